@@ -1,0 +1,31 @@
+//! GET returns what PUT stored, both PUT and DELETE are idempotent, and reports are well-formed.
+//! The input is a selector, a query and a body, one to a line.
+#![no_main]
+
+use gms_fuzz::xcap::{NodeSelector, Vocabulary};
+use gms_fuzz::xml::{Document, syntax};
+
+const DOCUMENT: &str = "<r xmlns='u' xmlns:p='v'> <a n='1'/>]]<a n=\"2\" p:n=''>x<b/></a>><!--c-->\
+                        <p:a/><b xmlns=''></b></r>";
+
+libfuzzer_sys::fuzz_target!(|input: &str| {
+    let mut lines = input.splitn(3, '\n');
+    let [path, query, body] = [(); 3].map(|()| lines.next().unwrap_or_default());
+    let vocabulary = Vocabulary { default_namespace: "u", prefixes: &[("p", "v")] };
+    let Ok(selector) = NodeSelector::parse(path, query, vocabulary) else { return };
+    let document = Document::parse(DOCUMENT.into(), 8).unwrap();
+    let put = |document| selector.put(document, body.to_owned().into(), "/d", 8);
+
+    match put(&document) {
+        Ok(edit) => {
+            assert_eq!(edit.created, selector.read(&document).is_err());
+            let stored = selector.read(&edit.document).unwrap();
+            assert_eq!(stored, syntax::trim(syntax::without_bom(body)));
+            assert_eq!(put(&edit.document).unwrap().document.text(), edit.document.text());
+        }
+        Err(conflict) => _ = roxmltree::Document::parse(&conflict.to_xml()).unwrap(),
+    }
+    if let Ok(rest) = selector.delete(&document) {
+        assert!(selector.delete(&rest).is_err());
+    }
+});

@@ -1,0 +1,2 @@
+pub mod xcap;
+pub mod xml;

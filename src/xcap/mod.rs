@@ -1,0 +1,19 @@
+//! RFC 4825 without I/O: addresses, selectors, edits, preconditions and conflict reports.
+
+mod conflict;
+mod edit;
+mod etag;
+mod identity;
+#[cfg(test)]
+mod properties;
+mod select;
+mod selector;
+mod uri;
+mod xpointer;
+
+pub use conflict::{Conflict, ConflictKind};
+pub use edit::{Edit, EditError};
+pub use etag::{ETag, Precondition, Preconditions, TagList};
+pub use identity::Identity;
+pub use selector::{NodeKind, NodeSelector, SelectorError, Vocabulary};
+pub use uri::{DocumentSelector, Tree, UriError, XcapUri};

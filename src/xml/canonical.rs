@@ -1,0 +1,27 @@
+//! Comparing elements by what they say, not by how they are spelled.
+
+use std::borrow::Cow;
+
+use super::{Element, Name, syntax};
+
+impl<'a> Element<'a> {
+    /// Equal but for prefixes, attribute order, quoting, comments and white space around text.
+    pub fn says_the_same_as(self, other: Self) -> bool {
+        self.subtree().map(Self::meaning).eq(other.subtree().map(Self::meaning))
+    }
+
+    fn meaning(self) -> Meaning<'a> {
+        let mut attributes: Vec<_> = self.attributes().map(|a| (a.name(), a.value())).collect();
+        attributes.sort_unstable();
+        let text = syntax::trim(&self.text()).to_owned();
+        Meaning { name: self.name(), attributes, text, children: self.children().count() }
+    }
+}
+
+#[derive(PartialEq)]
+struct Meaning<'a> {
+    name: Name<'a>,
+    attributes: Vec<(Name<'a>, Cow<'a, str>)>,
+    text: String,
+    children: usize,
+}

@@ -1,0 +1,27 @@
+//! A lossless XML document: the text as it was sent, and an index of where its parts lie.
+//!
+//! Nothing here serialises a tree. A change is a [`Splice`] of the text, so every byte outside it
+//! stays as it was.
+
+mod canonical;
+mod document;
+mod encoding;
+mod error;
+mod parse;
+mod position;
+mod splice;
+pub mod syntax;
+
+pub use document::{Document, Element, ElementId, Name};
+pub use encoding::decode;
+pub use error::{Error, ErrorKind};
+pub use position::{Lines, Position};
+pub use splice::Splice;
+
+pub const DECLARATION: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n";
+
+/// The namespace of the `xml` prefix, which is bound without a declaration.
+pub const XML_NAMESPACE: &str = "http://www.w3.org/XML/1998/namespace";
+
+/// The namespace that declarations themselves are in.
+const XMLNS_NAMESPACE: &str = "http://www.w3.org/2000/xmlns/";

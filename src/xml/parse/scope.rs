@@ -1,0 +1,86 @@
+//! The namespace bindings in force while parsing. Each operation takes constant time, however
+//! many declarations there are.
+
+use std::collections::HashMap;
+
+use crate::xml::syntax::excerpt;
+use crate::xml::{XML_NAMESPACE, XMLNS_NAMESPACE};
+
+const NO_NAMESPACE: u32 = 0;
+const XMLNS: u32 = 1;
+
+pub struct Scope<'a> {
+    indices: HashMap<Box<str>, u32>,
+    bindings: HashMap<&'a str, u32>,
+    /// What each declaration in force has hidden.
+    hidden: Vec<(&'a str, Option<u32>)>,
+    /// The length of `hidden` when each open element began.
+    marks: Vec<usize>,
+}
+
+impl Default for Scope<'_> {
+    fn default() -> Self {
+        let indices = [("".into(), NO_NAMESPACE), (XMLNS_NAMESPACE.into(), XMLNS)].into();
+        let mut scope = Self { indices, bindings: HashMap::new(), hidden: vec![], marks: vec![] };
+        scope.bind("", "");
+        scope.bind("xml", XML_NAMESPACE);
+        scope
+    }
+}
+
+impl<'a> Scope<'a> {
+    pub fn enter(&mut self) {
+        self.marks.push(self.hidden.len());
+    }
+
+    pub fn leave(&mut self) {
+        let mark = self.marks.pop().unwrap_or(self.hidden.len());
+        for (prefix, hidden) in self.hidden.drain(mark..).rev() {
+            match hidden {
+                Some(index) => self.bindings.insert(prefix, index),
+                None => self.bindings.remove(prefix),
+            };
+        }
+    }
+
+    /// Binds a prefix if the attribute is a declaration (Namespaces in XML, section 3).
+    pub fn note_attribute(&mut self, qname: &'a str, value: &str) -> Result<(), String> {
+        let Some(prefix) = qname.strip_prefix("xmlns:").or((qname == "xmlns").then_some("")) else {
+            return Ok(());
+        };
+        let reserved = prefix == "xmlns"
+            || value == XMLNS_NAMESPACE
+            || (prefix == "xml") != (value == XML_NAMESPACE);
+        if reserved || (value.is_empty() && !prefix.is_empty()) {
+            return Err(format!("{} cannot be \"{}\"", excerpt(qname), excerpt(value)));
+        }
+        self.bind(prefix, value);
+        Ok(())
+    }
+
+    pub fn bind(&mut self, prefix: &'a str, namespace: &str) {
+        let next = self.indices.len() as u32;
+        let index = *self.indices.entry(namespace.into()).or_insert(next);
+        self.hidden.push((prefix, self.bindings.insert(prefix, index)));
+    }
+
+    pub fn of_element(&self, prefix: &str, _local: &str) -> Option<u32> {
+        self.bindings.get(prefix).copied()
+    }
+
+    pub fn of_attribute(&self, prefix: &str, local: &str) -> Option<u32> {
+        match (prefix, local) {
+            ("xmlns", _) | ("", "xmlns") => Some(XMLNS),
+            ("", _) => Some(NO_NAMESPACE),
+            _ => self.of_element(prefix, local),
+        }
+    }
+
+    pub fn into_namespaces(self) -> Vec<Box<str>> {
+        let mut namespaces = vec![Box::default(); self.indices.len()];
+        for (namespace, index) in self.indices {
+            namespaces[index as usize] = namespace;
+        }
+        namespaces
+    }
+}
