@@ -1,2 +1,5 @@
+pub mod group;
+pub mod usage;
+pub mod validation;
 pub mod xcap;
 pub mod xml;

@@ -1,0 +1,18 @@
+//! MCPTT group documents (TS 24.481 7.2): what they mean, what they must obey and who sees what.
+
+mod constraints;
+mod id;
+mod model;
+pub mod names;
+mod off_network;
+mod placement;
+mod policy;
+pub mod regroup;
+mod rules;
+pub mod view;
+
+pub use constraints::check;
+pub use id::GroupId;
+pub use model::{CallModel, Group, Member, Service, TimeoutAction};
+pub use policy::{Pattern, Policy, Validation};
+pub use rules::Right;

@@ -1,0 +1,198 @@
+//! A group document read with the semantics and defaults of TS 24.481 7.2.8.
+
+use super::names::{ENTRY, GROUP, LIST, LIST_SERVICE, LS, OXE, RL, SUPPORTED_SERVICES, gi};
+use super::{GroupId, placement};
+use crate::xcap::Identity;
+use crate::xml::syntax::{excerpt, trim};
+use crate::xml::{Document, Element, Name};
+
+const ICSI_PREFIX: &str = "urn:urn-7:3gpp-service.ims.icsi.";
+
+pub(super) const TIMEOUT_ACTION: &str =
+    "on-network-action-upon-expiration-of-timeout-for-acknowledgement-of-required-members";
+
+/// A `list-service` element. Where lenient validation let an element in twice, the first counts.
+#[derive(Clone, Copy)]
+pub struct Group<'a>(Element<'a>);
+
+/// An `entry` element.
+#[derive(Clone, Copy)]
+pub struct Member<'a>(Element<'a>);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum CallModel {
+    Chat,
+    PreArranged,
+}
+
+/// What becomes of a call when a required member does not answer in time.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum TimeoutAction {
+    Proceed,
+    Abandon,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Service {
+    Mcptt,
+    McVideo,
+    McData,
+}
+
+impl<'a> Group<'a> {
+    pub fn of(document: &'a Document) -> Option<Self> {
+        Self::within(document.root())
+    }
+
+    /// The group in `element`, if that is a `group`.
+    pub fn within(element: Element<'a>) -> Option<Self> {
+        element.is(GROUP).then(|| element.child(LIST_SERVICE))?.map(Self)
+    }
+
+    pub fn element(self) -> Element<'a> {
+        self.0
+    }
+
+    /// The group ID as written.
+    pub fn uri(self) -> String {
+        uri_of(self.0)
+    }
+
+    pub fn id(self) -> Option<GroupId> {
+        self.uri().parse().ok()
+    }
+
+    pub fn display_name(self) -> Option<String> {
+        self.0.child(Name::new(LS, "display-name")).map(text)
+    }
+
+    pub fn members(self) -> impl Iterator<Item = Member<'a>> {
+        self.0.child(LIST).into_iter().flat_map(|list| list.children_named(ENTRY)).map(Member)
+    }
+
+    /// The services that we know among those that the group supports.
+    pub fn services(self) -> impl Iterator<Item = (Service, Element<'a>)> {
+        let services = self.0.child(SUPPORTED_SERVICES).into_iter().flat_map(Element::children);
+        services.filter(|service| service.is(Name::new(OXE, "service"))).filter_map(|element| {
+            let service = match trim(&element.value_of("enabler")?).strip_prefix(ICSI_PREFIX)? {
+                "mcptt" => Service::Mcptt,
+                "mcvideo" => Service::McVideo,
+                "mcdata" | "mcdata.sds" | "mcdata.fd" => Service::McData,
+                _ => return None,
+            };
+            Some((service, element))
+        })
+    }
+
+    /// Whether this is an MCPTT group document, and if not, why.
+    pub fn mcptt(self) -> Result<(), String> {
+        if !self.services().any(|(kind, service)| kind == Service::Mcptt && has_speech(service)) {
+            return Err("it does not support MCPTT speech".into());
+        }
+        match placement::not_understood(self.0).next() {
+            Some(element) => Err(format!("<{}> must be understood", excerpt(element.qname()))),
+            None => Ok(()),
+        }
+    }
+
+    pub fn call_model(self) -> CallModel {
+        match self.flag("on-network-invite-members") {
+            Some(true) => CallModel::PreArranged,
+            Some(false) | None => CallModel::Chat,
+        }
+    }
+
+    pub fn is_disabled(self) -> bool {
+        self.setting("on-network-disabled").is_some()
+    }
+
+    /// A higher value wins.
+    pub fn priority(self) -> u64 {
+        self.setting("on-network-group-priority").and_then(number).unwrap_or(0)
+    }
+
+    pub fn protects_media(self) -> bool {
+        self.flag("protect-media").unwrap_or(true)
+    }
+
+    pub fn protects_floor_control(self) -> bool {
+        self.flag("protect-floor-control-signalling").unwrap_or(true)
+    }
+
+    pub fn requires_multicast_floor_control(self) -> bool {
+        self.setting("require-multicast-floor-control-signalling").is_some()
+    }
+
+    /// Any action that is not defined yet means abandon (7.2.2).
+    pub fn timeout_action(self) -> Option<TimeoutAction> {
+        self.setting(TIMEOUT_ACTION).map(|action| match text(action).as_str() {
+            "proceed" => TimeoutAction::Proceed,
+            _ => TimeoutAction::Abandon,
+        })
+    }
+
+    /// A child in the MCPTT namespace.
+    pub(super) fn setting(self, local: &str) -> Option<Element<'a>> {
+        self.0.child(gi(local))
+    }
+
+    fn flag(self, local: &str) -> Option<bool> {
+        self.setting(local).map(is_true)
+    }
+}
+
+impl<'a> Member<'a> {
+    pub fn element(self) -> Element<'a> {
+        self.0
+    }
+
+    pub fn uri(self) -> String {
+        uri_of(self.0)
+    }
+
+    pub fn identity(self) -> Option<Identity> {
+        self.uri().parse().ok()
+    }
+
+    pub fn display_name(self) -> Option<String> {
+        self.0.child(Name::new(RL, "display-name")).map(text)
+    }
+
+    /// A higher value wins.
+    pub fn priority(self) -> u64 {
+        self.0.child(gi("user-priority")).and_then(number).unwrap_or(0)
+    }
+
+    pub fn participant_type(self) -> Option<String> {
+        self.0.child(gi("participant-type")).map(text)
+    }
+
+    pub fn is_required(self) -> bool {
+        self.0.child(gi("on-network-required")).is_some()
+    }
+
+    pub fn is_receive_only(self) -> bool {
+        self.0.child(gi("on-network-recvonly")).is_some()
+    }
+}
+
+pub(super) fn has_speech(service: Element<'_>) -> bool {
+    let mut media = service.children_named(Name::new(OXE, "group-media"));
+    media.any(|media| media.child(gi("mcptt-speech")).is_some())
+}
+
+pub(super) fn text(element: Element<'_>) -> String {
+    trim(&element.text()).to_owned()
+}
+
+pub(super) fn number(element: Element<'_>) -> Option<u64> {
+    trim(&element.text()).parse().ok()
+}
+
+pub(super) fn is_true(element: Element<'_>) -> bool {
+    matches!(trim(&element.text()), "true" | "1")
+}
+
+fn uri_of(element: Element<'_>) -> String {
+    trim(&element.value_of("uri").unwrap_or_default()).to_owned()
+}

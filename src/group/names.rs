@@ -1,0 +1,29 @@
+//! The namespaces of table 7.2.2-2, and the elements that more than one module looks for.
+
+use crate::xml::Name;
+
+pub const LS: &str = "urn:oma:xml:poc:list-service";
+pub const RL: &str = "urn:ietf:params:xml:ns:resource-lists";
+pub const CP: &str = "urn:ietf:params:xml:ns:common-policy";
+pub const OCP: &str = "urn:oma:xml:xdm:common-policy";
+pub const OXE: &str = "urn:oma:xml:xdm:extensions";
+pub const GI: &str = "urn:3gpp:ns:mcpttGroupInfo:1.0";
+
+pub const PREFIXES: &[(&str, &str)] =
+    &[("rl", RL), ("cp", CP), ("ocp", OCP), ("oxe", OXE), ("mcpttgi", GI)];
+
+pub const GROUP: Name<'_> = Name::new(LS, "group");
+pub const LIST_SERVICE: Name<'_> = Name::new(LS, "list-service");
+pub const LIST: Name<'_> = Name::new(LS, "list");
+pub const ENTRY: Name<'_> = Name::new(LS, "entry");
+pub const RULESET: Name<'_> = Name::new(CP, "ruleset");
+pub const RULE: Name<'_> = Name::new(CP, "rule");
+pub const CONDITIONS: Name<'_> = Name::new(CP, "conditions");
+pub const IDENTITY: Name<'_> = Name::new(CP, "identity");
+pub const SUPPORTED_SERVICES: Name<'_> = Name::new(OXE, "supported-services");
+pub const TEMPORARY: Name<'_> = gi("on-network-temporary");
+pub const REGROUPED: Name<'_> = gi("on-network-regrouped");
+
+pub const fn gi(local: &str) -> Name<'_> {
+    Name::new(GI, local)
+}

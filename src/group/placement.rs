@@ -1,0 +1,151 @@
+//! Where each element belongs and how often it may appear (TS 24.481 7.2.2, with the additions
+//! up to Release 19). The schemas say neither, since they admit extensions by wildcard.
+
+use std::collections::HashSet;
+
+use super::names::{CP, GI, LS, OCP, OXE, RL};
+use crate::validation::{Catalogue, Fault, Report, Severity};
+use crate::xml::syntax::excerpt;
+use crate::xml::{Element, Name};
+
+const IN_ENTRY: &[&str] = &[
+    "user-priority",
+    "user-reception-priority",
+    "participant-type",
+    "on-network-required",
+    "on-network-recvonly",
+    "multi-talker-allowed",
+    "on-network-affiliation-to-group-required",
+    "mcvideo-on-network-required",
+    "mcvideo-mcvideo-id",
+    "mcdata-max-data-in-single-request",
+    "mcdata-max-time-in-single-request",
+    "mcdata-mcdata-id",
+];
+
+const IN_ACTIONS: &[&str] = &[
+    "on-network-allow-getting-member-list",
+    "allow-MCPTT-emergency-call",
+    "allow-imminent-peril-call",
+    "allow-MCPTT-emergency-alert",
+    "on-network-allow-getting-affiliation-list",
+    "on-network-allow-conference-state",
+    "mcvideo-allow-emergency-call",
+    "mcvideo-allow-emergency-alert",
+    "mcvideo-allow-imminent-peril-call",
+    "mcvideo-on-network-allow-conference-state",
+    "mcvideo-on-network-allow-getting-affiliation-list",
+    "mcdata-allow-transmit-data-in-this-group",
+    "mcdata-on-network-allow-getting-affiliation-list",
+    "mcdata-allow-emergency-alert",
+];
+
+/// The settings of a temporary group that its marks repeat, in their order there.
+pub(super) const IN_MARK: [&str; 4] = [
+    "on-network-group-priority",
+    "protect-media",
+    "protect-floor-control-signalling",
+    "require-multicast-floor-control-signalling",
+];
+
+#[derive(Clone, Copy)]
+struct Place {
+    /// The local names of the parents that may hold the element.
+    parents: &'static [&'static str],
+    repeats: bool,
+}
+
+const fn once(parents: &'static [&'static str]) -> Option<Place> {
+    Some(Place { parents, repeats: false })
+}
+
+const fn many(parents: &'static [&'static str]) -> Option<Place> {
+    Some(Place { parents, repeats: true })
+}
+
+/// `None` for an element that group documents do not specify.
+fn place(name: Name<'_>) -> Option<Place> {
+    match (name.namespace, name.local) {
+        (GI, local) => place_in_mcptt(local),
+        (LS, "list-service") => many(&["group"]),
+        (LS, "display-name" | "list" | "invite-members" | "max-participant-count")
+        | (CP, "ruleset")
+        | (OXE, "supported-services") => once(&["list-service"]),
+        (LS, "entry" | "external") => many(&["list"]),
+        (RL, "display-name") => {
+            once(&["entry", "external", "mcvideo-mcvideo-id", "mcdata-mcdata-id"])
+        }
+        (CP, "rule") => many(&["ruleset"]),
+        (CP, "conditions" | "actions") => once(&["rule"]),
+        // Repeating one of these makes a complex rule, which has a phrase of its own.
+        (CP, "identity")
+        | (LS, "is-list-member")
+        | (OCP, "other-identity" | "external-list" | "anonymous-request") => many(&["conditions"]),
+        (CP, "one" | "many") => many(&["identity"]),
+        (CP, "except") => many(&["many"]),
+        (LS, "allow-initiate-conference" | "join-handling") => once(&["actions"]),
+        (OXE, "service") => many(&["supported-services", "service-list", "all-services-except"]),
+        (OXE, "group-media") => once(&["service"]),
+        _ => None,
+    }
+}
+
+fn place_in_mcptt(local: &str) -> Option<Place> {
+    match local {
+        _ if IN_ENTRY.contains(&local) => once(&["entry"]),
+        _ if IN_ACTIONS.contains(&local) => once(&["actions"]),
+        _ if IN_MARK.contains(&local) => once(&["list-service", "on-network-regrouped"]),
+        "mcptt-speech" | "mcvideo-video-media" => {
+            once(&["group-media", "media-list", "all-media-except"])
+        }
+        "on-network-regrouped" | "permitted-geographic-area" | "mandatory-geographic-area" => {
+            many(&["list-service"])
+        }
+        "audio-mixing-performed-in-the-network" => once(&["anyExt"]),
+        "constituent-MCPTT-group-IDs" => once(&["on-network-temporary", "on-network-regrouped"]),
+        _ if Catalogue::get().declares_globally(Name::new(GI, local)) => once(&["list-service"]),
+        // Parts of other MCPTT elements, whose types keep them in order.
+        _ if Catalogue::get().declares(Name::new(GI, local)) => many(&[]),
+        _ => None,
+    }
+}
+
+/// Reports elements that are in the wrong parent, or there too often.
+pub(super) fn check(group: Element<'_>, severity: Severity, report: &mut Report) {
+    // What an extension keeps inside itself is its own business.
+    let is_ours = |element: Element<'_>| {
+        place(element.name()).is_some() && !element.is(Name::new(GI, "anyExt"))
+    };
+    let mut seen = HashSet::new();
+    for parent in group.subtree_where(is_ours).filter(|&parent| is_ours(parent)) {
+        // A set that has grown large would cost its whole capacity to clear, for every parent.
+        seen.clear();
+        seen.shrink_to(16);
+        for child in parent.children() {
+            let Some(Place { parents, repeats }) = place(child.name()) else { continue };
+            let (name, inside) = (child.qname(), parent.qname());
+            let is_part = parents.is_empty() && parent.name().namespace == GI;
+            if !is_part && !parents.contains(&parent.name().local) {
+                report.add(severity, Fault::Constraint, child, || {
+                    let home = parents.first().map(|home| format!("; it belongs in <{home}>"));
+                    let (name, inside) = (excerpt(name), excerpt(inside));
+                    format!("<{name}> has no meaning in <{inside}>{}", home.unwrap_or_default())
+                });
+            } else if !repeats && !seen.insert(child.name()) {
+                report.add(severity, Fault::Constraint, child, || {
+                    format!("<{}> may appear only once in <{}>", excerpt(name), excerpt(inside))
+                });
+            }
+        }
+    }
+}
+
+/// The unknown elements that are marked `must-understand`. 7.2.8 asks only whether the attribute
+/// is there, not what it says.
+pub(super) fn not_understood(group: Element<'_>) -> impl Iterator<Item = Element<'_>> {
+    group.subtree().filter(|element| {
+        let mut names = element.attributes().map(|attribute| attribute.name());
+        names.any(|name| name.local == "must-understand" && matches!(name.namespace, "" | OXE))
+            && place(element.name()).is_none()
+    })
+}

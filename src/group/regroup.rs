@@ -1,0 +1,187 @@
+//! Temporary groups, and the marks that they put on their constituents (TS 24.481 6.3.14).
+//!
+//! A mark is an `on-network-regrouped` element. It exists exactly while its temporary group does.
+
+use std::collections::HashSet;
+
+use super::model::text;
+use super::names::{GI, REGROUPED, TEMPORARY, gi};
+use super::placement::IN_MARK;
+use super::{Group, GroupId};
+use crate::xcap::Identity;
+use crate::xml::syntax::{self, escape, excerpt};
+use crate::xml::{Element, Splice};
+
+const TEMPORARY_ID: &str = "temporary-MCPTT-group-ID";
+
+impl<'a> Group<'a> {
+    pub fn is_temporary(self) -> bool {
+        self.element().child(TEMPORARY).is_some()
+    }
+
+    /// The groups that a temporary group combines.
+    pub fn constituents(self) -> Vec<GroupId> {
+        self.constituent_uris().filter_map(|uri| uri.parse().ok()).collect()
+    }
+
+    /// The temporary groups that this group is part of.
+    pub fn regrouped_into(self) -> Vec<GroupId> {
+        self.marks().filter_map(temporary_id).collect()
+    }
+
+    fn constituent_uris(self) -> impl Iterator<Item = String> {
+        let temporary = self.element().child(TEMPORARY);
+        let list = temporary.and_then(|element| element.child(gi("constituent-MCPTT-group-IDs")));
+        let ids = list.into_iter().flat_map(|l| l.children_named(gi("constituent-MCPTT-group-ID")));
+        ids.map(text)
+    }
+
+    fn marks(self) -> impl Iterator<Item = Element<'a>> {
+        self.element().children_named(REGROUPED)
+    }
+}
+
+/// Checks a temporary group that is asked for, and returns its constituents.
+pub fn check_request(group: Group<'_>, max_constituents: usize) -> Result<Vec<GroupId>, String> {
+    if group.element().children_named(TEMPORARY).count() != 1 {
+        return Err("a temporary group has exactly one <on-network-temporary>".into());
+    }
+    if group.marks().next().is_some() {
+        return Err("a temporary group cannot have <on-network-regrouped>".into());
+    }
+    let own_id = group.id();
+    let mut constituents = Vec::new();
+    for uri in group.constituent_uris() {
+        let id = uri.parse::<GroupId>().map_err(|why| format!("the constituent {why}"))?;
+        if constituents.len() == max_constituents {
+            return Err(format!(
+                "at most {max_constituents} groups can be combined (regroup.max_constituents)"
+            ));
+        }
+        if Some(&id) == own_id.as_ref() {
+            return Err(format!("{id} cannot be its own constituent"));
+        }
+        if constituents.contains(&id) {
+            return Err(format!("the constituent {id} is named twice"));
+        }
+        constituents.push(id);
+    }
+    if constituents.is_empty() {
+        return Err("a temporary group needs at least one <constituent-MCPTT-group-ID>".into());
+    }
+    check_list(group)?;
+    Ok(constituents)
+}
+
+/// Whether `group` can become part of the temporary group `into`, and if not, why.
+pub fn check_constituent(group: Group<'_>, into: &GroupId) -> Result<(), String> {
+    group.mcptt().map_err(|why| format!("it is not an MCPTT group, since {why}"))?;
+    if group.is_temporary() {
+        Err("it is a temporary group itself".into())
+    } else if group.is_disabled() {
+        Err("it is disabled".into())
+    } else if group.regrouped_into().contains(into) {
+        Err(format!("it is part of {into} already"))
+    } else {
+        Ok(())
+    }
+}
+
+/// The mark for the constituents of `temporary`. It declares its own prefix, so it fits anywhere.
+pub fn mark(temporary: Group<'_>, requestor: &Identity) -> String {
+    let element = |name: &str, content: &str| match content {
+        "" => format!("<mcpttgi:{name}/>"),
+        _ => format!("<mcpttgi:{name}>{content}</mcpttgi:{name}>"),
+    };
+    let ids: String = temporary
+        .constituent_uris()
+        .map(|uri| element("constituent-MCPTT-group-ID", &escape(&uri)))
+        .collect();
+    let settings: String = IN_MARK
+        .iter()
+        .filter_map(|name| Some(element(name, &escape(&text(temporary.setting(name)?)))))
+        .collect();
+    format!(
+        "<mcpttgi:on-network-regrouped{} {TEMPORARY_ID}=\"{}\" \
+         temporary-MCPTT-group-requestor=\"{}\">{}{settings}</mcpttgi:on-network-regrouped>",
+        syntax::declaration("mcpttgi", GI),
+        escape(&temporary.uri()),
+        escape(requestor.as_str()),
+        element("constituent-MCPTT-group-IDs", &ids),
+    )
+}
+
+/// Puts a mark where an XCAP PUT of it would go.
+pub fn place_mark(group: Group<'_>, mark: &str) -> Splice {
+    match group.marks().last() {
+        Some(last) => Splice::insert(last.span().end, mark),
+        None => Splice::append(group.element(), mark),
+    }
+}
+
+pub fn remove_mark(group: Group<'_>, temporary: &GroupId) -> Option<Splice> {
+    let mark = group.marks().find(|&mark| temporary_id(mark).as_ref() == Some(temporary))?;
+    Some(Splice::remove(mark.span()))
+}
+
+/// Checks that an ordinary write leaves alone what only regrouping may change.
+pub fn check_write(old: Option<Group<'_>>, new: Group<'_>) -> Result<(), String> {
+    for name in [TEMPORARY, REGROUPED] {
+        let before = old.into_iter().flat_map(|old| old.element().children_named(name));
+        if !say_the_same(before.collect(), new.element().children_named(name).collect()) {
+            return Err(format!(
+                "only GMOP regrouping can add, alter or drop <{}>; start from the current document",
+                name.local
+            ));
+        }
+    }
+    let Some(old) = old else { return Ok(()) };
+    if old.id() != new.id() {
+        return Err(format!("the group ID cannot change from {}", old.uri()));
+    }
+    if old.is_temporary() {
+        let value = |group: Group<'_>, name| group.setting(name).map(text);
+        if let Some(name) = IN_MARK.iter().find(|name| value(old, name) != value(new, name)) {
+            return Err(format!(
+                "the constituents' marks repeat <{name}>; to change it, tear the temporary group \
+                 down and form it again"
+            ));
+        }
+        check_list(new)?;
+    }
+    Ok(())
+}
+
+pub fn check_delete(group: Group<'_>) -> Result<(), String> {
+    match group.regrouped_into().first() {
+        Some(temporary) => {
+            Err(format!("the group is regrouped into {temporary}; tear that down first"))
+        }
+        None => Ok(()),
+    }
+}
+
+/// The entries of a temporary group are its constituents, not users (7.2.8).
+fn check_list(temporary: Group<'_>) -> Result<(), String> {
+    let constituents: HashSet<GroupId> = temporary.constituents().into_iter().collect();
+    let mut uris = temporary.members().map(|member| member.uri());
+    match uris.find(|uri| !uri.parse().is_ok_and(|id| constituents.contains(&id))) {
+        Some(uri) => Err(format!(
+            "the list of a temporary group names its constituents, and {} is not one",
+            excerpt(&uri)
+        )),
+        None => Ok(()),
+    }
+}
+
+fn temporary_id(mark: Element<'_>) -> Option<GroupId> {
+    syntax::trim(&mark.value_of(TEMPORARY_ID)?).parse().ok()
+}
+
+/// Whether two sets of elements are the same, in any order.
+fn say_the_same<'a>(mut old: Vec<Element<'a>>, mut new: Vec<Element<'a>>) -> bool {
+    for elements in [&mut old, &mut new] {
+        elements.sort_by_cached_key(|&element| temporary_id(element));
+    }
+    old.len() == new.len() && old.iter().zip(new).all(|(old, new)| old.says_the_same_as(new))
+}

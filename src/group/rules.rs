@@ -1,0 +1,95 @@
+//! A group's rule set, evaluated as RFC 4745 says: a rule applies if all its conditions hold, an
+//! unknown condition never holds, and the grants of all applying rules add up.
+
+use super::Group;
+use super::model::is_true;
+use super::names::{CONDITIONS, CP, IDENTITY, LS, OCP, RULE, RULESET, gi};
+use crate::xcap::Identity;
+use crate::xml::syntax::trim;
+use crate::xml::{Element, Name};
+
+pub(super) const ONE: Name<'_> = Name::new(CP, "one");
+pub(super) const EXCEPT: Name<'_> = Name::new(CP, "except");
+const MANY: Name<'_> = Name::new(CP, "many");
+const IS_LIST_MEMBER: Name<'_> = Name::new(LS, "is-list-member");
+const OTHER_IDENTITY: Name<'_> = Name::new(OCP, "other-identity");
+
+/// An action that a rule may grant. Each is withheld by default (TS 24.481 7.2.8).
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Right(Name<'static>);
+
+impl Right {
+    pub const GET_MEMBER_LIST: Self = Self(gi("on-network-allow-getting-member-list"));
+
+    pub const ALL: [Self; 8] = [
+        Self(Name::new(LS, "allow-initiate-conference")),
+        Self(Name::new(LS, "join-handling")),
+        Self(gi("allow-MCPTT-emergency-call")),
+        Self(gi("allow-imminent-peril-call")),
+        Self(gi("allow-MCPTT-emergency-alert")),
+        Self::GET_MEMBER_LIST,
+        Self(gi("on-network-allow-getting-affiliation-list")),
+        Self(gi("on-network-allow-conference-state")),
+    ];
+
+    pub fn name(self) -> &'static str {
+        self.0.local
+    }
+}
+
+impl<'a> Group<'a> {
+    /// Whether the rules give `right` to `member`, who must be in the list.
+    pub fn grants(self, member: &Identity, right: Right) -> bool {
+        let is_named = self.rules().flat_map(conditions).any(|c| covers(c, member));
+        let holds =
+            |c: Element<'_>| if c.is(OTHER_IDENTITY) { !is_named } else { covers(c, member) };
+        self.rules().any(|rule| {
+            let granted = rule.child(Name::new(CP, "actions")).and_then(|a| a.child(right.0));
+            granted.is_some_and(is_true) && conditions(rule).all(holds)
+        })
+    }
+
+    pub(super) fn rules(self) -> impl Iterator<Item = Element<'a>> {
+        self.element().child(RULESET).into_iter().flat_map(|set| set.children_named(RULE))
+    }
+}
+
+/// The conditions of which OMA allows a rule only one.
+pub(super) fn is_about_identity(name: Name<'_>) -> bool {
+    [IDENTITY, IS_LIST_MEMBER, OTHER_IDENTITY].contains(&name)
+        || (name.namespace == OCP && matches!(name.local, "external-list" | "anonymous-request"))
+}
+
+/// Whether an `identity` condition takes in `who` (RFC 4745 7.1).
+pub(super) fn identity_matches(identity: Element<'_>, who: &Identity) -> bool {
+    identity.children().any(|choice| match choice.name() {
+        ONE => has_id(choice, who) && choice.children().next().is_none(),
+        MANY => {
+            let excepts = |child: Element<'_>| {
+                // An extension that we cannot evaluate might be an exception too.
+                !child.is(EXCEPT) || has_id(child, who) || has_domain(child, who) == Some(true)
+            };
+            has_domain(choice, who) != Some(false) && !choice.children().any(excepts)
+        }
+        _ => false,
+    })
+}
+
+pub(super) fn has_id(element: Element<'_>, who: &Identity) -> bool {
+    element.value_of("id").is_some_and(|id| trim(&id).parse().as_ref() == Ok(who))
+}
+
+/// `None` if the element names no domain.
+fn has_domain(element: Element<'_>, who: &Identity) -> Option<bool> {
+    let domain = element.value_of("domain")?;
+    Some(who.domain().is_some_and(|own| own.eq_ignore_ascii_case(trim(&domain))))
+}
+
+fn conditions(rule: Element<'_>) -> impl Iterator<Item = Element<'_>> {
+    rule.child(CONDITIONS).into_iter().flat_map(Element::children)
+}
+
+/// Whether a condition refers to `member`, by name or as one of many.
+fn covers(condition: Element<'_>, member: &Identity) -> bool {
+    condition.is(IS_LIST_MEMBER) || (condition.is(IDENTITY) && identity_matches(condition, member))
+}

@@ -1,0 +1,63 @@
+//! The parts of a group document that are shown when the whole is not.
+
+use super::Group;
+use super::names::{IDENTITY, LIST, OCP, OXE, RULE};
+use super::rules::{EXCEPT, ONE, has_id, identity_matches};
+use crate::xcap::Identity;
+use crate::xml::{Element, Name, Splice};
+
+/// Outside the list, these too name people.
+const ROSTERS: [Name<'_>; 2] =
+    [Name::new(OXE, "required-participants-list"), Name::new(OCP, "external-list")];
+
+/// The answer to GMOP's `get-excluding-memberlist`.
+pub fn without_list(group: Group<'_>) -> Option<Splice> {
+    group.element().child(LIST).map(|list| Splice::remove(list.indented_span()))
+}
+
+/// What someone without the right to the member list may see. Neither the names of the other
+/// members nor their number can be told from it.
+pub fn reduced(group: Group<'_>, viewer: &Identity, own_entry: Option<Element<'_>>) -> Vec<Splice> {
+    let mut splices = Vec::new();
+    if let Some(content) = group.element().child(LIST).and_then(Element::content_span) {
+        let kept = own_entry.map_or(content.end..content.end, Element::span);
+        splices.extend([content.start..kept.start, kept.end..content.end].map(Splice::remove));
+    }
+    // A member who was commented out is as telling as one who is listed.
+    let document = group.element().document();
+    splices.extend(document.remarks().map(|remark| {
+        // With nothing in between, the text on both sides might join to form "]]>".
+        let separates = document.text()[..remark.start].ends_with(']');
+        Splice::replace(remark, if separates { "<!---->" } else { "" })
+    }));
+
+    let mut hide = |element: Element<'_>| splices.push(Splice::remove(element.indented_span()));
+    for element in group.element().subtree_where(|element| !element.is(LIST)) {
+        if element.is(IDENTITY) {
+            hide_others(element, viewer, &mut hide);
+        } else if ROSTERS.contains(&element.name()) {
+            hide(if element.name().namespace == OCP { rule_of(element) } else { element });
+        }
+    }
+    splices
+}
+
+/// Hides the other people that a condition names, leaving the viewer's own rights as they read.
+fn hide_others<'a>(identity: Element<'a>, viewer: &Identity, hide: &mut impl FnMut(Element<'a>)) {
+    let mut others = identity.subtree().filter(|&element| {
+        (element.is(ONE) || element.is(EXCEPT))
+            && element.value_of("id").is_some()
+            && !has_id(element, viewer)
+    });
+    if identity_matches(identity, viewer) {
+        others.for_each(hide);
+    } else if others.next().is_some() {
+        hide(rule_of(identity));
+    }
+}
+
+/// The rule that a condition is part of. Without the condition, it would apply to everyone.
+fn rule_of(condition: Element<'_>) -> Element<'_> {
+    let rule = condition.parent().and_then(Element::parent);
+    rule.filter(|rule| rule.is(RULE)).unwrap_or(condition)
+}

@@ -1,0 +1,60 @@
+//! Who is asking, and the default authorisation policy (RFC 4825 5.7).
+
+use crate::xcap::Identity;
+
+/// An authenticated sender of requests.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Caller {
+    pub identity: Identity,
+    pub role: Option<Role>,
+    /// What a token from an identity server is good for. Other credentials have no such limit.
+    pub scopes: Option<Vec<Scope>>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    Admin,
+    /// An MCPTT server.
+    Server,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Scope {
+    GroupManagement,
+    ConfigurationManagement,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Access {
+    None,
+    Read,
+    Write,
+}
+
+impl Caller {
+    pub fn new(identity: Identity) -> Self {
+        Self { identity, role: None, scopes: None }
+    }
+
+    pub fn is_admin(&self) -> bool {
+        self.role == Some(Role::Admin)
+    }
+
+    pub fn has_scope(&self, needed: Option<Scope>) -> bool {
+        self.scopes.as_ref().is_none_or(|scopes| match needed {
+            Some(scope) => scopes.contains(&scope),
+            None => !scopes.is_empty(),
+        })
+    }
+
+    /// Documents in the global tree have no owner.
+    pub fn default_access(&self, owner: Option<&Identity>) -> Access {
+        match (self.role, owner) {
+            (Some(Role::Admin), _) => Access::Write,
+            (Some(Role::Server), _) | (None, None) => Access::Read,
+            (None, Some(owner)) if *owner == self.identity => Access::Write,
+            (None, Some(_)) => Access::None,
+        }
+    }
+}

@@ -1,0 +1,95 @@
+//! `org.openmobilealliance.groups`: MCPTT group documents (TS 24.481 7.2).
+
+use super::{Address, Caller, Descriptor, Index, Scope, Share, Source, Usage};
+use crate::group::{self, Group, Policy, Right, names, regroup, view};
+use crate::validation::Report;
+use crate::xcap::{Conflict, DocumentSelector, Identity, NodeSelector, Tree};
+use crate::xml::{Document, Name, Splice};
+
+pub struct Groups {
+    pub policy: Policy,
+}
+
+impl Usage for Groups {
+    fn descriptor(&self) -> &'static Descriptor {
+        &Descriptor {
+            auid: "org.openmobilealliance.groups",
+            mime_type: "application/vnd.oma.poc.groups+xml",
+            root: names::GROUP,
+            prefixes: names::PREFIXES,
+            scope: Some(Scope::GroupManagement),
+            stored: true,
+        }
+    }
+
+    fn source(
+        &self,
+        document: &DocumentSelector,
+        node: Option<&NodeSelector>,
+    ) -> Result<Source, &'static str> {
+        match (&document.tree, document.path.as_slice()) {
+            (Tree::User(_), _) => Ok(Source::Stored(Address::Path(document.clone()))),
+            (Tree::Global, [folder, id @ ..]) if folder == "byGroupID" || folder == "byGroup" => {
+                let id = id.join("/").parse().or(Err("a group ID is a sip:, sips: or tel: URI"))?;
+                Ok(Source::Stored(Address::GroupId(id)))
+            }
+            (Tree::Global, [name]) if name == "index" => {
+                let uri = node.and_then(|node| node.tested_value(1, Name::new("", "uri"))).ok_or(
+                    "the index is served one group at a time, at \
+                     global/index/~~/group/list-service[@uri=\"<group ID>\"]",
+                )?;
+                Ok(Source::LookUp(uri.parse().ok().map(Address::GroupId)))
+            }
+            _ => Err("a group is at users/<XUI>/<name> or global/byGroupID/<group ID>"),
+        }
+    }
+
+    fn owner(&self, caller: &Caller, selector: &DocumentSelector) -> Option<Identity> {
+        let xui = selector.xui()?;
+        let is_shared = Some(xui) == self.policy.creation_xui.as_ref();
+        Some(if is_shared { &caller.identity } else { xui }.clone())
+    }
+
+    fn may_create(&self, caller: &Caller) -> bool {
+        let creators = self.policy.creators.as_ref();
+        caller.is_admin() || creators.is_none_or(|c| c.iter().any(|p| p.matches(&caller.identity)))
+    }
+
+    fn share(&self, viewer: &Identity, document: &Document, index: &Index) -> Share {
+        match Group::of(document) {
+            Some(group) if group.is_temporary() => Share::PartIfMemberOf(group.constituents()),
+            Some(group) if index.members.contains_key(viewer) => {
+                if group.grants(viewer, Right::GET_MEMBER_LIST) {
+                    Share::Whole
+                } else {
+                    Share::Part
+                }
+            }
+            _ => Share::Nothing,
+        }
+    }
+
+    fn redact(&self, viewer: &Identity, document: &Document, index: &Index) -> Vec<Splice> {
+        let own_entry = index.members.get(viewer).map(|&id| document.element(id));
+        Group::of(document).map(|group| view::reduced(group, viewer, own_entry)).unwrap_or_default()
+    }
+
+    fn validate(&self, document: &Document, report: &mut Report) {
+        group::check(document, names::GROUP, &self.policy, report);
+    }
+
+    fn check_change(&self, old: Option<&Document>, new: Option<&Document>) -> Result<(), Conflict> {
+        match (old.and_then(Group::of), new.and_then(Group::of)) {
+            (old, Some(new)) => regroup::check_write(old, new),
+            (Some(old), None) => regroup::check_delete(old),
+            (None, None) => Ok(()),
+        }
+        .map_err(Conflict::constraint)
+    }
+
+    fn index(&self, document: &Document) -> Index {
+        let Some(group) = Group::of(document) else { return Index::default() };
+        let entries = group.members().filter_map(|m| Some((m.identity()?, m.element().id())));
+        Index { group_id: group.id(), members: entries.collect() }
+    }
+}
