@@ -1,0 +1,44 @@
+-- Times are milliseconds since 1970. Identities and paths are in canonical form, and are
+-- compared as bytes.
+
+CREATE TABLE documents (
+    id          BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+    path        TEXT COLLATE "C" NOT NULL UNIQUE,  -- the document selector
+    xui         TEXT COLLATE "C",                  -- NULL in the global tree
+    owner       TEXT COLLATE "C",                  -- the XUI, or the creator under the creation XUI
+    group_id    TEXT COLLATE "C" UNIQUE,
+    etag        TEXT NOT NULL,
+    size        BIGINT NOT NULL,
+    modified_at BIGINT NOT NULL,
+    body        BYTEA NOT NULL
+);
+CREATE INDEX documents_by_xui ON documents (xui);
+CREATE INDEX documents_by_owner ON documents (owner);
+
+CREATE TABLE members (
+    document_id BIGINT NOT NULL REFERENCES documents ON DELETE CASCADE,
+    member      TEXT COLLATE "C" NOT NULL,
+    PRIMARY KEY (document_id, member)
+);
+CREATE INDEX members_by_member ON members (member);
+
+-- One row for each document that a commit changed. The splice runs both ways: at splice_offset,
+-- `removed` gave way to `inserted`.
+CREATE TABLE changes (
+    seq           BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+    -- seq is not commit order. A reader compares this with its snapshots, to miss no late commit.
+    txid          XID8 NOT NULL DEFAULT pg_current_xact_id(),
+    changed_at    BIGINT NOT NULL,
+    actor         TEXT NOT NULL,
+    action        TEXT NOT NULL,
+    path          TEXT COLLATE "C" NOT NULL,
+    node          TEXT,  -- the node selector and query, for an element or attribute
+    owner         TEXT COLLATE "C",
+    group_id      TEXT COLLATE "C",
+    previous_etag TEXT,  -- NULL for a creation
+    new_etag      TEXT,  -- NULL for a deletion
+    splice_offset BIGINT NOT NULL,
+    removed       BYTEA NOT NULL,
+    inserted      BYTEA NOT NULL
+);
+CREATE INDEX changes_by_path ON changes (path, seq);

@@ -1,0 +1,136 @@
+//! HTTP Digest (RFC 7616), with `qop=auth`.
+//!
+//! A nonce is its time of issue, some random bytes and a MAC, so any node can check it. Each use
+//! is recorded in the database, so no node accepts a replay.
+
+use std::collections::HashMap;
+use std::time::{Duration, SystemTime};
+
+use hmac::{Hmac, KeyInit, Mac};
+use sha2::Sha256;
+use subtle::ConstantTimeEq;
+
+use super::fresh::Watched;
+use super::passwords::{self, Entry, hash};
+use super::{Refusal, SetupError, token};
+use crate::config::DigestConfig;
+use crate::store::Store;
+use crate::xcap::Identity;
+
+/// A use is remembered this much longer than its nonce lives, for nodes whose clocks differ.
+const CLOCK_SKEW: Duration = Duration::from_secs(300);
+
+pub struct Digest {
+    config: DigestConfig,
+    users: Watched<HashMap<String, Entry>>,
+    mac: Hmac<Sha256>,
+    store: Store,
+}
+
+impl Digest {
+    pub async fn new(config: &DigestConfig, store: Store) -> Result<Self, SetupError> {
+        let DigestConfig { file, realm, .. } = config.clone();
+        let users = Watched::new(vec![file.clone()], move || passwords::load(&file, &realm))?;
+        let secret = store.secret("digest-nonce").await.map_err(SetupError::other)?;
+        let mac = Hmac::new_from_slice(&secret).map_err(SetupError::other)?;
+        tokio::spawn(forget_expired_nonces(store.clone()));
+        Ok(Self { config: config.clone(), users, mac, store })
+    }
+
+    /// One challenge for each algorithm, the preferred one first.
+    pub fn challenges(&self, stale: bool) -> impl Iterator<Item = String> {
+        let now = jsonwebtoken::get_current_timestamp().to_be_bytes();
+        let stamp = [&now[..], &rand::random::<[u8; 12]>()].concat();
+        let tag = self.mac.clone().chain_update(&stamp).finalize().into_bytes();
+        let nonce = hex::encode([&stamp, &tag[..16]].concat());
+        let (realm, stale) = (&self.config.realm, if stale { ", stale=true" } else { "" });
+        self.config.algorithms.iter().map(move |algorithm| {
+            let algorithm = algorithm.name();
+            format!(
+                "Digest realm=\"{realm}\", qop=\"auth\", algorithm={algorithm}, \
+                 nonce=\"{nonce}\", charset=UTF-8{stale}"
+            )
+        })
+    }
+
+    /// Checks an `Authorization` value against the request that carried it.
+    pub async fn verify(
+        &self,
+        header: &str,
+        method: &str,
+        target: &str,
+    ) -> Result<Identity, Refusal> {
+        // curl leaves the quotes of a node selector unescaped.
+        let quoted = |uri: &str| format!("uri=\"{uri}\"");
+        let header = header.replacen(&quoted(target), &quoted(&target.replace('"', "\\\"")), 1);
+        let parsed = http_auth::parse_challenges(&header).unwrap_or_default();
+        let parameter = |name: &str| {
+            let mut parameters = parsed.first()?.params.iter();
+            Some(parameters.find(|(key, _)| key.eq_ignore_ascii_case(name))?.1.to_unescaped())
+        };
+        let [
+            Some(name),
+            Some(uri),
+            Some(nonce),
+            Some(count),
+            Some(cnonce),
+            Some(qop),
+            Some(response),
+        ] = ["username", "uri", "nonce", "nc", "cnonce", "qop", "response"].map(parameter)
+        else {
+            return Err(Refusal::Other(
+                "the Digest credentials are incomplete; qop=auth is required",
+            ));
+        };
+        let asked = parameter("algorithm").unwrap_or_else(|| "MD5".into());
+        let algorithm =
+            self.config.algorithms.iter().find(|a| a.name().eq_ignore_ascii_case(&asked));
+        let (Some(&algorithm), "auth", Ok(number)) =
+            (algorithm, &*qop, u32::from_str_radix(&count, 16))
+        else {
+            return Err(Refusal::Other(
+                "the Digest algorithm, qop or nc is not one that was offered",
+            ));
+        };
+        // A client that sends the target in absolute form repeats it so.
+        let path = uri.strip_prefix("http://").or_else(|| uri.strip_prefix("https://"));
+        if path.and_then(|rest| rest.get(rest.find('/')?..)).unwrap_or(&uri) != target {
+            return Err(Refusal::Other("the Digest credentials are for another URI"));
+        }
+
+        // An unknown user costs the same work, and gets the same answer, as a wrong password.
+        let users = self.users.get().await;
+        let entry = users.get(&name);
+        let secret = entry.map_or("", |entry| entry.secret(algorithm));
+        let request = hash(algorithm, &[method, &uri]);
+        let expected = hash(algorithm, &[secret, &nonce, &count, &cnonce, &qop, &request]);
+        let is_right = expected.as_bytes().ct_eq(response.to_ascii_lowercase().as_bytes());
+        let entry = entry.filter(|_| is_right.into());
+        let entry = entry.ok_or(Refusal::Other("the user name or password is wrong"))?;
+
+        let expires = self.expiry(&nonce).filter(|&expires| expires > SystemTime::now());
+        let until = expires.ok_or(Refusal::StaleNonce)? + CLOCK_SKEW;
+        if !self.store.use_nonce(&format!("{nonce}:{number}"), until).await? {
+            return Err(Refusal::StaleNonce);
+        }
+        Ok(entry.identity.clone())
+    }
+
+    /// `None` for a nonce that no node of ours made.
+    fn expiry(&self, nonce: &str) -> Option<SystemTime> {
+        let bytes: [u8; 36] = hex::decode(nonce).ok()?.try_into().ok()?;
+        let (stamp, tag) = bytes.split_at(20);
+        self.mac.clone().chain_update(stamp).verify_truncated_left(tag).ok()?;
+        let issued = token::from_seconds(u64::from_be_bytes(*stamp.first_chunk()?));
+        issued.checked_add(self.config.nonce_lifetime)
+    }
+}
+
+async fn forget_expired_nonces(store: Store) {
+    loop {
+        if let Err(error) = store.forget_expired_nonces().await {
+            tracing::warn!("cannot prune used nonces: {error}");
+        }
+        tokio::time::sleep(Duration::from_secs(60)).await;
+    }
+}

@@ -1,0 +1,182 @@
+//! From credentials to a [`Caller`].
+
+mod asserted;
+mod digest;
+mod fresh;
+mod issuer;
+mod jwks;
+pub mod passwords;
+mod secret_file;
+mod tls;
+mod token;
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+pub use self::fresh::MAX_AGE;
+pub use self::secret_file::create_folder;
+pub use self::tls::Tls;
+pub use self::token::KeyRing;
+
+use self::digest::Digest;
+use self::fresh::{Fresh, Watched};
+use self::issuer::Issuer;
+use crate::config::{AuthConfig, Config, PeerConfig, SetupError};
+use crate::store::{self, Store};
+use crate::usage::{Caller, Role};
+use crate::xcap::Identity;
+
+type Revocations = Arc<HashMap<String, SystemTime>>;
+
+pub struct Authenticator {
+    config: AuthConfig,
+    peers: Vec<PeerConfig>,
+    keys: Watched<KeyRing>,
+    revocations: Fresh<Result<Revocations, store::Error>>,
+    issuers: Vec<Issuer>,
+    digest: Option<Digest>,
+    store: Store,
+}
+
+/// What a request and its connection say of who sent it.
+pub struct Credentials<'a> {
+    pub address: IpAddr,
+    pub certified: Option<&'a Identity>,
+    pub authorization: Option<&'a str>,
+    pub asserted: &'a [&'a str],
+    pub method: &'a str,
+    pub target: &'a str,
+}
+
+/// The messages never repeat any part of the credentials.
+#[derive(Debug, thiserror::Error)]
+pub enum Refusal {
+    #[error("credentials are needed: send \"Authorization: Bearer <token>\" (see `gms token`)")]
+    Missing,
+    #[error("{0}")]
+    Token(&'static str),
+    #[error("the Digest nonce has expired or was used before")]
+    StaleNonce,
+    #[error("{0}")]
+    Other(&'static str),
+    #[error(transparent)]
+    Store(#[from] store::Error),
+}
+
+impl Authenticator {
+    pub async fn new(config: &Config, store: Store) -> Result<Self, SetupError> {
+        let key_file = KeyRing::ensure(&config.data_dir)?;
+        let issuers =
+            config.auth.issuers.iter().map(|issuer| Issuer::new(issuer, &config.data_dir));
+        Ok(Self {
+            config: config.auth.clone(),
+            peers: config.peers.clone(),
+            keys: Watched::new(vec![key_file.clone()], move || KeyRing::load(&key_file))?,
+            revocations: Fresh::new(Ok(Arc::default())),
+            issuers: issuers.collect::<Result<_, _>>()?,
+            digest: match &config.auth.digest {
+                Some(digest) => Some(Digest::new(digest, store.clone()).await?),
+                None => None,
+            },
+            store,
+        })
+    }
+
+    pub async fn authenticate(&self, credentials: &Credentials<'_>) -> Result<Caller, Refusal> {
+        let asserted = || {
+            asserted::identity(credentials.asserted)
+                .ok_or(Refusal::Other("the asserted identity is not one sip:, sips: or tel: URI"))
+        };
+        let caller = if credentials.asserted.is_empty() {
+            self.sender(credentials).await?.ok_or(Refusal::Missing)?
+        } else if self.config.trusted_proxies.iter().any(|n| n.contains(credentials.address)) {
+            Caller::new(asserted()?)
+        } else {
+            let sender = self.sender(credentials).await?;
+            let mut peers = self.peers.iter().filter(|peer| match &sender {
+                Some(sender) => sender.identity == peer.identity,
+                None => peer.addresses.iter().any(|n| n.contains(credentials.address)),
+            });
+            if peers.clone().next().is_none() {
+                // From anyone else the header means nothing.
+                sender.ok_or(Refusal::Missing)?
+            } else {
+                let identity = asserted()?;
+                if !peers.any(|peer| peer.speaks_for(&identity)) {
+                    return Err(Refusal::Other("a peer may assert only itself and its own users"));
+                }
+                Caller::new(identity)
+            }
+        };
+        Ok(self.with_configured_role(caller))
+    }
+
+    /// The values for `WWW-Authenticate`.
+    pub fn challenges(&self, refusal: &Refusal) -> Vec<String> {
+        let stale = matches!(refusal, Refusal::StaleNonce);
+        let digest = self.digest.iter().flat_map(|digest| digest.challenges(stale));
+        let error = match refusal {
+            Refusal::Token(why) => {
+                format!(", error=\"invalid_token\", error_description=\"{why}\"")
+            }
+            _ => String::new(),
+        };
+        digest.chain([format!("Bearer realm=\"gms\"{error}")]).collect()
+    }
+
+    /// Whoever has proved to be at the other end. Bad credentials are never passed over.
+    async fn sender(&self, credentials: &Credentials<'_>) -> Result<Option<Caller>, Refusal> {
+        let Some(header) = credentials.authorization else {
+            return Ok(credentials.certified.cloned().map(Caller::new));
+        };
+        let (scheme, rest) = header.split_once(' ').unwrap_or((header, ""));
+        match &self.digest {
+            _ if scheme.eq_ignore_ascii_case("Bearer") => self.bearer(rest.trim()).await.map(Some),
+            Some(digest) if scheme.eq_ignore_ascii_case("Digest") => {
+                let identity =
+                    digest.verify(header, credentials.method, credentials.target).await?;
+                Ok(Some(Caller::new(identity)))
+            }
+            _ => Err(Refusal::Other("that authentication scheme is not offered")),
+        }
+    }
+
+    async fn bearer(&self, token: &str) -> Result<Caller, Refusal> {
+        #[derive(serde::Deserialize)]
+        struct Unverified {
+            iss: String,
+        }
+        // This only chooses the keys to try. Each verifier checks the issuer again.
+        let Unverified { iss } = jsonwebtoken::dangerous::insecure_decode_claims(token)
+            .or(Err(Refusal::Token("the token is not a JWT with an issuer")))?;
+        if iss == token::ISSUER {
+            return self.own_token(token).await;
+        }
+        let issuer = self.issuers.iter().find(|issuer| issuer.name == iss);
+        let issuer = issuer.ok_or(Refusal::Token("the token's issuer is not trusted here"))?;
+        issuer.verify(token).await.map_err(Refusal::Token)
+    }
+
+    async fn own_token(&self, token: &str) -> Result<Caller, Refusal> {
+        let claims = self.keys.get().await.verify(token).map_err(Refusal::Token)?;
+        let revoked = self
+            .revocations
+            .get(|_| async { self.store.revocations().await.map(Arc::new) })
+            .await?;
+        if revoked.contains_key(&claims.jti)
+            || revoked.get(claims.mcptt_id.as_str()).is_some_and(|&at| claims.issued() <= at)
+        {
+            return Err(Refusal::Token("the token has been revoked"));
+        }
+        Ok(Caller { role: claims.role, ..Caller::new(claims.mcptt_id) })
+    }
+
+    /// A role in one of our tokens stands, so that an admin can be given a read-only one.
+    fn with_configured_role(&self, caller: Caller) -> Caller {
+        let admin = self.config.admins.contains(&caller.identity).then_some(Role::Admin);
+        let server = self.config.servers.contains(&caller.identity).then_some(Role::Server);
+        Caller { role: caller.role.or(admin).or(server), ..caller }
+    }
+}

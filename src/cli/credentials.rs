@@ -1,0 +1,156 @@
+//! The commands that make and withdraw credentials. Those that withdraw wait [`MAX_AGE`] before
+//! they return, by when every running node has noticed.
+
+use std::io::{IsTerminal, Write};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use clap::Args;
+
+use super::{ConfigFile, DataDir, Result, Storage, load};
+use crate::auth::{KeyRing, MAX_AGE, passwords};
+use crate::config::{Config, DatabaseUrl};
+use crate::store::Store;
+use crate::usage::{Registry, Role};
+use crate::xcap::Identity;
+
+#[derive(Args)]
+pub struct Token {
+    /// Whom the token is for, such as sip:alice@police.example
+    identity: Identity,
+    /// An admin reads and writes everything; an MCPTT server reads everything
+    #[arg(long, value_parser = role, value_name = "admin|server")]
+    role: Option<Role>,
+    /// How long the token lasts, such as 15m or 90d
+    #[arg(long, default_value = "24h", value_parser = lifetime, value_name = "DURATION")]
+    ttl: Duration,
+    #[command(flatten)]
+    folder: DataDir,
+}
+
+#[derive(Args)]
+pub struct Revoke {
+    /// A token, or an identity
+    subject: String,
+    #[command(flatten)]
+    storage: Storage,
+}
+
+#[derive(Args)]
+pub struct RotateKey {
+    /// End all existing tokens now. Otherwise they last until they expire or the next rotation
+    #[arg(long)]
+    revoke_all: bool,
+    #[command(flatten)]
+    folder: DataDir,
+}
+
+#[derive(Args)]
+pub struct Passwd {
+    /// Whose password it is. It is read from the terminal, or from standard input
+    identity: Identity,
+    /// Remove the password
+    #[arg(long)]
+    delete: bool,
+    #[command(flatten)]
+    file: ConfigFile,
+}
+
+impl Token {
+    pub fn run(self) -> Result {
+        let keys = KeyRing::load(&KeyRing::ensure(&load(self.folder)?.data_dir)?)?;
+        writeln!(std::io::stdout(), "{}", keys.issue(self.identity, self.role, self.ttl)?)?;
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+impl Revoke {
+    pub async fn run(self) -> Result {
+        let config = load(self.storage)?;
+        // Revoking in a database that no server uses would look like success.
+        if let DatabaseUrl::Sqlite(path) = config.database_url()
+            && !path.exists()
+        {
+            let path = path.display();
+            return Err(format!("there is no database at {path}; use the server's settings").into());
+        }
+        let (subject, until, what) = if self.subject.contains(':') {
+            let identity: Identity = self.subject.parse()?;
+            (identity.to_string(), None, format!("all tokens of {identity}"))
+        } else {
+            let claims = KeyRing::load(&existing_key(&config)?)?.verify(&self.subject)?;
+            (claims.jti.clone(), Some(claims.expires()), format!("a token of {}", claims.mcptt_id))
+        };
+        let store = Store::open(&config, Registry::new(config.group_policy())).await?;
+        store.revoke(&subject, until).await?;
+        store.close().await;
+        in_force(&format!("revoked {what}"))
+    }
+}
+
+impl RotateKey {
+    pub fn run(self) -> Result {
+        let path = existing_key(&load(self.folder)?)?;
+        KeyRing::rotate(&path, !self.revoke_all)?;
+        in_force(&format!("{} has a new key; copy the file to any other nodes", path.display()))
+    }
+}
+
+impl Passwd {
+    pub fn run(self) -> Result {
+        let digest = load(self.file)?.auth.digest;
+        let digest =
+            digest.ok_or("Digest is off: give --config a file that sets auth.digest.file")?;
+        let password = (!self.delete).then(read_password).transpose()?;
+        passwords::set(&digest.file, &digest.realm, &self.identity, password.as_deref())?;
+        let verb = if self.delete { "removed" } else { "set" };
+        in_force(&format!("{verb} the password of {}", self.identity))
+    }
+}
+
+fn existing_key(config: &Config) -> Result<std::path::PathBuf> {
+    let path = KeyRing::path(&config.data_dir);
+    if !path.exists() {
+        return Err(
+            format!("there is no key at {}; use the server's settings", path.display()).into()
+        );
+    }
+    Ok(path)
+}
+
+fn in_force(message: &str) -> Result {
+    std::thread::sleep(MAX_AGE);
+    eprintln!("{message}");
+    Ok(ExitCode::SUCCESS)
+}
+
+fn read_password() -> Result<String> {
+    let password = if std::io::stdin().is_terminal() {
+        let password = rpassword::prompt_password("Password: ")?;
+        if password != rpassword::prompt_password("Again: ")? {
+            return Err("the passwords differ".into());
+        }
+        password
+    } else {
+        std::io::stdin().lines().next().transpose()?.unwrap_or_default()
+    };
+    if password.is_empty() {
+        return Err("the password is empty".into());
+    }
+    Ok(password)
+}
+
+fn role(text: &str) -> std::result::Result<Role, &'static str> {
+    match text {
+        "admin" => Ok(Role::Admin),
+        "server" => Ok(Role::Server),
+        _ => Err("the role is admin or server"),
+    }
+}
+
+fn lifetime(text: &str) -> std::result::Result<Duration, String> {
+    match humantime::parse_duration(text) {
+        Ok(duration) if duration.as_secs() == 0 => Err("it must be at least 1s".into()),
+        parsed => parsed.map_err(|error| error.to_string()),
+    }
+}

@@ -1,0 +1,110 @@
+//! The settings that say whom to believe: `[auth]`, `[tls]` and `[[peer]]`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde::Deserialize;
+
+use super::{Domain, Network};
+use crate::group::Pattern;
+use crate::xcap::Identity;
+
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct AuthConfig {
+    pub admins: Vec<Identity>,
+    pub servers: Vec<Identity>,
+    pub trusted_proxies: Vec<Network>,
+    #[serde(rename = "issuer")]
+    pub issuers: Vec<IssuerConfig>,
+    pub digest: Option<DigestConfig>,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct IssuerConfig {
+    pub issuer: String,
+    pub audience: String,
+    pub jwks_url: Option<String>,
+    pub jwks_file: Option<PathBuf>,
+    pub ca: Option<PathBuf>,
+    #[serde(default = "seconds::<300>", with = "humantime_serde")]
+    pub refresh: Duration,
+    #[serde(default = "seconds::<10>", with = "humantime_serde")]
+    pub cooldown: Duration,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct DigestConfig {
+    pub file: PathBuf,
+    #[serde(default = "default_realm")]
+    pub realm: String,
+    #[serde(default = "default_algorithms")]
+    pub algorithms: Vec<DigestAlgorithm>,
+    #[serde(default = "seconds::<300>", with = "humantime_serde")]
+    pub nonce_lifetime: Duration,
+}
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+pub enum DigestAlgorithm {
+    #[serde(rename = "SHA-256")]
+    Sha256,
+    #[serde(rename = "MD5")]
+    Md5,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct TlsConfig {
+    pub certificate: PathBuf,
+    pub key: PathBuf,
+    pub client_ca: Option<PathBuf>,
+    #[serde(default)]
+    pub require_client_certificate: bool,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct PeerConfig {
+    pub domains: Vec<Domain>,
+    pub identity: Identity,
+    #[expect(dead_code, reason = "nothing is sent to peers")]
+    pub xcap_root: String,
+    #[serde(default)]
+    pub addresses: Vec<Network>,
+    #[serde(default)]
+    #[expect(dead_code, reason = "no peer may regroup")]
+    pub may_regroup: Vec<Pattern>,
+}
+
+impl DigestAlgorithm {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Sha256 => "SHA-256",
+            Self::Md5 => "MD5",
+        }
+    }
+}
+
+impl PeerConfig {
+    pub fn owns(&self, uri: &Identity) -> bool {
+        self.domains.iter().any(|domain| Some(domain.as_str()) == uri.domain())
+    }
+
+    pub fn speaks_for(&self, identity: &Identity) -> bool {
+        *identity == self.identity || self.owns(identity)
+    }
+}
+
+fn seconds<const N: u64>() -> Duration {
+    Duration::from_secs(N)
+}
+
+fn default_realm() -> String {
+    "gms".into()
+}
+
+fn default_algorithms() -> Vec<DigestAlgorithm> {
+    vec![DigestAlgorithm::Sha256, DigestAlgorithm::Md5]
+}

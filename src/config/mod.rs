@@ -1,0 +1,189 @@
+//! Settings. `docs/configuration.md` describes each key.
+
+mod auth;
+mod check;
+mod error;
+mod load;
+mod values;
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use serde::Deserialize;
+
+pub use self::auth::{
+    AuthConfig, DigestAlgorithm, DigestConfig, IssuerConfig, PeerConfig, TlsConfig,
+};
+pub use self::error::SetupError;
+pub use self::load::Overrides;
+pub use self::values::{DatabaseUrl, Domain, Network, Root};
+use crate::group::{Pattern, Policy, Validation};
+use crate::xcap::Identity;
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    pub identity: Option<Identity>,
+    pub domains: Vec<Domain>,
+    pub data_dir: PathBuf,
+    pub database: Option<DatabaseUrl>,
+    pub http: HttpConfig,
+    pub tls: Option<TlsConfig>,
+    pub limits: Limits,
+    pub store: StoreConfig,
+    pub auth: AuthConfig,
+    pub groups: GroupsConfig,
+    pub regroup: RegroupConfig,
+    #[serde(rename = "peer")]
+    pub peers: Vec<PeerConfig>,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct HttpConfig {
+    pub listen: SocketAddr,
+    pub root: Root,
+    pub origin: Option<String>,
+    #[serde(with = "humantime_serde")]
+    pub shutdown_timeout: Duration,
+}
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Limits {
+    pub body: ByteSize,
+    pub depth: usize,
+    pub request_target: ByteSize,
+    #[serde(with = "humantime_serde")]
+    pub header_timeout: Duration,
+    #[serde(with = "humantime_serde")]
+    pub body_timeout: Duration,
+    pub documents_per_user: Option<u64>,
+    pub bytes_per_user: Option<ByteSize>,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct StoreConfig {
+    pub cache: ByteSize,
+    pub connections: u32,
+    #[serde(with = "humantime_serde")]
+    pub timeout: Duration,
+}
+
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct GroupsConfig {
+    pub validation: Validation,
+    pub max_priority: Option<u8>,
+    pub max_members: Option<usize>,
+    pub id_pattern: Option<Pattern>,
+    pub creation_xui: Option<Identity>,
+    pub creators: Option<Vec<Pattern>>,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct RegroupConfig {
+    pub requestors: Vec<Pattern>,
+    pub max_constituents: usize,
+    #[serde(with = "humantime_serde")]
+    pub timeout: Duration,
+}
+
+impl Config {
+    pub fn database_url(&self) -> DatabaseUrl {
+        let default = || DatabaseUrl::Sqlite(self.data_dir.join("gms.sqlite"));
+        self.database.clone().unwrap_or_else(default)
+    }
+
+    pub fn group_policy(&self) -> Policy {
+        let GroupsConfig {
+            validation,
+            max_priority,
+            max_members,
+            id_pattern,
+            creation_xui,
+            creators,
+        } = self.groups.clone();
+        let peer_domains = self.peers.iter().flat_map(|peer| &peer.domains);
+        Policy {
+            validation,
+            max_priority: max_priority.unwrap_or(match validation {
+                Validation::Strict => 7,
+                Validation::Lenient => u8::MAX,
+            }),
+            max_members,
+            domains: self.domains.iter().map(|domain| domain.as_str().into()).collect(),
+            peer_domains: peer_domains.map(|domain| domain.as_str().into()).collect(),
+            id_pattern,
+            creation_xui,
+            creators,
+        }
+    }
+}
+
+impl Limits {
+    /// The largest body, and the largest document that edits may grow.
+    pub fn body_bytes(&self) -> usize {
+        usize::try_from(self.body.as_u64()).unwrap_or(usize::MAX)
+    }
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            identity: None,
+            domains: Vec::new(),
+            data_dir: "gms-data".into(),
+            database: None,
+            http: HttpConfig::default(),
+            tls: None,
+            limits: Limits::default(),
+            store: StoreConfig::default(),
+            auth: AuthConfig::default(),
+            groups: GroupsConfig::default(),
+            regroup: RegroupConfig::default(),
+            peers: Vec::new(),
+        }
+    }
+}
+
+impl Default for HttpConfig {
+    fn default() -> Self {
+        Self {
+            listen: (Ipv4Addr::LOCALHOST, 8080).into(),
+            root: Root::default(),
+            origin: None,
+            shutdown_timeout: Duration::from_secs(30),
+        }
+    }
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            body: ByteSize::mib(32),
+            depth: 64,
+            request_target: ByteSize::kib(8),
+            header_timeout: Duration::from_secs(10),
+            body_timeout: Duration::from_secs(30),
+            documents_per_user: None,
+            bytes_per_user: None,
+        }
+    }
+}
+
+impl Default for StoreConfig {
+    fn default() -> Self {
+        Self { cache: ByteSize::mib(256), connections: 16, timeout: Duration::from_secs(10) }
+    }
+}
+
+impl Default for RegroupConfig {
+    fn default() -> Self {
+        Self { requestors: Vec::new(), max_constituents: 256, timeout: Duration::from_secs(2) }
+    }
+}

@@ -1,0 +1,89 @@
+//! GMOP documents (TS 24.481 7.3).
+
+use bytes::Bytes;
+
+use crate::group::names::GROUP;
+use crate::group::{self, Group, Policy, regroup};
+use crate::validation::{Fault, Report, check_schema};
+use crate::xcap::{Conflict, ETag};
+use crate::xml::{self, DECLARATION, Document, Name};
+
+/// Today's type, and that of the first releases.
+pub const MIME_TYPES: [&str; 2] = ["application/vnd.3gpp.GMOP+xml", "application/g.3gpp.GMOP+xml"];
+
+const NAMESPACE: &str = "urn:3gpp:ns:mcpttGMOP:1.0";
+
+pub const ROOT: Name<'_> = Name::new(NAMESPACE, "document");
+
+pub enum Request {
+    GetExcludingMemberList,
+    /// With the temporary group as a document of its own.
+    RegroupCreation(Document),
+    RegroupCheck,
+    RegroupNotification,
+}
+
+impl Request {
+    pub fn parse(body: Bytes, max_depth: usize) -> Result<Self, Conflict> {
+        let document = Document::parse(xml::decode(body)?, max_depth)?;
+        let mut report = Report::first_error();
+        check_schema(&document, ROOT, &mut report);
+        report.into_result(&document)?;
+        Self::of(&document)
+    }
+
+    fn of(document: &Document) -> Result<Self, Conflict> {
+        let unknown = || {
+            Conflict::constraint(
+                "a GMOP <request> holds one of <get-excluding-memberlist>, \
+                 <group-regroup-creation>, <group-regroup-check> and <group-regroup-notification>",
+            )
+        };
+        let request = document.root().child(Name::new(NAMESPACE, "request")).ok_or_else(unknown)?;
+        let mut operations = request.children().filter(|child| child.name().namespace == NAMESPACE);
+        let (Some(operation), None) = (operations.next(), operations.next()) else {
+            return Err(unknown());
+        };
+        match operation.name().local {
+            "get-excluding-memberlist" => Ok(Self::GetExcludingMemberList),
+            "group-regroup-creation" => {
+                let group = operation.child(GROUP).ok_or_else(unknown)?.detached();
+                let text = format!("{DECLARATION}{group}\n");
+                Ok(Self::RegroupCreation(Document::parse(text.into(), usize::MAX)?))
+            }
+            "group-regroup-check" => Ok(Self::RegroupCheck),
+            "group-regroup-notification" => Ok(Self::RegroupNotification),
+            _ => Err(unknown()),
+        }
+    }
+}
+
+/// Finds what would be wrong with a request on any server with this policy.
+pub fn check(document: &Document, policy: &Policy, max_constituents: usize, report: &mut Report) {
+    group::check(document, ROOT, policy, report);
+    if let Err(conflict) = Request::of(document) {
+        return report.error(Fault::Constraint, document.root(), || conflict.phrase);
+    }
+    if let Some(group) = document.root().subtree().find_map(Group::within) {
+        let checked = policy
+            .admit(&group.uri())
+            .and_then(|_| regroup::check_request(group, max_constituents));
+        if let Err(why) = checked {
+            report.error(Fault::Constraint, group.element(), || why);
+        }
+    }
+}
+
+/// The element holds the ETag exactly as the header does, quotes and all.
+pub fn creation_response(etag: &ETag) -> String {
+    format!(
+        "{DECLARATION}<document xmlns=\"{NAMESPACE}\">
+  <response>
+    <group-regroup-creation-response>
+      <temporary-group-document-ETag>{etag}</temporary-group-document-ETag>
+    </group-regroup-creation-response>
+  </response>
+</document>
+"
+    )
+}

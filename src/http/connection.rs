@@ -1,0 +1,128 @@
+//! Accepting connections, and ending them in good order.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use hyper::server::conn::http1;
+use hyper::service::{Service, service_fn};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::auth::Tls;
+use crate::xcap::Identity;
+
+/// How long the rest of a refused request is read and thrown away. Closing with it unread would
+/// reset the connection, and the client might never see why it was refused.
+const LINGER: Duration = Duration::from_secs(2);
+
+pub struct Server {
+    pub router: Router,
+    pub tls: Option<Tls>,
+    pub header_timeout: Duration,
+    pub stopping: CancellationToken,
+}
+
+/// What is known of a connection.
+pub struct Link {
+    pub remote: SocketAddr,
+    pub local: SocketAddr,
+    pub secure: bool,
+    pub certified: Option<Identity>,
+}
+
+impl Server {
+    /// Serves until `stopping`. The result can be waited on for the requests still in flight.
+    pub async fn run(self, listener: TcpListener) -> TaskTracker {
+        let (server, connections) = (Arc::new(self), TaskTracker::new());
+        while let Some(accepted) = server.stopping.run_until_cancelled(listener.accept()).await {
+            match accepted {
+                Ok((stream, remote)) => {
+                    let server = server.clone();
+                    connections.spawn(async move {
+                        if let Err(error) = server.connect(stream, remote).await {
+                            tracing::debug!(%remote, "connection failed: {error}");
+                        }
+                    });
+                }
+                // Most likely out of file descriptors, which only time can mend.
+                Err(error) => {
+                    tracing::warn!("cannot accept a connection: {error}");
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                }
+            }
+        }
+        connections.close();
+        connections
+    }
+
+    async fn connect(&self, stream: TcpStream, remote: SocketAddr) -> std::io::Result<()> {
+        stream.set_nodelay(true)?;
+        let link = Link { remote, local: stream.local_addr()?, secure: false, certified: None };
+        match &self.tls {
+            None => self.serve(stream, link).await,
+            Some(tls) => {
+                let (stream, certified) =
+                    timeout(self.header_timeout, tls.accept(stream)).await??;
+                self.serve(stream, Link { secure: true, certified, ..link }).await
+            }
+        }
+    }
+
+    async fn serve(
+        &self,
+        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+        link: Link,
+    ) -> std::io::Result<()> {
+        let (router, link) = (TowerToHyperService::new(self.router.clone()), Arc::new(link));
+        let service = service_fn(move |mut request| {
+            request.extensions_mut().insert(link.clone());
+            router.call(request)
+        });
+        let mut connection = http1::Builder::new()
+            .timer(TokioTimer::new())
+            .header_read_timeout(self.header_timeout)
+            // This also lets a write run to its end when its client has gone.
+            .half_close(true)
+            .serve_connection(TokioIo::new(stream), service);
+        let outcome = tokio::select! {
+            biased;
+            outcome = &mut connection => outcome,
+            () = self.stopping.cancelled() => {
+                std::pin::Pin::new(&mut connection).graceful_shutdown();
+                (&mut connection).await
+            }
+        };
+
+        let parts = connection.into_parts();
+        let mut stream = parts.io.into_inner();
+        let is_half_sent =
+            outcome.is_err_and(|error| error.is_timeout()) && !parts.read_buf.is_empty();
+        let part = async {
+            if is_half_sent {
+                stream.write_all(slow_headers().as_bytes()).await?;
+            }
+            stream.shutdown().await?;
+            let mut sink = tokio::io::sink();
+            let rest = tokio::io::copy(&mut stream, &mut sink);
+            self.stopping.run_until_cancelled(rest).await.transpose().map(drop)
+        };
+        timeout(LINGER, part).await.unwrap_or(Ok(()))
+    }
+}
+
+/// hyper only hangs up, which tells the client nothing.
+fn slow_headers() -> String {
+    let body = "the headers did not arrive in time (limits.header_timeout)\n";
+    format!(
+        "HTTP/1.1 408 Request Timeout\r\nconnection: close\r\ncontent-type: text/plain\r\n\
+         content-length: {}\r\n\r\n{body}",
+        body.len()
+    )
+}

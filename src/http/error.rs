@@ -1,0 +1,96 @@
+//! The one place where a failure becomes an HTTP response.
+
+use axum::http::header::{ALLOW, CONNECTION, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
+use axum::http::{HeaderName, StatusCode};
+use axum::response::{AppendHeaders, IntoResponse, Response};
+use bytesize::ByteSize;
+
+use crate::xcap::Conflict;
+use crate::{service, store};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{0}")]
+    Malformed(String),
+    #[error("{reason}")]
+    Unauthenticated { reason: String, challenges: Vec<String> },
+    #[error("this resource allows only {0}")]
+    MethodNotAllowed(&'static str),
+    #[error("the body did not arrive in time (limits.body_timeout)")]
+    SlowBody,
+    #[error("the body is larger than {0} (limits.body)")]
+    BodyTooLarge(ByteSize),
+    #[error("the request target is longer than {0} (limits.request_target)")]
+    TargetTooLong(ByteSize),
+    #[error("{0}")]
+    UnsupportedMediaType(String),
+    #[error(transparent)]
+    Service(#[from] service::Error),
+}
+
+impl Error {
+    fn status(&self) -> StatusCode {
+        use service::Error as Service;
+        match self {
+            Self::Malformed(_) | Self::Service(Service::Malformed(_)) => StatusCode::BAD_REQUEST,
+            Self::Unauthenticated { .. } => StatusCode::UNAUTHORIZED,
+            Self::Service(Service::Forbidden(_) | Service::InsufficientScope) => {
+                StatusCode::FORBIDDEN
+            }
+            Self::Service(Service::NotFound(_)) => StatusCode::NOT_FOUND,
+            Self::MethodNotAllowed(_) | Self::Service(Service::ReadOnly) => {
+                StatusCode::METHOD_NOT_ALLOWED
+            }
+            Self::SlowBody => StatusCode::REQUEST_TIMEOUT,
+            Self::Service(Service::Conflict(_)) => StatusCode::CONFLICT,
+            Self::Service(Service::Precondition(_)) => StatusCode::PRECONDITION_FAILED,
+            Self::BodyTooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
+            Self::TargetTooLong(_) => StatusCode::URI_TOO_LONG,
+            Self::UnsupportedMediaType(_) => StatusCode::UNSUPPORTED_MEDIA_TYPE,
+            Self::Service(Service::Store(store::Error::Damaged { .. })) => {
+                StatusCode::INTERNAL_SERVER_ERROR
+            }
+            Self::Service(Service::Store(_)) => StatusCode::SERVICE_UNAVAILABLE,
+        }
+    }
+
+    fn headers(&self) -> Vec<(HeaderName, String)> {
+        match self {
+            Self::Unauthenticated { challenges, .. } => {
+                challenges.iter().map(|challenge| (WWW_AUTHENTICATE, challenge.clone())).collect()
+            }
+            Self::Service(service::Error::InsufficientScope) => {
+                vec![(
+                    WWW_AUTHENTICATE,
+                    "Bearer realm=\"gms\", error=\"insufficient_scope\"".into(),
+                )]
+            }
+            Self::MethodNotAllowed(methods) => vec![(ALLOW, (*methods).into())],
+            Self::Service(service::Error::ReadOnly) => vec![(ALLOW, "GET, HEAD".into())],
+            Self::SlowBody | Self::BodyTooLarge(_) => vec![(CONNECTION, "close".into())],
+            _ if self.status() == StatusCode::SERVICE_UNAVAILABLE => {
+                vec![(RETRY_AFTER, "1".into())]
+            }
+            _ => Vec::new(),
+        }
+    }
+}
+
+impl IntoResponse for Error {
+    fn into_response(self) -> Response {
+        let (status, headers) = (self.status(), AppendHeaders(self.headers()));
+        let text = match self {
+            Self::Service(service::Error::Conflict(conflict)) => {
+                let content_type = [(CONTENT_TYPE, Conflict::MIME_TYPE)];
+                return (status, content_type, conflict.to_xml()).into_response();
+            }
+            // What the database said is for the operator, not for the client.
+            Self::Service(service::Error::Store(error)) => {
+                tracing::error!("{error}");
+                error.summary().to_owned()
+            }
+            error => error.to_string(),
+        };
+        (status, headers, text + "\n").into_response()
+    }
+}

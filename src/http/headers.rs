@@ -1,0 +1,85 @@
+//! Reading request headers.
+
+use axum::http::header::{
+    AUTHORIZATION, CONTENT_ENCODING, CONTENT_RANGE, CONTENT_TYPE, HOST, IF_MATCH, IF_NONE_MATCH,
+};
+use axum::http::request::Parts;
+use axum::http::uri::Authority;
+use axum::http::{HeaderMap, HeaderName};
+use tracing::Span;
+
+use super::connection::Link;
+use super::{App, Error};
+use crate::auth::{Credentials, Refusal};
+use crate::usage::Caller;
+use crate::xcap::{Preconditions, TagList};
+
+const ASSERTED: [&str; 2] = ["x-3gpp-asserted-identity", "x-xcap-asserted-identity"];
+
+pub async fn caller(app: &App, link: &Link, request: &Parts) -> Result<Caller, Error> {
+    let asserted: Vec<&str> =
+        ASSERTED.iter().flat_map(|name| values(&request.headers, name)).collect();
+    let credentials = Credentials {
+        address: link.remote.ip(),
+        certified: link.certified.as_ref(),
+        authorization: values(&request.headers, AUTHORIZATION.as_str()).next(),
+        asserted: &asserted,
+        method: request.method.as_str(),
+        target: request.uri.path_and_query().map_or("", |target| target.as_str()),
+    };
+    match app.authenticator.authenticate(&credentials).await {
+        Ok(caller) => {
+            Span::current().record("caller", tracing::field::display(&caller.identity));
+            Ok(caller)
+        }
+        Err(Refusal::Store(error)) => Err(Error::Service(error.into())),
+        Err(refusal) => {
+            let challenges = app.authenticator.challenges(&refusal);
+            Err(Error::Unauthenticated { reason: refusal.to_string(), challenges })
+        }
+    }
+}
+
+/// The scheme and host by which the client knows us.
+pub fn origin(app: &App, link: &Link, request: &Parts) -> String {
+    if let Some(origin) = &app.config.origin {
+        return origin.clone();
+    }
+    let host = || values(&request.headers, HOST.as_str()).next()?.parse::<Authority>().ok();
+    let authority = request.uri.authority().cloned().or_else(host);
+    let authority = authority.filter(|a| a.as_str().len() <= 255 && !a.as_str().contains('@'));
+    let scheme = if link.secure { "https" } else { "http" };
+    format!("{scheme}://{}", authority.map_or_else(|| link.local.to_string(), |a| a.to_string()))
+}
+
+pub fn preconditions(headers: &HeaderMap) -> Result<Preconditions, Error> {
+    let list = |name: HeaderName| {
+        let lines: Vec<&str> = values(headers, name.as_str()).collect();
+        let malformed = || Error::Malformed(format!("{name} must be * or a list of entity tags"));
+        (!lines.is_empty())
+            .then(|| TagList::parse(&lines.join(",")).ok_or_else(malformed))
+            .transpose()
+    };
+    Ok(Preconditions { if_match: list(IF_MATCH)?, if_none_match: list(IF_NONE_MATCH)? })
+}
+
+/// Which of `accepted` the body is. Types are compared without case or parameters.
+pub fn content_type(headers: &HeaderMap, accepted: &[&'static str]) -> Result<&'static str, Error> {
+    if headers.contains_key(CONTENT_RANGE) {
+        return Err(Error::Malformed("a body cannot be sent in ranges".into()));
+    }
+    if values(headers, CONTENT_ENCODING.as_str()).any(|c| !c.eq_ignore_ascii_case("identity")) {
+        return Err(Error::UnsupportedMediaType("send the body without a Content-Encoding".into()));
+    }
+    let sent = values(headers, CONTENT_TYPE.as_str()).next().unwrap_or_default();
+    let bare = sent.split(';').next().unwrap_or_default().trim();
+    accepted.iter().copied().find(|known| known.eq_ignore_ascii_case(bare)).ok_or_else(|| {
+        let expected = accepted.join(" or ");
+        Error::UnsupportedMediaType(format!("this request needs Content-Type: {expected}"))
+    })
+}
+
+/// A value that is not UTF-8 comes as empty, which no header here accepts.
+fn values<'a>(headers: &'a HeaderMap, name: &str) -> impl Iterator<Item = &'a str> + use<'a> {
+    headers.get_all(name).into_iter().map(|value| str::from_utf8(value.as_bytes()).unwrap_or(""))
+}

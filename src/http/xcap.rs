@@ -1,0 +1,98 @@
+//! Everything below the XCAP root.
+
+use std::sync::Arc;
+
+use axum::Extension;
+use axum::extract::{Request, State};
+use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE, ETAG};
+use axum::http::{Method, StatusCode};
+use axum::response::{IntoResponse, Response};
+
+use super::connection::Link;
+use super::{App, Error, body, headers};
+use crate::gmop::{self, Answer, Gmop};
+use crate::service::{self, Change, Representation, Target, Written};
+use crate::xcap::{ETag, Precondition, Preconditions, XcapUri};
+
+/// Views differ by caller under one ETag, and one resource changes with another (RFC 4825 9).
+const CACHING: &str = "private, no-cache";
+
+pub async fn handle(
+    State(app): State<Arc<App>>,
+    Extension(link): Extension<Arc<Link>>,
+    request: Request,
+) -> Result<Response, Error> {
+    let (request, body) = request.into_parts();
+    let (service, limits, root) = (&app.service, &app.service.limits, app.config.root.as_str());
+    let length = request.uri.path_and_query().map_or(0, |target| target.as_str().len());
+    if length as u64 > limits.request_target.as_u64() {
+        return Err(Error::TargetTooLong(limits.request_target));
+    }
+    let path = request.uri.path().strip_prefix(root);
+    let Some(path) = path.filter(|path| path.is_empty() || path.starts_with('/')) else {
+        return Err(service::Error::NotFound(format!("the XCAP root is {root}/")).into());
+    };
+
+    // No body is read until the sender is known.
+    let caller = headers::caller(&app, &link, &request).await?;
+    let uri = XcapUri::parse(path, request.uri.query().unwrap_or_default());
+    let root = headers::origin(&app, &link, &request) + root;
+    let target = service.resolve(&caller, root, uri.map_err(service::Error::from)?)?;
+    let preconditions = headers::preconditions(&request.headers)?;
+
+    match request.method {
+        Method::GET | Method::HEAD => {
+            fetched(&target, &preconditions, service.read(&caller, &target).await?)
+        }
+        Method::PUT if target.writable().is_some() => {
+            headers::content_type(&request.headers, &[target.mime_type()])?;
+            let change = Change::Put(body::read(body, limits).await?);
+            Ok(written(service.write(&caller, &target, &preconditions, change).await?))
+        }
+        Method::DELETE if target.writable().is_some() => {
+            Ok(written(service.write(&caller, &target, &preconditions, Change::Delete).await?))
+        }
+        Method::POST if Gmop::serves(&target) => {
+            let sent = headers::content_type(&request.headers, &gmop::MIME_TYPES)?;
+            let body = body::read(body, limits).await?;
+            Ok(match app.gmop.post(&caller, &target, &preconditions, body).await? {
+                Answer::Group(group) => represent(target.mime_type(), group),
+                Answer::Gmop(response) => represent(sent, response),
+            })
+        }
+        _ => Err(Error::MethodNotAllowed(allowed(&target))),
+    }
+}
+
+fn allowed(target: &Target) -> &'static str {
+    match (target.writable().is_some(), Gmop::serves(target)) {
+        (_, true) => "GET, HEAD, PUT, DELETE, POST",
+        (true, false) => "GET, HEAD, PUT, DELETE",
+        (false, false) => "GET, HEAD",
+    }
+}
+
+fn fetched(
+    target: &Target,
+    preconditions: &Preconditions,
+    found: Representation,
+) -> Result<Response, Error> {
+    match preconditions.check(Some(&found.etag)) {
+        Ok(()) => Ok(represent(target.mime_type(), found)),
+        Err(Precondition::IfNoneMatch) => Ok(tagged(&found.etag, StatusCode::NOT_MODIFIED)),
+        Err(failed) => Err(Error::Service(failed.into())),
+    }
+}
+
+fn written(Written { created, etag }: Written) -> Response {
+    let status = if created { StatusCode::CREATED } else { StatusCode::OK };
+    etag.map_or_else(|| status.into_response(), |etag| tagged(&etag, status))
+}
+
+fn represent(mime_type: &'static str, Representation { etag, body }: Representation) -> Response {
+    tagged(&etag, ([(CONTENT_TYPE, mime_type)], body.into_bytes()))
+}
+
+fn tagged(etag: &ETag, response: impl IntoResponse) -> Response {
+    ([(ETAG, etag.to_string())], [(CACHE_CONTROL, CACHING)], response).into_response()
+}

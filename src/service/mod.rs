@@ -1,0 +1,79 @@
+//! The one read path and the one write path, which every edge uses.
+
+mod error;
+mod read;
+mod regroup;
+mod turns;
+mod write;
+
+use std::sync::Arc;
+
+pub use error::Error;
+pub use read::{Representation, cut};
+pub use regroup::Formation;
+pub use write::{Change, Written};
+
+use self::turns::Turns;
+use crate::config::{Config, Limits};
+use crate::group::Policy;
+use crate::store::Store;
+use crate::usage::{Address, Caller, Registry, Source, Usage};
+use crate::xcap::{DocumentSelector, NodeKind, NodeSelector, XcapUri};
+use crate::xml::syntax::excerpt;
+
+pub struct Service {
+    pub store: Store,
+    pub policy: Policy,
+    pub limits: Limits,
+    registry: Registry,
+    turns: Turns,
+}
+
+/// What a URI names, whether or not it exists.
+#[derive(Clone)]
+pub struct Target {
+    pub usage: Arc<dyn Usage>,
+    pub document: DocumentSelector,
+    pub node: Option<NodeSelector>,
+    pub source: Source,
+    /// The absolute URI of the XCAP root, as the caller knows it.
+    pub root: String,
+}
+
+impl Service {
+    pub fn new(config: &Config, registry: Registry, store: Store) -> Self {
+        let (policy, limits) = (config.group_policy(), config.limits);
+        Self { store, policy, limits, registry, turns: Turns::default() }
+    }
+
+    pub fn resolve(&self, caller: &Caller, root: String, uri: XcapUri) -> Result<Target, Error> {
+        let XcapUri { document, node, query } = uri;
+        let usage = self.registry.get(&document.auid).cloned().ok_or_else(|| {
+            let auid = excerpt(&document.auid);
+            Error::NotFound(format!("the AUID {auid} is not served; see xcap-caps/global/index"))
+        })?;
+        if !caller.has_scope(usage.descriptor().scope) {
+            return Err(Error::InsufficientScope);
+        }
+        let vocabulary = usage.descriptor().vocabulary();
+        let node = node.map(|node| NodeSelector::parse(&node, &query, vocabulary)).transpose()?;
+        let source = usage.source(&document, node.as_ref()).map_err(Error::not_found)?;
+        Ok(Target { usage, document, node, source, root })
+    }
+}
+
+impl Target {
+    pub fn mime_type(&self) -> &'static str {
+        self.node.as_ref().map_or(self.usage.descriptor().mime_type, |node| node.kind().mime_type())
+    }
+
+    /// Where a write goes. `None` if the resource can only be read.
+    pub fn writable(&self) -> Option<&Address> {
+        let is_bindings =
+            self.node.as_ref().is_some_and(|node| node.kind() == NodeKind::Namespaces);
+        match &self.source {
+            Source::Stored(address) if !is_bindings => Some(address),
+            _ => None,
+        }
+    }
+}

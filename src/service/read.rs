@@ -1,0 +1,132 @@
+//! The read path: find the current version, cut it to the caller's view, then select.
+//!
+//! Selectors run on the view, never on the whole, so no answer can betray what was cut.
+
+use std::sync::Arc;
+
+use bytestring::ByteString;
+use sha2::{Digest, Sha256};
+
+use super::{Error, Service, Target};
+use crate::offload::offload;
+use crate::store::{self, Version};
+use crate::usage::{Access, Address, Caller, Index, Inventory, Share, Source};
+use crate::xcap::ETag;
+use crate::xml::{Document, Splice};
+
+pub struct Representation {
+    pub etag: ETag,
+    pub body: ByteString,
+}
+
+impl Service {
+    pub async fn read(&self, caller: &Caller, target: &Target) -> Result<Representation, Error> {
+        let view = self.view(caller, target).await?;
+        let etag = view.etag.clone();
+        let body = match target.node.clone() {
+            None => view.document.text().clone(),
+            Some(node) => offload(view.text().len() / SELECTING, move || node.read(&view.document))
+                .await
+                .map_err(Error::not_found)?,
+        };
+        Ok(Representation { etag, body })
+    }
+
+    /// The target's document as the caller may see it. A view keeps the ETag of the whole.
+    pub async fn view(&self, caller: &Caller, target: &Target) -> Result<Arc<Version>, Error> {
+        match &target.source {
+            Source::Stored(address) => self.view_stored(caller, target, address).await,
+            Source::LookUp(_) if caller.role.is_none() => {
+                Err(Error::Forbidden("only MCPTT servers and admins may use the index".into()))
+            }
+            Source::LookUp(Some(address)) => self.view_stored(caller, target, address).await,
+            Source::LookUp(None) => Err(Error::no_document()),
+            Source::Generated => self.generate(caller, target).await.map(Arc::new),
+        }
+    }
+
+    async fn view_stored(
+        &self,
+        caller: &Caller,
+        target: &Target,
+        address: &Address,
+    ) -> Result<Arc<Version>, Error> {
+        let Some(version) = self.store.read(address).await? else {
+            // Whether there is a document in someone else's tree is not for a stranger to know.
+            check_tree(caller, target)?;
+            return Err(Error::no_document());
+        };
+        if target.usage.access(caller, version.owner.as_ref()) >= Access::Read {
+            return Ok(version);
+        }
+        match target.usage.share(&caller.identity, &version.document, &version.index) {
+            Share::Whole => return Ok(version),
+            Share::Part => {}
+            Share::PartIfMemberOf(groups)
+                if self.store.is_member_of_any(&caller.identity, &groups).await? => {}
+            Share::PartIfMemberOf(_) | Share::Nothing => return Err(may_not_read(caller)),
+        }
+        let cuts = target.usage.redact(&caller.identity, &version.document, &version.index);
+        Ok(Arc::new(cut(version, cuts).await?))
+    }
+
+    async fn generate(&self, caller: &Caller, target: &Target) -> Result<Version, Error> {
+        check_tree(caller, target)?;
+        let mut documents = match target.document.xui() {
+            Some(user) => self.store.list(user).await?,
+            None => Vec::new(),
+        };
+        documents.retain(|listed| {
+            self.registry.get(&listed.selector.auid).is_some_and(|usage| {
+                caller.has_scope(usage.descriptor().scope)
+                    && usage.access(caller, listed.owner.as_ref()) >= Access::Read
+            })
+        });
+        let (target, registry) = (target.clone(), self.registry.clone());
+        offload(documents.len() * 256, move || {
+            let inventory =
+                Inventory { registry: &registry, root: &target.root, documents: &documents };
+            let text = target.usage.generate(&inventory).ok_or_else(Error::no_document)?;
+            let etag = ETag::new(hex::encode(&Sha256::digest(&text)[..16]));
+            let document = Document::parse(text.into(), usize::MAX)
+                .map_err(|error| store::Error::damaged(&target.document, error))?;
+            Ok(Version {
+                selector: target.document,
+                owner: None,
+                etag,
+                document,
+                index: Index::default(),
+            })
+        })
+        .await
+    }
+}
+
+/// Running a selector is about this many times as fast as parsing and validating.
+const SELECTING: usize = 32;
+
+/// What is left of `version` after `cuts`, under the same ETag.
+pub async fn cut(version: Arc<Version>, cuts: Vec<Splice>) -> Result<Version, Error> {
+    let largest_cut = cuts.iter().map(|cut| cut.range.len()).max().unwrap_or_default();
+    offload(version.text().len() - largest_cut, move || {
+        let Version { selector, owner, etag, document, .. } = &*version;
+        let document = document
+            .spliced(cuts, usize::MAX)
+            .map_err(|_| store::Error::damaged(selector, "it has no well-formed view"))?;
+        let (selector, owner, etag) = (selector.clone(), owner.clone(), etag.clone());
+        Ok(Version { selector, owner, etag, document, index: Index::default() })
+    })
+    .await
+}
+
+fn check_tree(caller: &Caller, target: &Target) -> Result<(), Error> {
+    let owner = target.usage.owner(caller, &target.document);
+    match target.usage.access(caller, owner.as_ref()) {
+        Access::None => Err(may_not_read(caller)),
+        Access::Read | Access::Write => Ok(()),
+    }
+}
+
+fn may_not_read(caller: &Caller) -> Error {
+    Error::Forbidden(format!("{} may not read this document", caller.identity))
+}

@@ -1,0 +1,246 @@
+//! The write path: authorise, check preconditions, edit, validate, commit.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::{Error, Service, Target};
+use crate::config::Limits;
+use crate::group::{Group, GroupId};
+use crate::offload::offload;
+use crate::store::{Action, Commit, Outcome, Quota, Version, Write};
+use crate::usage::{Access, Address, Caller, Role};
+use crate::validation::Report;
+use crate::xcap::{Conflict, ConflictKind, ETag, Edit, Identity, Preconditions};
+use crate::xml::{self, Document};
+
+#[derive(Clone)]
+pub enum Change {
+    Put(Bytes),
+    Delete,
+}
+
+pub struct Written {
+    pub created: bool,
+    /// `None` once the document is gone.
+    pub etag: Option<ETag>,
+}
+
+impl Service {
+    pub async fn write(
+        &self,
+        caller: &Caller,
+        target: &Target,
+        preconditions: &Preconditions,
+        change: Change,
+    ) -> Result<Written, Error> {
+        let address = target.writable().ok_or(Error::ReadOnly)?;
+        let mut current = self.store.read(address).await?;
+        authorise(caller, target, current.as_deref())?;
+
+        let turn = self.turns.take(turn_keys(target, current.as_deref(), &change)).await;
+        if turn.waited {
+            current = self.store.read(address).await?;
+        }
+        loop {
+            let (commit, created) =
+                self.prepare(caller, target, preconditions, current, change.clone()).await?;
+            let etag = commit.writes.first().and_then(Write::new_version).map(|v| v.etag.clone());
+            if self.commit(commit).await? {
+                return Ok(Written { created, etag });
+            }
+            current = self.store.read(address).await?;
+        }
+    }
+
+    /// Everything short of the commit, and whether that would create the target.
+    async fn prepare(
+        &self,
+        caller: &Caller,
+        target: &Target,
+        preconditions: &Preconditions,
+        current: Option<Arc<Version>>,
+        change: Change,
+    ) -> Result<(Commit, bool), Error> {
+        let owner = authorise(caller, target, current.as_deref())?;
+        if matches!(change, Change::Delete) {
+            // HTTP ignores preconditions where the answer without them would be 404.
+            let document = &current.as_ref().ok_or_else(Error::no_document)?.document;
+            if let Some(Err(miss)) = target.node.as_ref().map(|node| node.read(document)) {
+                return Err(Error::not_found(miss));
+            }
+        }
+        preconditions.check(current.as_ref().map(|version| &version.etag))?;
+        if current.is_none() {
+            check_creation(caller, target)?;
+        }
+
+        let (mut action, body_size) = match &change {
+            Change::Put(body) => (Action::Put, body.len()),
+            Change::Delete => (Action::Delete, 0),
+        };
+        let size = body_size + current.as_ref().map_or(0, |version| version.text().len());
+        let draft =
+            Draft { target: target.clone(), limits: self.limits, current: current.clone(), owner };
+        let (write, created) = offload(size, move || draft.apply(change)).await?;
+
+        let mut writes = Vec::new();
+        match (&current, write.new_version()) {
+            (None, Some(new)) => self.check_group_id(&new.document).await?,
+            (Some(old), None) if Group::of(&old.document).is_some_and(Group::is_temporary) => {
+                (action, writes) = (Action::Ungroup, self.unmark(target, old).await?);
+            }
+            _ => {}
+        }
+        writes.insert(0, write);
+        let node = target.node.as_ref().map(ToString::to_string);
+        let (actor, quota) = (caller.identity.clone(), self.quota(caller));
+        Ok((Commit { actor, action, node, writes, quota }, created))
+    }
+
+    /// Returns `false` if another node's commit came first, so that the caller must start again.
+    pub(super) async fn commit(&self, commit: Commit) -> Result<bool, Error> {
+        let refusal = match self.store.commit(commit).await? {
+            Outcome::Committed => return Ok(true),
+            Outcome::Overtaken => {
+                // Out of step, the same node does not lose every time.
+                tokio::time::sleep(Duration::from_millis(rand::random_range(0..8))).await;
+                return Ok(false);
+            }
+            Outcome::TooManyDocuments(max) => {
+                format!("{max} documents (limits.documents_per_user)")
+            }
+            Outcome::TooManyBytes(max) => format!("{max} bytes (limits.bytes_per_user)"),
+        };
+        Err(Conflict::constraint(format!("one user may store at most {refusal}")).into())
+    }
+
+    pub(super) fn quota(&self, caller: &Caller) -> Option<Quota> {
+        let bytes = self.limits.bytes_per_user.map(|bytes| bytes.as_u64());
+        (!caller.is_admin()).then_some(Quota { documents: self.limits.documents_per_user, bytes })
+    }
+
+    /// Refuses a new group whose ID is taken or against policy, and offers some that would do.
+    pub(super) async fn check_group_id(&self, document: &Document) -> Result<(), Error> {
+        let Some(wanted) = Group::of(document).map(Group::uri) else { return Ok(()) };
+        let phrase = match self.policy.admit(&wanted) {
+            Ok(id) if self.store.unused(vec![id.clone()]).await?.is_empty() => {
+                format!("the group ID {id} is taken")
+            }
+            Ok(_) => return Ok(()),
+            Err(why) => why,
+        };
+        let unused = self.store.unused(self.policy.alternatives(&wanted)).await?;
+        let kind = ConflictKind::UniquenessFailure {
+            field: "group/list-service/@uri".into(),
+            alternatives: unused.iter().take(3).map(GroupId::to_string).collect(),
+        };
+        Err(Conflict::new(kind, phrase).into())
+    }
+}
+
+/// The part of a write that needs no I/O.
+struct Draft {
+    target: Target,
+    limits: Limits,
+    current: Option<Arc<Version>>,
+    owner: Option<Identity>,
+}
+
+impl Draft {
+    fn apply(self, change: Change) -> Result<(Write, bool), Error> {
+        let usage = &*self.target.usage;
+        let old = self.current.as_ref().map(|version| &version.document);
+        let Some(Edit { document, created }) = self.edit(old, change)? else {
+            usage.check_change(old, None)?;
+            return Ok((Write::delete(self.current.ok_or_else(Error::no_document)?), false));
+        };
+
+        let size = document.text().len();
+        if size > self.limits.body_bytes().max(old.map_or(0, |old| old.text().len())) {
+            let phrase = format!("the document would exceed {} (limits.body)", self.limits.body);
+            return Err(Conflict::constraint(phrase).into());
+        }
+        let mut report = Report::first_error();
+        usage.validate(&document, &mut report);
+        report.into_result(&document)?;
+        usage.check_change(old, Some(&document))?;
+
+        let version = match &self.current {
+            Some(current) => current.revised(usage, document),
+            None => Version::new(usage, self.target.document, self.owner, document),
+        };
+        Ok((Write::put(self.current, Arc::new(version)), created))
+    }
+
+    /// The document after the change; `None` if there is none.
+    fn edit(&self, old: Option<&Document>, change: Change) -> Result<Option<Edit>, Error> {
+        let Target { node, root, document: selector, .. } = &self.target;
+        Ok(Some(match (change, node.as_ref().zip(old)) {
+            (Change::Put(body), None) => {
+                let parsed = xml::decode(body).and_then(|t| Document::parse(t, self.limits.depth));
+                Edit { document: parsed.map_err(Conflict::from)?, created: old.is_none() }
+            }
+            (Change::Put(body), Some((node, old))) => {
+                node.put(old, body, &format!("{root}/{selector}"), self.limits.depth)?
+            }
+            (Change::Delete, Some((node, old))) => {
+                Edit { document: node.delete(old)?, created: false }
+            }
+            (Change::Delete, None) => return Ok(None),
+        }))
+    }
+}
+
+/// Returns the document's owner, present or future.
+pub(super) fn authorise(
+    caller: &Caller,
+    target: &Target,
+    current: Option<&Version>,
+) -> Result<Option<Identity>, Error> {
+    let owner = match (current, target.writable()) {
+        (Some(version), _) => version.owner.clone(),
+        // An ID that no group has is nobody's, and saying so gives nothing away.
+        (None, Some(Address::GroupId(_))) => Some(caller.identity.clone()),
+        (None, _) => target.usage.owner(caller, &target.document),
+    };
+    if target.usage.access(caller, owner.as_ref()) == Access::Write {
+        return Ok(owner);
+    }
+    let why = if caller.role == Some(Role::Server) { ": MCPTT servers only read" } else { "" };
+    Err(Error::Forbidden(format!("{} may not write this document{why}", caller.identity)))
+}
+
+/// Whether a document can come into being at the target (RFC 4825 8.2.1).
+pub(super) fn check_creation(caller: &Caller, target: &Target) -> Result<(), Error> {
+    let home = || Some(format!("{}/{}", target.root, target.document.directory()));
+    let (ancestor, phrase) = match target.writable() {
+        Some(Address::GroupId(_)) => {
+            (None, "no group has this ID; create one at users/<XUI>/<name>")
+        }
+        _ if target.node.is_some() => (home(), "the document does not exist"),
+        _ if target.document.name().is_none() => (home(), "there are no subdirectories"),
+        _ if target.usage.may_create(caller) => return Ok(()),
+        _ => {
+            return Err(Error::Forbidden(format!(
+                "{} may not create such documents",
+                caller.identity
+            )));
+        }
+    };
+    Err(Conflict::new(ConflictKind::NoParent { ancestor }, phrase).into())
+}
+
+/// A group is known by its ID, so that writers by either address share a queue.
+fn turn_keys(target: &Target, current: Option<&Version>, change: &Change) -> BTreeSet<String> {
+    let Some(group) = current.and_then(|version| Group::of(&version.document)) else {
+        return [target.document.to_string()].into();
+    };
+    let mut ids = Vec::from_iter(group.id());
+    if matches!((change, &target.node), (Change::Delete, None)) {
+        ids.extend(group.constituents());
+    }
+    ids.iter().map(GroupId::to_string).collect()
+}

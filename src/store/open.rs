@@ -1,0 +1,102 @@
+//! Connecting to a database, and bringing its tables up to date.
+
+use std::fs::File;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use sqlx::migrate::MigrateError;
+use sqlx::postgres::{PgConnectOptions, PgPoolOptions};
+use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous};
+use sqlx::{ConnectOptions, Connection, Executor};
+
+use super::sql::{Database, Pools};
+use crate::config::{DatabaseUrl, StoreConfig};
+
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    #[error("cannot open {}: {source}", path.display())]
+    File { path: PathBuf, source: std::io::Error },
+    #[error("cannot open the database: {0}")]
+    Database(#[from] sqlx::Error),
+    #[error("cannot open the database: it does not answer")]
+    TimedOut,
+    #[error(
+        "the database was written by a newer release of gms (it has migration {0}); upgrade gms, \
+         or restore a backup made by this release"
+    )]
+    Newer(i64),
+    #[error("cannot migrate the database: {0}")]
+    Migration(MigrateError),
+}
+
+impl From<MigrateError> for OpenError {
+    fn from(error: MigrateError) -> Self {
+        match error {
+            MigrateError::VersionMissing(version) => Self::Newer(version),
+            error => Self::Migration(error),
+        }
+    }
+}
+
+impl Database {
+    pub async fn open(url: &DatabaseUrl, config: &StoreConfig) -> Result<Self, OpenError> {
+        let pools = match url {
+            DatabaseUrl::Sqlite(path) => sqlite(path, config).await?,
+            DatabaseUrl::Postgres(url) => postgres(url.expose(), config).await?,
+        };
+        Ok(Self { pools, timeout: config.timeout })
+    }
+}
+
+async fn sqlite(path: &Path, config: &StoreConfig) -> Result<Pools, OpenError> {
+    // sqlx takes no lock to migrate SQLite, so processes that start together queue on this one.
+    let _lock = private_file(&path.with_added_extension("lock"), File::lock)?;
+    // SQLite gives its journal the mode of the database, and that is decided here.
+    if !path.exists() {
+        private_file(path, |_| Ok(()))?;
+    }
+    let options = SqliteConnectOptions::new()
+        .filename(path)
+        .journal_mode(SqliteJournalMode::Wal)
+        .synchronous(SqliteSynchronous::Full)
+        .busy_timeout(config.timeout)
+        .disable_statement_logging();
+    let pool = |size| SqlitePoolOptions::new().max_connections(size).test_before_acquire(false);
+    let writer = pool(1).connect_with(options.clone()).await?;
+    sqlx::migrate!("migrations/sqlite").run(&writer).await?;
+    let readers = pool(config.connections).connect_lazy_with(options.pragma("query_only", "on"));
+    Ok(Pools::Sqlite { readers, writer })
+}
+
+fn private_file(path: &Path, then: fn(&File) -> std::io::Result<()>) -> Result<File, OpenError> {
+    let file = File::options().create(true).append(true).mode(0o600).open(path);
+    file.and_then(|file| then(&file).map(|()| file))
+        .map_err(|source| OpenError::File { path: path.to_owned(), source })
+}
+
+async fn postgres(url: &str, config: &StoreConfig) -> Result<Pools, OpenError> {
+    let options = url.parse::<PgConnectOptions>()?.disable_statement_logging();
+    // A pool would retry a refused connection, and then report only that time ran out.
+    let connecting = tokio::time::timeout(config.timeout, options.connect());
+    let mut connection = connecting.await.or(Err(OpenError::TimedOut))??;
+    // sqlx holds an advisory lock while it migrates, so nodes may start together.
+    sqlx::migrate!("migrations/postgres").run(&mut connection).await?;
+    connection.close().await?;
+
+    let pool = PgPoolOptions::new()
+        .max_connections(config.connections)
+        .after_connect(|connection, _| {
+            // Acknowledged means durable, whatever the cluster's default. Stricter settings stay.
+            let durable = "SELECT set_config('synchronous_commit', 'on', false)
+                           WHERE current_setting('synchronous_commit') = 'off'";
+            Box::pin(async move { connection.execute(durable).await.map(drop) })
+        })
+        .test_before_acquire(false)
+        .before_acquire(|connection, state| {
+            Box::pin(async move {
+                Ok(state.idle_for < Duration::from_secs(1) || connection.ping().await.is_ok())
+            })
+        });
+    Ok(Pools::Postgres(pool.connect_lazy_with(options)))
+}

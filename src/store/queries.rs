@@ -1,0 +1,68 @@
+//! Questions that the index rows answer without loading a document.
+
+use super::sql::{args, sql};
+use super::{Error, Store, time};
+use crate::group::GroupId;
+use crate::usage::Listed;
+use crate::xcap::{DocumentSelector, ETag, Identity, XcapUri};
+
+impl Store {
+    pub async fn ping(&self) -> Result<(), Error> {
+        self.database.fetch::<()>(sql!("SELECT 1 FROM documents LIMIT 1"), args![]).await.map(drop)
+    }
+
+    /// The documents in a user's tree, and those that the user owns elsewhere.
+    pub async fn list(&self, user: &Identity) -> Result<Vec<Listed>, Error> {
+        let sql = sql!(
+            "SELECT path, owner, etag, size, modified_at FROM documents
+             WHERE xui = $1 OR owner = $1 ORDER BY path"
+        );
+        let rows: Vec<(String, Option<String>, String, i64, i64)> =
+            self.database.fetch(sql, args![user.as_str()]).await?;
+        rows.into_iter()
+            .map(|(path, owner, etag, size, modified)| {
+                Ok(Listed {
+                    selector: selector(&path)?,
+                    owner: identity(&path, owner)?,
+                    etag: ETag::new(etag),
+                    size: size.unsigned_abs(),
+                    modified: time(modified),
+                })
+            })
+            .collect()
+    }
+
+    pub async fn is_member_of_any(
+        &self,
+        user: &Identity,
+        groups: &[GroupId],
+    ) -> Result<bool, Error> {
+        let sql = sql!(
+            "SELECT 1 FROM members JOIN documents ON documents.id = document_id
+             WHERE member = $1 AND group_id IN " ["$2"] " LIMIT 1"
+        );
+        let rows =
+            self.database.fetch::<()>(sql, args![user.as_str(), &strings(groups)[..]]).await?;
+        Ok(!rows.is_empty())
+    }
+
+    /// Those of `ids` that no group has, in their order.
+    pub async fn unused(&self, mut ids: Vec<GroupId>) -> Result<Vec<GroupId>, Error> {
+        let sql = sql!("SELECT group_id FROM documents WHERE group_id IN "["$1"]);
+        let taken: Vec<(String,)> = self.database.fetch(sql, args![&strings(&ids)[..]]).await?;
+        ids.retain(|id| taken.iter().all(|(taken,)| taken != id.as_str()));
+        Ok(ids)
+    }
+}
+
+fn strings(ids: &[GroupId]) -> Vec<String> {
+    ids.iter().map(GroupId::to_string).collect()
+}
+
+pub(super) fn selector(path: &str) -> Result<DocumentSelector, Error> {
+    XcapUri::parse(path, "").map(|uri| uri.document).map_err(|error| Error::damaged(path, error))
+}
+
+pub(super) fn identity(path: &str, text: Option<String>) -> Result<Option<Identity>, Error> {
+    text.map(|text| text.parse()).transpose().map_err(|error| Error::damaged(path, error))
+}

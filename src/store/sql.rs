@@ -1,0 +1,189 @@
+//! One way to run a statement on either database, so that all logic above it is shared.
+
+use std::time::Duration;
+
+use sqlx::postgres::{PgArguments, PgRow};
+use sqlx::sqlite::{SqliteArguments, SqliteRow};
+use sqlx::{Arguments, FromRow, PgPool, Postgres, Sqlite, SqlitePool};
+
+use super::Error;
+
+/// A statement in both dialects. `["$1"]` stands for a subquery, with the one column `value`,
+/// over an [`Arg::List`].
+macro_rules! sql {
+    (sqlite: $sqlite:literal, postgres: $postgres:literal $(,)?) => {
+        $crate::store::sql::Sql { sqlite: $sqlite, postgres: $postgres }
+    };
+    ($($text:literal $([$list:literal])?)+) => {
+        $crate::store::sql::Sql {
+            sqlite: concat!($($text, $("(SELECT value FROM json_each(", $list, "))",)?)+),
+            postgres: concat!($($text, $("(SELECT unnest(", $list, ") AS value)",)?)+),
+        }
+    };
+}
+
+macro_rules! args {
+    ($($value:expr),* $(,)?) => { &[$($crate::store::sql::Arg::from($value)),*] };
+}
+
+pub(super) use {args, sql};
+
+#[derive(Clone, Copy)]
+pub struct Sql {
+    pub sqlite: &'static str,
+    pub postgres: &'static str,
+}
+
+pub enum Arg<'a> {
+    Text(Option<&'a str>),
+    Integer(i64),
+    Bytes(&'a [u8]),
+    List(&'a [String]),
+}
+
+macro_rules! into_arg {
+    ($($source:ty => $variant:ident),*) => {$(
+        impl<'a> From<$source> for Arg<'a> {
+            fn from(value: $source) -> Self {
+                Self::$variant(value.into())
+            }
+        }
+    )*};
+}
+
+into_arg!(&'a str => Text, Option<&'a str> => Text, i64 => Integer);
+into_arg!(&'a [u8] => Bytes, &'a [String] => List);
+
+/// A tuple that both databases can fill.
+pub trait Row: for<'r> FromRow<'r, SqliteRow> + for<'r> FromRow<'r, PgRow> + Send + Unpin {}
+
+impl<T: for<'r> FromRow<'r, SqliteRow> + for<'r> FromRow<'r, PgRow> + Send + Unpin> Row for T {}
+
+#[derive(Clone)]
+pub struct Database {
+    pub pools: Pools,
+    pub timeout: Duration,
+}
+
+#[derive(Clone)]
+pub enum Pools {
+    /// SQLite takes one writer at a time. A queue for one connection is fairer than its polling.
+    Sqlite {
+        readers: SqlitePool,
+        writer: SqlitePool,
+    },
+    Postgres(PgPool),
+}
+
+/// Rolls back unless it is committed.
+pub enum Transaction {
+    Sqlite(sqlx::Transaction<'static, Sqlite>),
+    Postgres(sqlx::Transaction<'static, Postgres>),
+}
+
+impl Database {
+    /// Runs a query that only reads.
+    pub async fn fetch<R: Row>(&self, sql: Sql, args: &[Arg<'_>]) -> Result<Vec<R>, Error> {
+        self.run(sql, args, false).await
+    }
+
+    /// Runs a statement that writes, as a transaction of its own.
+    pub async fn change<R: Row>(&self, sql: Sql, args: &[Arg<'_>]) -> Result<Vec<R>, Error> {
+        self.run(sql, args, true).await
+    }
+
+    async fn run<R: Row>(&self, sql: Sql, args: &[Arg<'_>], writes: bool) -> Result<Vec<R>, Error> {
+        self.in_time(async {
+            Ok(match &self.pools {
+                Pools::Sqlite { readers, writer } => {
+                    let pool = if writes { writer } else { readers };
+                    sqlx::query_as_with(sql.sqlite, for_sqlite(args)?).fetch_all(pool).await?
+                }
+                Pools::Postgres(pool) => {
+                    sqlx::query_as_with(sql.postgres, for_postgres(args)?).fetch_all(pool).await?
+                }
+            })
+        })
+        .await
+    }
+
+    pub async fn begin(&self) -> Result<Transaction, Error> {
+        Ok(match &self.pools {
+            Pools::Sqlite { writer, .. } => {
+                Transaction::Sqlite(writer.begin_with("BEGIN IMMEDIATE").await?)
+            }
+            Pools::Postgres(pool) => Transaction::Postgres(pool.begin().await?),
+        })
+    }
+
+    /// Gives up on a database that has stopped answering.
+    pub async fn in_time<T>(
+        &self,
+        work: impl Future<Output = Result<T, Error>>,
+    ) -> Result<T, Error> {
+        tokio::time::timeout(self.timeout, work).await.unwrap_or(Err(Error::TimedOut))
+    }
+
+    pub async fn close(&self) {
+        match &self.pools {
+            Pools::Sqlite { readers, writer } => {
+                readers.close().await;
+                writer.close().await;
+            }
+            Pools::Postgres(pool) => pool.close().await,
+        }
+    }
+}
+
+impl Transaction {
+    pub async fn fetch<R: Row>(&mut self, sql: Sql, args: &[Arg<'_>]) -> Result<Vec<R>, Error> {
+        Ok(match self {
+            Self::Sqlite(tx) => {
+                sqlx::query_as_with(sql.sqlite, for_sqlite(args)?).fetch_all(&mut **tx).await?
+            }
+            Self::Postgres(tx) => {
+                sqlx::query_as_with(sql.postgres, for_postgres(args)?).fetch_all(&mut **tx).await?
+            }
+        })
+    }
+
+    pub async fn execute(&mut self, sql: Sql, args: &[Arg<'_>]) -> Result<(), Error> {
+        self.fetch::<()>(sql, args).await.map(drop)
+    }
+
+    pub async fn commit(self) -> Result<(), Error> {
+        match self {
+            Self::Sqlite(tx) => tx.commit().await?,
+            Self::Postgres(tx) => tx.commit().await?,
+        }
+        Ok(())
+    }
+}
+
+fn for_sqlite(args: &[Arg<'_>]) -> sqlx::Result<SqliteArguments> {
+    let mut bound = SqliteArguments::default();
+    for arg in args {
+        match *arg {
+            Arg::Text(text) => bound.add(text),
+            Arg::Integer(integer) => bound.add(integer),
+            Arg::Bytes(bytes) => bound.add(bytes),
+            Arg::List(list) => bound.add(serde_json::Value::from(list).to_string()),
+        }
+        .map_err(sqlx::Error::Encode)?;
+    }
+    Ok(bound)
+}
+
+fn for_postgres(args: &[Arg<'_>]) -> sqlx::Result<PgArguments> {
+    let mut bound = PgArguments::default();
+    for arg in args {
+        match *arg {
+            Arg::Text(text) => bound.add(text),
+            Arg::Integer(integer) => bound.add(integer),
+            Arg::Bytes(bytes) => bound.add(bytes),
+            Arg::List(list) => bound.add(list),
+        }
+        .map_err(sqlx::Error::Encode)?;
+    }
+    Ok(bound)
+}

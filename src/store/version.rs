@@ -1,0 +1,38 @@
+//! One state of one document.
+
+use crate::usage::{Index, Usage};
+use crate::xcap::{DocumentSelector, ETag, Identity};
+use crate::xml::Document;
+
+/// Immutable, and named by its ETag for all time.
+#[derive(Debug)]
+pub struct Version {
+    pub selector: DocumentSelector,
+    pub owner: Option<Identity>,
+    pub etag: ETag,
+    pub document: Document,
+    pub index: Index,
+}
+
+impl Version {
+    /// A version that is yet to be committed. Its ETag is random, so it is not reused even after
+    /// a deletion or the restoring of a backup.
+    pub fn new(
+        usage: &dyn Usage,
+        selector: DocumentSelector,
+        owner: Option<Identity>,
+        document: Document,
+    ) -> Self {
+        let etag = ETag::new(hex::encode(rand::random::<[u8; 16]>()));
+        Self { selector, owner, etag, index: usage.index(&document), document }
+    }
+
+    /// The version that follows this one.
+    pub fn revised(&self, usage: &dyn Usage, document: Document) -> Self {
+        Self::new(usage, self.selector.clone(), self.owner.clone(), document)
+    }
+
+    pub fn text(&self) -> &str {
+        self.document.text()
+    }
+}

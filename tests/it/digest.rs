@@ -1,0 +1,130 @@
+//! HTTP Digest.
+
+use md5::Md5;
+use sha2::{Digest, Sha256};
+
+use crate::readme::shell;
+use crate::support::fixtures::*;
+use crate::support::{Backend, Gms, Reply, Site, eventually};
+
+const NAME: &str = "dispatch@police.example";
+
+on_both_stores!(
+    a_response_counts_once_on_any_node_and_for_one_request,
+    passwords_change_while_running,
+    a_nonce_expires_and_md5_can_be_turned_off,
+);
+on_both_stores!(needs "curl": curl_can_use_each_algorithm);
+
+async fn site(backend: Backend, more: &str) -> Site {
+    let site = Site::new(backend, &format!("[auth.digest]\nfile = 'passwords'\n{more}")).await;
+    assert!(site.fail(&["--listen", "127.0.0.1:0"]).contains("gms passwd"));
+    assert!(site.run(&["passwd", OWNER], "pässword\n").status.success());
+    site
+}
+
+fn nonce(challenge: &Reply) -> String {
+    challenge
+        .header("www-authenticate")
+        .split("nonce=\"")
+        .nth(1)
+        .unwrap()
+        .split('"')
+        .next()
+        .unwrap()
+        .into()
+}
+
+/// An `Authorization` value for a GET of the capabilities.
+fn answer(algorithm: &str, name: &str, password: &str, nonce: &str, count: u32) -> String {
+    let hash = |text: String| match algorithm {
+        "MD5" => hex::encode(Md5::digest(text)),
+        _ => hex::encode(Sha256::digest(text)),
+    };
+    let (secret, request) =
+        (hash(format!("{name}:gms:{password}")), hash(format!("GET:/xcap-root/{CAPS}")));
+    let response = hash(format!("{secret}:{nonce}:{count:08x}:c:auth:{request}"));
+    format!(
+        "Digest username=\"{name}\", realm=\"gms\", uri=\"/xcap-root/{CAPS}\", algorithm={algorithm}, \
+         nonce=\"{nonce}\", nc={count:08x}, cnonce=\"c\", qop=auth, response=\"{response}\""
+    )
+}
+
+async fn get(gms: &Gms, authorization: &str) -> Reply {
+    gms.anonymous().with("Authorization", authorization).get(CAPS).await
+}
+
+async fn a_response_counts_once_on_any_node_and_for_one_request(backend: Backend) {
+    let site = site(backend, "").await;
+    let first = site.start().await;
+    let second =
+        site.start_with(site.command(&["--listen", "127.0.0.1:0", "--data-dir", "own"])).await;
+    let challenge = first.anonymous().get(CAPS).await.is(401);
+    assert_eq!(challenge.headers.get_all("www-authenticate").iter().count(), 3);
+    assert!(challenge.header("www-authenticate").contains("algorithm=SHA-256"));
+    let nonce = nonce(&challenge);
+
+    for (algorithm, name, count) in [("SHA-256", NAME, 2), ("MD5", OWNER, 1)] {
+        let good = answer(algorithm, name, "pässword", &nonce, count);
+        let holder = second.anonymous().with("Authorization", &good);
+        holder.get(&directory(OWNER)).await.is(401).says("another URI");
+        holder.delete(CAPS).await.is(401);
+        holder.get(CAPS).await.is(200);
+        for node in [&first, &second] {
+            assert!(
+                get(node, &good).await.is(401).header("www-authenticate").contains("stale=true")
+            );
+        }
+    }
+    let wrong = get(&first, &answer("MD5", NAME, "guess", &nonce, 3)).await.is(401);
+    assert!(!wrong.header("www-authenticate").contains("stale"));
+    assert_eq!(
+        get(&first, &answer("MD5", "nobody@x", "", &nonce, 3)).await.is(401).body,
+        wrong.body
+    );
+    let forged = format!("{}{}", &nonce[..16], "0".repeat(nonce.len() - 16));
+    get(&first, &answer("MD5", NAME, "pässword", &forged, 1)).await.is(401);
+}
+
+async fn passwords_change_while_running(backend: Backend) {
+    let gms = site(backend, "").await.start().await;
+    let nonce = nonce(&gms.anonymous().get(CAPS).await);
+    assert!(gms.run(&["passwd", OWNER], "second").status.success());
+    assert!(!std::fs::read_to_string(gms.path("passwords")).unwrap().contains("second"));
+    get(&gms, &answer("MD5", NAME, "pässword", &nonce, 1)).await.is(401);
+    get(&gms, &answer("MD5", NAME, "second", &nonce, 2)).await.is(200);
+    gms.succeed(&["passwd", OWNER, "--delete"]);
+    get(&gms, &answer("MD5", NAME, "second", &nonce, 3)).await.is(401);
+    assert!(gms.fail(&["passwd", OWNER]).contains("empty"));
+    assert!(gms.fail(&["passwd", OWNER, "--delete"]).contains("has no password"));
+}
+
+async fn a_nonce_expires_and_md5_can_be_turned_off(backend: Backend) {
+    let gms = site(backend, "nonce_lifetime = '1s'\nalgorithms = ['SHA-256']").await.start().await;
+    let nonce = nonce(&gms.anonymous().get(CAPS).await);
+    get(&gms, &answer("MD5", NAME, "pässword", &nonce, 1)).await.is(401).says("offered");
+    let mut count = 1;
+    eventually("the nonce expires", async || {
+        count += 1;
+        get(&gms, &answer("SHA-256", NAME, "pässword", &nonce, count))
+            .await
+            .body
+            .contains("expired")
+    })
+    .await;
+}
+
+async fn curl_can_use_each_algorithm(backend: Backend) {
+    for algorithm in ["SHA-256", "MD5"] {
+        let gms = site(backend, &format!("algorithms = ['{algorithm}']")).await.start().await;
+        let curl = format!("curl -gsS --fail-with-body --digest -u {NAME}:pässword");
+        let url = |path: String| format!("'{}/xcap-root/{path}'", gms.origin);
+        let script = format!(
+            "{curl} -T examples/groups/north.xml -H 'Content-Type: {GROUP_TYPE}' {}\n{curl} {}",
+            url(path("north")),
+            url(member_path("north", "car-11")
+                + "/m:user-priority?xmlns(m=urn:3gpp:ns:mcpttGroupInfo:1.0)"),
+        );
+        assert_eq!(shell(&gms, &script), "<mcpttgi:user-priority>3</mcpttgi:user-priority>");
+    }
+}

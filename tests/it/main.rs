@@ -1,0 +1,49 @@
+//! Integration tests: real `gms` processes, reached over real sockets.
+
+// A failed assumption in a helper should stop the test, as one in the test itself does.
+#![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
+
+/// Runs each `async fn(Backend)` once on each store. A function left out is dead code, which
+/// fails the build.
+macro_rules! on_both_stores {
+    (needs $program:literal: $($test:ident),+ $(,)?) => {
+        $(on_both_stores!(@one $test #[ignore = $program]);)+
+    };
+    ($($test:ident),+ $(,)?) => { $(on_both_stores!(@one $test);)+ };
+    (@one $test:ident $(#[$ignore:meta])?) => {
+        mod $test {
+            #[tokio::test(flavor = "multi_thread")]
+            $(#[$ignore])?
+            async fn sqlite() {
+                super::$test($crate::support::Backend::Sqlite).await;
+            }
+
+            #[tokio::test(flavor = "multi_thread")]
+            #[ignore = "needs PostgreSQL; use tests/run"]
+            async fn postgres() {
+                super::$test($crate::support::Backend::Postgres).await;
+            }
+        }
+    };
+}
+
+mod support;
+
+mod access;
+mod bad_input;
+mod check;
+mod concurrency;
+mod conditional;
+mod config;
+mod digest;
+mod documents;
+mod groups;
+mod identity_server;
+mod lifecycle;
+mod nodes;
+mod readme;
+mod regroup;
+mod tls;
+mod tokens;
+mod usages;
+mod validation;

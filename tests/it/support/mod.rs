@@ -1,0 +1,27 @@
+//! What the tests are written with: a [`Gms`] process, and a [`Client`] for each caller.
+
+mod client;
+mod database;
+pub mod fixtures;
+mod pki;
+mod process;
+mod relay;
+
+use std::time::Duration;
+
+pub use client::{Client, Reply};
+pub use database::Backend;
+pub use pki::Authority;
+pub use process::{Gms, Site, text};
+pub use relay::Relay;
+
+/// Waits for something that is bound to happen. The deadline only ends a test that has failed.
+pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    let waiting = async {
+        while !holds().await {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+    };
+    let outcome = tokio::time::timeout(Duration::from_secs(60), waiting).await;
+    outcome.unwrap_or_else(|_| panic!("gave up waiting until {what}"));
+}

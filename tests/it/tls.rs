@@ -1,0 +1,66 @@
+//! TLS and client certificates.
+
+use crate::support::fixtures::*;
+use crate::support::{Authority, Backend, Client, Gms, Site, eventually};
+
+pub const TLS: &str = "[tls]\ncertificate = 'server.pem'\nkey = 'server.pem'\n";
+
+on_both_stores!(a_renewed_certificate_is_picked_up, a_client_certificate_is_an_identity);
+
+async fn start(backend: Backend, authority: &Authority, more: &str) -> Gms {
+    let site = Site::new(backend, &format!("{TLS}{more}")).await;
+    site.write("server.pem", authority.issue("sip:gms@police.example"));
+    site.write("ca.pem", authority.pem());
+    site.start().await
+}
+
+async fn connects(client: Client) -> bool {
+    client.try_send("GET", "/healthz", None, "").await.is_ok()
+}
+
+async fn a_renewed_certificate_is_picked_up(backend: Backend) {
+    let (old, new) = (Authority::new(), Authority::new());
+    let gms = start(backend, &old, "").await;
+    let trusting = |authority: &Authority| gms.anonymous().over(authority.client());
+    let owner = gms.owner().over(old.client());
+    owner.create("north", &[]).await;
+    owner.get(&directory(OWNER)).await.says("uri=\"https://127.0.0.1:");
+    assert!(!connects(trusting(&new)).await);
+    assert!(!connects(Client::new(&format!("http://{}", gms.address()))).await);
+
+    gms.write("server.pem", "half a file");
+    eventually("the damage is noticed", async || {
+        assert!(connects(trusting(&old)).await);
+        gms.log().contains("keeping what was loaded before")
+    })
+    .await;
+    gms.write("server.pem", new.issue("sip:gms@police.example"));
+    eventually("the new certificate is served", async || connects(trusting(&new)).await).await;
+}
+
+async fn a_client_certificate_is_an_identity(backend: Backend) {
+    let ours = Authority::new();
+    for required in [false, true] {
+        let more = format!("client_ca = 'ca.pem'\nrequire_client_certificate = {required}");
+        let gms = start(backend, &ours, &more).await;
+        let showing = |pem: String| {
+            gms.anonymous()
+                .over(ours.client().identity(reqwest::Identity::from_pem(pem.as_bytes()).unwrap()))
+        };
+        showing(ours.issue(OWNER)).create("north", &[]).await;
+        showing(ours.issue(ADMIN)).get(&path("north")).await.is(403);
+        showing(ours.issue("https://not.sip/")).get(CAPS).await.is(401);
+        showing(ours.issue(OWNER)).with("Authorization", "Bearer bad").get(CAPS).await.is(401);
+        assert!(!connects(showing(Authority::new().issue(OWNER))).await);
+        assert_eq!(connects(gms.anonymous().over(ours.client())).await, !required);
+    }
+}
+
+#[tokio::test]
+async fn listening_beyond_loopback_without_tls_is_warned_of() {
+    let site = Site::new(Backend::Sqlite, "").await;
+    for (address, warned) in [("127.0.0.1:0", false), ("0.0.0.0:0", true)] {
+        let gms = site.start_with(site.command(&["--listen", address])).await;
+        assert_eq!(gms.log().contains("without TLS"), warned);
+    }
+}
