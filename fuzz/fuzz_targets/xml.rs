@@ -23,6 +23,10 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         assert_eq!(element.span(), node.range());
         assert_eq!(element.name().local, node.tag_name().name());
         assert_eq!(element.name().namespace, node.tag_name().namespace().unwrap_or_default());
+        // roxmltree leaves a carriage return as it is when a reference follows.
+        if ours.text().contains('\r') {
+            continue;
+        }
         assert!(element.attributes().map(|a| a.value()).eq(node.attributes().map(|a| a.value())));
         let text = node.children().filter(roxmltree::Node::is_text).filter_map(|n| n.text());
         assert_eq!(element.text(), text.collect::<String>());

@@ -127,7 +127,10 @@ pub(super) fn check(group: Element<'_>, severity: Severity, report: &mut Report)
             let is_part = parents.is_empty() && parent.name().namespace == GI;
             if !is_part && !parents.contains(&parent.name().local) {
                 report.add(severity, Fault::Constraint, child, || {
-                    let home = parents.first().map(|home| format!("; it belongs in <{home}>"));
+                    let home = match (child.name().local, parent.name().local) {
+                        ("display-name", "entry") => Some(format!("; a member's is in {RL}")),
+                        _ => parents.first().map(|home| format!("; it belongs in <{home}>")),
+                    };
                     let (name, inside) = (excerpt(name), excerpt(inside));
                     format!("<{name}> has no meaning in <{inside}>{}", home.unwrap_or_default())
                 });

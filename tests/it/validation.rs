@@ -59,7 +59,7 @@ fn faults() -> Vec<(String, Refused, &'static str, &'static str)> {
         (value("encoding", ""), WhenStrict, CONSTRAINT, "no meaning"),
         (setting(LIST_RIGHT), WhenStrict, CONSTRAINT, "belongs in"),
         (in_entry("<gi:on-network-disabled/>"), WhenStrict, CONSTRAINT, "belongs in"),
-        (in_entry("<display-name>A</display-name>"), WhenStrict, CONSTRAINT, "display-name"),
+        (in_entry("<display-name>A</display-name>"), WhenStrict, CONSTRAINT, "resource-lists"),
         (in_entry("<participant-type>A</participant-type>"), WhenStrict, SCHEMA, "mcpttGroupInfo"),
         (value("on-network-hangtimer", "PT3S"), WhenStrict, SCHEMA, "on-network-hang-timer"),
         (value("on-network-encryption", "false"), WhenStrict, SCHEMA, "nearest name"),
