@@ -12,8 +12,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         assert!(alone.root().says_the_same_as(element));
     }
 
-    // roxmltree does not know that the xml prefix is bound for elements too.
-    if ours.text().contains("<xml:") {
+    // roxmltree does not bind the xml prefix for elements, and takes p:xmlns for a declaration.
+    if ours.text().contains("<xml:") || ours.text().contains(":xmlns") {
         return;
     }
     let theirs = roxmltree::Document::parse(ours.text()).unwrap();

@@ -22,6 +22,14 @@ CREATE TABLE members (
 );
 CREATE INDEX members_by_member ON members (member);
 
+-- One row for each mark on a group, and one for each temporary group with its own ID.
+CREATE TABLE regroupings (
+    document_id  BIGINT NOT NULL REFERENCES documents ON DELETE CASCADE,
+    temporary_id TEXT COLLATE "C" NOT NULL,
+    PRIMARY KEY (document_id, temporary_id)
+);
+CREATE INDEX regroupings_by_temporary_id ON regroupings (temporary_id);
+
 -- One row for each document that a commit changed. The splice runs both ways: at splice_offset,
 -- `removed` gave way to `inserted`.
 CREATE TABLE changes (

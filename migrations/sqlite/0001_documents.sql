@@ -22,6 +22,13 @@ CREATE TABLE members (
 ) STRICT, WITHOUT ROWID;
 CREATE INDEX members_by_member ON members (member);
 
+CREATE TABLE regroupings (
+    document_id  INTEGER NOT NULL REFERENCES documents ON DELETE CASCADE,
+    temporary_id TEXT NOT NULL,
+    PRIMARY KEY (document_id, temporary_id)
+) STRICT, WITHOUT ROWID;
+CREATE INDEX regroupings_by_temporary_id ON regroupings (temporary_id);
+
 -- SQLite has one writer at a time, so here seq is commit order.
 CREATE TABLE changes (
     seq           INTEGER PRIMARY KEY AUTOINCREMENT,

@@ -55,7 +55,7 @@ impl Issuer {
             Some(Scopes::List(names)) => names.iter().filter_map(|name| scope(name)).collect(),
             None => Vec::new(),
         };
-        Ok(Caller { identity, role: None, scopes: Some(scopes) })
+        Ok(Caller { scopes: Some(scopes), ..Caller::new(identity) })
     }
 
     fn decode(&self, token: &str, keys: &[Key]) -> Option<Result<Claims, &'static str>> {

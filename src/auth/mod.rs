@@ -15,15 +15,16 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-pub use self::fresh::MAX_AGE;
+pub use self::fresh::{MAX_AGE, Watched};
 pub use self::secret_file::create_folder;
 pub use self::tls::Tls;
 pub use self::token::KeyRing;
 
 use self::digest::Digest;
-use self::fresh::{Fresh, Watched};
+use self::fresh::Fresh;
 use self::issuer::Issuer;
 use crate::config::{AuthConfig, Config, PeerConfig, SetupError};
+use crate::group::GroupId;
 use crate::store::{self, Store};
 use crate::usage::{Caller, Role};
 use crate::xcap::Identity;
@@ -46,6 +47,8 @@ pub struct Credentials<'a> {
     pub certified: Option<&'a Identity>,
     pub authorization: Option<&'a str>,
     pub asserted: &'a [&'a str],
+    /// The groups that the asserted user is said to be in.
+    pub member_of: &'a [&'a str],
     pub method: &'a str,
     pub target: &'a str,
 }
@@ -104,10 +107,13 @@ impl Authenticator {
                 sender.ok_or(Refusal::Missing)?
             } else {
                 let identity = asserted()?;
-                if !peers.any(|peer| peer.speaks_for(&identity)) {
-                    return Err(Refusal::Other("a peer may assert only itself and its own users"));
-                }
-                Caller::new(identity)
+                let peer = peers.find(|peer| peer.speaks_for(&identity));
+                let peer =
+                    peer.ok_or(Refusal::Other("a peer may assert only itself and its own users"))?;
+                let groups =
+                    credentials.member_of.iter().filter_map(|id| id.parse::<GroupId>().ok());
+                let member_of = groups.filter(|id| peer.owns(id.as_identity())).collect();
+                Caller { relayed: true, member_of, ..Caller::new(identity) }
             }
         };
         Ok(self.with_configured_role(caller))

@@ -8,7 +8,7 @@ use std::process::ExitCode;
 use super::{ConfigFile, Result, explain, load};
 use crate::config::Limits;
 use crate::gmop;
-use crate::group::{Group, GroupId, Policy};
+use crate::group::{Group, GroupId, Policy, regroup};
 use crate::usage::Registry;
 use crate::validation::{Fault, Report, Severity};
 use crate::xml::syntax::excerpt;
@@ -140,6 +140,11 @@ impl<W: Write> Checker<W> {
             }),
         }
         if let Some(group) = Group::of(document) {
+            if let Err(why) = regroup::check_write(None, group) {
+                report.warning(group.element(), || {
+                    format!("it cannot be stored as a new group: {why}")
+                });
+            }
             match self.policy.admit(&group.uri()) {
                 Err(why) => report.error(Fault::Constraint, group.element(), || why),
                 Ok(id) => match self.seen.entry(id).or_insert_with(|| path.to_owned()) {

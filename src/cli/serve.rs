@@ -37,7 +37,7 @@ impl Serve {
         let app = App {
             config: config.http.clone(),
             authenticator: Authenticator::new(&config, store.clone()).await?,
-            gmop: Gmop::new(&config, service.clone()),
+            gmop: Gmop::start(&config, service.clone())?,
             service,
         };
 

@@ -7,6 +7,7 @@ use serde::Deserialize;
 
 use super::{Domain, Network};
 use crate::group::Pattern;
+use crate::group::names::GMOP_TYPES;
 use crate::xcap::Identity;
 
 #[derive(Debug, Clone, Default, Deserialize)]
@@ -69,13 +70,17 @@ pub struct TlsConfig {
 pub struct PeerConfig {
     pub domains: Vec<Domain>,
     pub identity: Identity,
-    #[expect(dead_code, reason = "nothing is sent to peers")]
     pub xcap_root: String,
     #[serde(default)]
     pub addresses: Vec<Network>,
     #[serde(default)]
-    #[expect(dead_code, reason = "no peer may regroup")]
     pub may_regroup: Vec<Pattern>,
+    pub token_file: Option<PathBuf>,
+    pub ca: Option<PathBuf>,
+    pub certificate: Option<PathBuf>,
+    pub key: Option<PathBuf>,
+    #[serde(default = "default_gmop_type")]
+    pub gmop_type: String,
 }
 
 impl DigestAlgorithm {
@@ -99,6 +104,10 @@ impl PeerConfig {
 
 fn seconds<const N: u64>() -> Duration {
     Duration::from_secs(N)
+}
+
+fn default_gmop_type() -> String {
+    GMOP_TYPES[0].into()
 }
 
 fn default_realm() -> String {

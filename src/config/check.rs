@@ -3,11 +3,13 @@
 use bytesize::ByteSize;
 
 use super::Config;
+use crate::group::names::GMOP_TYPES;
 
 impl Config {
     pub(super) fn check(&self) -> Result<(), String> {
         self.check_limits()?;
         self.check_names()?;
+        self.check_peers()?;
         self.check_auth()
     }
 
@@ -22,6 +24,8 @@ impl Config {
             ("store.connections", store.connections == 0),
             ("store.timeout", store.timeout.is_zero()),
             ("regroup.max_constituents", regroup.max_constituents == 0),
+            ("regroup.concurrency", regroup.concurrency == 0),
+            ("regroup.retry", regroup.retry.is_zero() || regroup.max_retry.is_zero()),
             ("regroup.timeout", regroup.timeout.is_zero()),
         ] {
             ensure(!is_zero, format!("{key} must be more than zero"))?;
@@ -48,6 +52,24 @@ impl Config {
             !self.group_policy().alternatives("").is_empty(),
             "groups.id_pattern matches no group ID that is ours (see domains)",
         )
+    }
+
+    fn check_peers(&self) -> Result<(), String> {
+        for peer in &self.peers {
+            let name = &peer.identity;
+            ensure(is_url(&peer.xcap_root), format!("peer {name}: xcap_root must be an HTTP URL"))?;
+            ensure(
+                peer.certificate.is_some() == peer.key.is_some(),
+                format!("peer {name}: certificate and key go together"),
+            )?;
+            ensure(
+                GMOP_TYPES.contains(&peer.gmop_type.as_str()),
+                format!("peer {name}: gmop_type must be {}", GMOP_TYPES.join(" or ")),
+            )?;
+            let speakers = self.peers.iter().filter(|other| other.speaks_for(name)).count();
+            ensure(speakers == 1, format!("peer {name}: another peer could assert this identity"))?;
+        }
+        Ok(())
     }
 
     fn check_auth(&self) -> Result<(), String> {

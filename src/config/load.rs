@@ -60,6 +60,10 @@ impl Config {
         for issuer in &mut self.auth.issuers {
             paths.extend(issuer.jwks_file.iter_mut().chain(&mut issuer.ca));
         }
+        for peer in &mut self.peers {
+            let files = [&mut peer.token_file, &mut peer.ca, &mut peer.certificate, &mut peer.key];
+            paths.extend(files.into_iter().flatten());
+        }
         paths.extend(self.auth.digest.as_mut().map(|digest| &mut digest.file));
         paths
     }

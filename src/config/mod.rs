@@ -89,6 +89,14 @@ pub struct GroupsConfig {
 pub struct RegroupConfig {
     pub requestors: Vec<Pattern>,
     pub max_constituents: usize,
+    pub exclusive: bool,
+    pub concurrency: usize,
+    #[serde(with = "humantime_serde")]
+    pub settle: Duration,
+    #[serde(with = "humantime_serde")]
+    pub retry: Duration,
+    #[serde(with = "humantime_serde")]
+    pub max_retry: Duration,
     #[serde(with = "humantime_serde")]
     pub timeout: Duration,
 }
@@ -121,6 +129,7 @@ impl Config {
             id_pattern,
             creation_xui,
             creators,
+            exclusive: self.regroup.exclusive,
         }
     }
 }
@@ -184,6 +193,15 @@ impl Default for StoreConfig {
 
 impl Default for RegroupConfig {
     fn default() -> Self {
-        Self { requestors: Vec::new(), max_constituents: 256, timeout: Duration::from_secs(2) }
+        Self {
+            requestors: Vec::new(),
+            max_constituents: 256,
+            exclusive: false,
+            concurrency: 32,
+            settle: Duration::from_secs(30),
+            retry: Duration::from_secs(1),
+            max_retry: Duration::from_secs(30),
+            timeout: Duration::from_secs(2),
+        }
     }
 }

@@ -2,14 +2,11 @@
 
 use bytes::Bytes;
 
-use crate::group::names::GROUP;
+use crate::group::names::{GROUP, REGROUPED};
 use crate::group::{self, Group, Policy, regroup};
 use crate::validation::{Fault, Report, check_schema};
 use crate::xcap::{Conflict, ETag};
 use crate::xml::{self, DECLARATION, Document, Name};
-
-/// Today's type, and that of the first releases.
-pub const MIME_TYPES: [&str; 2] = ["application/vnd.3gpp.GMOP+xml", "application/g.3gpp.GMOP+xml"];
 
 const NAMESPACE: &str = "urn:3gpp:ns:mcpttGMOP:1.0";
 
@@ -18,9 +15,24 @@ pub const ROOT: Name<'_> = Name::new(NAMESPACE, "document");
 pub enum Request {
     GetExcludingMemberList,
     /// With the temporary group as a document of its own.
-    RegroupCreation(Document),
-    RegroupCheck,
-    RegroupNotification,
+    Creation(Document),
+    /// With the mark, able to stand alone.
+    Marking(Step, String),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Step {
+    Check,
+    Notification,
+}
+
+impl Step {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Check => "group-regroup-check",
+            Self::Notification => "group-regroup-notification",
+        }
+    }
 }
 
 impl Request {
@@ -44,15 +56,18 @@ impl Request {
         let (Some(operation), None) = (operations.next(), operations.next()) else {
             return Err(unknown());
         };
+        let marking = |step| {
+            Ok(Self::Marking(step, operation.child(REGROUPED).ok_or_else(unknown)?.detached()))
+        };
         match operation.name().local {
             "get-excluding-memberlist" => Ok(Self::GetExcludingMemberList),
             "group-regroup-creation" => {
                 let group = operation.child(GROUP).ok_or_else(unknown)?.detached();
                 let text = format!("{DECLARATION}{group}\n");
-                Ok(Self::RegroupCreation(Document::parse(text.into(), usize::MAX)?))
+                Ok(Self::Creation(Document::parse(text.into(), usize::MAX)?))
             }
-            "group-regroup-check" => Ok(Self::RegroupCheck),
-            "group-regroup-notification" => Ok(Self::RegroupNotification),
+            "group-regroup-check" => marking(Step::Check),
+            "group-regroup-notification" => marking(Step::Notification),
             _ => Err(unknown()),
         }
     }
@@ -72,6 +87,13 @@ pub fn check(document: &Document, policy: &Policy, max_constituents: usize, repo
             report.error(Fault::Constraint, group.element(), || why);
         }
     }
+}
+
+pub fn request(operation: &str, content: &str) -> String {
+    format!(
+        "{DECLARATION}<document xmlns=\"{NAMESPACE}\"><request><{operation}>{content}</{operation}>\
+         </request></document>\n"
+    )
 }
 
 /// The element holds the ETag exactly as the header does, quotes and all.

@@ -1,25 +1,34 @@
-//! The group management operation protocol (TS 24.481 6.3.14 and 7.3): POSTs to group documents.
+//! The group management operation protocol (TS 24.481 6.3.14, 6.3.15 and 7.3), in both roles.
 
+mod cleanup;
+mod constituent;
+mod formation;
+mod forward;
 mod message;
+mod peer;
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 
+pub use self::cleanup::Cleanups;
+pub use self::message::{ROOT, check};
+pub use self::peer::{MEMBER_OF, VIA};
+
 use self::message::Request;
-pub use self::message::{MIME_TYPES, ROOT, check};
-use crate::config::{Config, RegroupConfig};
+use self::peer::Peers;
+use crate::config::{Config, RegroupConfig, SetupError};
 use crate::group::names::GROUP;
-use crate::group::{Group, regroup, view};
+use crate::group::{Group, view};
 use crate::offload::offload;
-use crate::service::{self, Error, Formation, Representation, Service, Target};
+use crate::service::{self, Change, Error, Representation, Service, Target, Written};
 use crate::usage::Caller;
-use crate::validation::Report;
-use crate::xcap::{Conflict, Preconditions};
-use crate::xml::Document;
+use crate::xcap::{Conflict, ETag, Preconditions};
 
 pub struct Gmop {
+    pub cleanups: Arc<Cleanups>,
     service: Arc<Service>,
+    peers: Arc<Peers>,
     config: RegroupConfig,
 }
 
@@ -28,18 +37,53 @@ pub enum Answer {
     Group(Representation),
     /// A GMOP document, under the ETag of the temporary group.
     Gmop(Representation),
+    /// Nothing but the ETag of a constituent.
+    Accepted(ETag),
 }
 
 impl Gmop {
-    pub fn new(config: &Config, service: Arc<Service>) -> Self {
-        Self { service, config: config.regroup.clone() }
+    pub fn start(config: &Config, service: Arc<Service>) -> Result<Self, SetupError> {
+        let peers = Arc::new(Peers::new(config)?);
+        let cleanups =
+            Cleanups::start(config.regroup.clone(), service.store.clone(), peers.clone());
+        Ok(Self { cleanups, service, peers, config: config.regroup.clone() })
     }
 
-    /// Whether a POST to `target` means anything.
+    /// Whether a POST to `target` means anything: it is a group, or the place of a mark on one.
     pub fn serves(target: &Target) -> bool {
         target.usage.descriptor().root == GROUP
-            && target.node.is_none()
             && target.writable().is_some()
+            && (target.node.is_none() || constituent::marked_for(target).is_some())
+    }
+
+    /// A GET, which goes to a peer if the group is theirs.
+    pub async fn read(
+        &self,
+        caller: &Caller,
+        target: &Target,
+        preconditions: &Preconditions,
+    ) -> Result<Representation, Error> {
+        match self.forward(caller, target, preconditions, None).await {
+            Some(answer) => answer,
+            None => self.service.read(caller, target).await,
+        }
+    }
+
+    /// A DELETE, which may be of a peer's mark or of a temporary group.
+    pub async fn delete(
+        &self,
+        caller: &Caller,
+        target: &Target,
+        preconditions: &Preconditions,
+    ) -> Result<Written, Error> {
+        if let Some(etag) = self.remove_mark(caller, target, preconditions).await? {
+            return Ok(Written { etag: Some(etag), ..Written::default() });
+        }
+        let written = self.service.write(caller, target, preconditions, Change::Delete).await?;
+        if let Some(temporary) = &written.to_clean_up {
+            self.cleanups.begin(temporary).await;
+        }
+        Ok(written)
     }
 
     pub async fn post(
@@ -50,15 +94,27 @@ impl Gmop {
         body: Bytes,
     ) -> Result<Answer, Error> {
         let depth = self.service.limits.depth;
-        match offload(body.len(), move || Request::parse(body, depth)).await? {
-            Request::GetExcludingMemberList => {
-                self.get_excluding_list(caller, target, preconditions).await
+        let request = offload(body.len(), move || Request::parse(body, depth)).await?;
+        match (request, constituent::marked_for(target)) {
+            (Request::GetExcludingMemberList, None) => {
+                self.get_excluding_list(caller, target, preconditions).await.map(Answer::Group)
             }
-            Request::RegroupCreation(group) => {
-                self.form(caller, target, preconditions, group).await
+            (Request::Creation(group), None) => {
+                let etag = self.form(caller, target, preconditions, group).await?;
+                Ok(Answer::Gmop(Representation {
+                    body: message::creation_response(&etag).into(),
+                    etag,
+                }))
             }
-            Request::RegroupCheck | Request::RegroupNotification => {
-                Err(Error::Forbidden("only a peer GMS may send a check or a notification".into()))
+            (Request::Marking(step, mark), Some(temporary)) => {
+                self.take_mark(caller, target, temporary, step, mark).await.map(Answer::Accepted)
+            }
+            (Request::Marking(..), None) => Err(Conflict::constraint(
+                "a check or a notification goes to the URI of the <on-network-regrouped> element",
+            )
+            .into()),
+            (_, Some(_)) => {
+                Err(Conflict::constraint("this request goes to the URI of a document").into())
             }
         }
     }
@@ -68,43 +124,15 @@ impl Gmop {
         caller: &Caller,
         target: &Target,
         preconditions: &Preconditions,
-    ) -> Result<Answer, Error> {
+    ) -> Result<Representation, Error> {
+        let request = message::request("get-excluding-memberlist", "");
+        if let Some(answer) = self.forward(caller, target, preconditions, Some(request)).await {
+            return answer;
+        }
         let view = self.service.view(caller, target).await?;
         preconditions.check(Some(&view.etag))?;
         let cuts = Vec::from_iter(Group::of(&view.document).and_then(view::without_list));
         let rest = service::cut(view, cuts).await?;
-        Ok(Answer::Group(Representation { body: rest.document.text().clone(), etag: rest.etag }))
-    }
-
-    /// 6.3.14.3.1.
-    async fn form(
-        &self,
-        caller: &Caller,
-        target: &Target,
-        preconditions: &Preconditions,
-        document: Document,
-    ) -> Result<Answer, Error> {
-        let is_requestor = self.config.requestors.iter().any(|r| r.matches(&caller.identity));
-        if !is_requestor && !caller.is_admin() {
-            let who = &caller.identity;
-            return Err(Error::Forbidden(format!("{who} may not regroup (regroup.requestors)")));
-        }
-        self.service.check_vacant(caller, target, preconditions).await?;
-
-        let (usage, requestor) = (target.usage.clone(), caller.identity.clone());
-        let max_constituents = self.config.max_constituents;
-        let formation = offload(document.text().len(), move || {
-            let mut report = Report::first_error();
-            usage.validate(&document, &mut report);
-            report.into_result(&document)?;
-            let group =
-                Group::of(&document).ok_or_else(|| Conflict::constraint("there is no group"))?;
-            let constituents =
-                regroup::check_request(group, max_constituents).map_err(Conflict::constraint)?;
-            let mark = regroup::mark(group, &requestor);
-            Ok::<_, Conflict>(Formation { document, constituents, mark })
-        });
-        let etag = self.service.form(caller, target, formation.await?).await?;
-        Ok(Answer::Gmop(Representation { body: message::creation_response(&etag).into(), etag }))
+        Ok(Representation { body: rest.document.text().clone(), etag: rest.etag })
     }
 }

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 
 use super::model::{CallModel, Service, TIMEOUT_ACTION, has_speech, number, text};
 use super::names::{CONDITIONS, GI, LIST, LIST_SERVICE, LS, SUPPORTED_SERVICES};
+use super::rules::{EXCEPT, ONE};
 use super::{Group, Policy, off_network, placement, rules};
 use crate::validation::{Catalogue, Fault, Report, Severity, check_declared, check_schema};
 use crate::xcap::Identity;
@@ -151,6 +152,14 @@ fn warn(group: Group<'_>, report: &mut Report) {
         report.warning(group.element(), || {
             "a pre-arranged group should have an <on-network-maximum-duration>".into()
         });
+    }
+    for element in group.rules().flat_map(Element::subtree).filter(|e| e.is(ONE) || e.is(EXCEPT)) {
+        if rules::id_of(element) == Some(None) {
+            let effect = if element.is(ONE) { "matches nobody" } else { "excepts everybody" };
+            report.warning(element, || {
+                format!("the id is not a sip:, sips: or tel: URI, so it {effect}")
+            });
+        }
     }
     let list = group.element().child(LIST).into_iter();
     for external in list.flat_map(|list| list.children_named(Name::new(LS, "external"))) {

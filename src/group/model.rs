@@ -6,7 +6,7 @@ use crate::xcap::Identity;
 use crate::xml::syntax::{excerpt, trim};
 use crate::xml::{Document, Element, Name};
 
-const ICSI_PREFIX: &str = "urn:urn-7:3gpp-service.ims.icsi.";
+pub(super) const ICSI_PREFIX: &str = "urn:urn-7:3gpp-service.ims.icsi.";
 
 pub(super) const TIMEOUT_ACTION: &str =
     "on-network-action-upon-expiration-of-timeout-for-acknowledgement-of-required-members";

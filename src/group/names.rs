@@ -1,6 +1,11 @@
-//! The namespaces of table 7.2.2-2, and the elements that more than one module looks for.
+//! The names that more than one module needs. The namespaces are those of table 7.2.2-2.
 
 use crate::xml::Name;
+
+pub const GROUPS_AUID: &str = "org.openmobilealliance.groups";
+
+/// GMOP's media type today, and that of the first releases.
+pub const GMOP_TYPES: [&str; 2] = ["application/vnd.3gpp.GMOP+xml", "application/g.3gpp.GMOP+xml"];
 
 pub const LS: &str = "urn:oma:xml:poc:list-service";
 pub const RL: &str = "urn:ietf:params:xml:ns:resource-lists";
@@ -23,6 +28,7 @@ pub const IDENTITY: Name<'_> = Name::new(CP, "identity");
 pub const SUPPORTED_SERVICES: Name<'_> = Name::new(OXE, "supported-services");
 pub const TEMPORARY: Name<'_> = gi("on-network-temporary");
 pub const REGROUPED: Name<'_> = gi("on-network-regrouped");
+pub const TEMPORARY_ID: &str = "temporary-MCPTT-group-ID";
 
 pub const fn gi(local: &str) -> Name<'_> {
     Name::new(GI, local)

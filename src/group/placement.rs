@@ -40,6 +40,8 @@ const IN_ACTIONS: &[&str] = &[
     "mcdata-allow-emergency-alert",
 ];
 
+const MEDIA_LISTS: &[&str] = &["group-media", "media-list", "all-media-except"];
+
 /// The settings of a temporary group that its marks repeat, in their order there.
 pub(super) const IN_MARK: [&str; 4] = [
     "on-network-group-priority",
@@ -50,7 +52,8 @@ pub(super) const IN_MARK: [&str; 4] = [
 
 #[derive(Clone, Copy)]
 struct Place {
-    /// The local names of the parents that may hold the element.
+    /// The local names of the parents that may hold the element. None for a mere part of another
+    /// element of its namespace, whose type keeps it in order.
     parents: &'static [&'static str],
     repeats: bool,
 }
@@ -63,8 +66,37 @@ const fn many(parents: &'static [&'static str]) -> Option<Place> {
     Some(Place { parents, repeats: true })
 }
 
-/// `None` for an element that group documents do not specify.
+/// `None` for an element that no schema of ours declares.
 fn place(name: Name<'_>) -> Option<Place> {
+    specified(name).or_else(|| Catalogue::get().declares(name).then(|| place_in_oma(name))?)
+}
+
+/// The elements that OMA and the IETF define, but that MCPTT does not use.
+fn place_in_oma(name: Name<'_>) -> Option<Place> {
+    match (name.namespace, name.local) {
+        (CP, "transformations") => once(&["rule"]),
+        (CP, "sphere" | "validity") | (OXE, "media-list" | "service-list") => many(&["conditions"]),
+        (LS | OXE, local) if local.starts_with("allow-") => many(&["actions"]),
+        (LS, "is-key-participant")
+        | (OXE, "block-group-advertisement-sending" | "remove-media-handling") => {
+            many(&["actions"])
+        }
+        (
+            OXE,
+            "age-restrictions"
+            | "automatic-group-advertisement"
+            | "qoe"
+            | "searchable"
+            | "session-active-policy"
+            | "subject",
+        ) => many(&["list-service"]),
+        (OXE, _) if Catalogue::get().declares_globally(name) => many(MEDIA_LISTS),
+        _ => many(&[]),
+    }
+}
+
+/// `None` for an element that MCPTT group documents do not specify.
+fn specified(name: Name<'_>) -> Option<Place> {
     match (name.namespace, name.local) {
         (GI, local) => place_in_mcptt(local),
         (LS, "list-service") => many(&["group"]),
@@ -95,16 +127,13 @@ fn place_in_mcptt(local: &str) -> Option<Place> {
         _ if IN_ENTRY.contains(&local) => once(&["entry"]),
         _ if IN_ACTIONS.contains(&local) => once(&["actions"]),
         _ if IN_MARK.contains(&local) => once(&["list-service", "on-network-regrouped"]),
-        "mcptt-speech" | "mcvideo-video-media" => {
-            once(&["group-media", "media-list", "all-media-except"])
-        }
+        "mcptt-speech" | "mcvideo-video-media" => once(MEDIA_LISTS),
         "on-network-regrouped" | "permitted-geographic-area" | "mandatory-geographic-area" => {
             many(&["list-service"])
         }
         "audio-mixing-performed-in-the-network" => once(&["anyExt"]),
         "constituent-MCPTT-group-IDs" => once(&["on-network-temporary", "on-network-regrouped"]),
         _ if Catalogue::get().declares_globally(Name::new(GI, local)) => once(&["list-service"]),
-        // Parts of other MCPTT elements, whose types keep them in order.
         _ if Catalogue::get().declares(Name::new(GI, local)) => many(&[]),
         _ => None,
     }
@@ -124,11 +153,16 @@ pub(super) fn check(group: Element<'_>, severity: Severity, report: &mut Report)
         for child in parent.children() {
             let Some(Place { parents, repeats }) = place(child.name()) else { continue };
             let (name, inside) = (child.qname(), parent.qname());
-            let is_part = parents.is_empty() && parent.name().namespace == GI;
+            let is_part = parents.is_empty()
+                && parent.name().namespace == child.name().namespace
+                && !Catalogue::get().declares_globally(child.name());
             if !is_part && !parents.contains(&parent.name().local) {
                 report.add(severity, Fault::Constraint, child, || {
                     let home = match (child.name().local, parent.name().local) {
                         ("display-name", "entry") => Some(format!("; a member's is in {RL}")),
+                        ("list" | "entry", _) if child.name().namespace == RL => {
+                            Some(format!("; a group's is in {LS}"))
+                        }
                         _ => parents.first().map(|home| format!("; it belongs in <{home}>")),
                     };
                     let (name, inside) = (excerpt(name), excerpt(inside));
@@ -149,6 +183,6 @@ pub(super) fn not_understood(group: Element<'_>) -> impl Iterator<Item = Element
     group.subtree().filter(|element| {
         let mut names = element.attributes().map(|attribute| attribute.name());
         names.any(|name| name.local == "must-understand" && matches!(name.namespace, "" | OXE))
-            && place(element.name()).is_none()
+            && specified(element.name()).is_none()
     })
 }

@@ -19,6 +19,8 @@ pub struct Policy {
     pub creation_xui: Option<Identity>,
     /// `None` is everyone.
     pub creators: Option<Vec<Pattern>>,
+    /// Whether a group can be in only one temporary group at a time.
+    pub exclusive: bool,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Deserialize)]
@@ -84,7 +86,7 @@ impl Policy {
         }
     }
 
-    pub fn is_peers(&self, id: &GroupId) -> bool {
+    fn is_peers(&self, id: &GroupId) -> bool {
         self.peer_domains.iter().any(|theirs| Some(&**theirs) == id.as_identity().domain())
     }
 
@@ -151,6 +153,7 @@ mod tests {
             id_pattern: pattern.map(|pattern| pattern.to_owned().into()),
             creation_xui: None,
             creators: None,
+            exclusive: false,
         }
     }
 

@@ -4,15 +4,13 @@
 
 use std::collections::HashSet;
 
-use super::model::text;
-use super::names::{GI, REGROUPED, TEMPORARY, gi};
+use super::model::{ICSI_PREFIX, text};
+use super::names::{GI, LS, OXE, REGROUPED, TEMPORARY, TEMPORARY_ID, gi};
 use super::placement::IN_MARK;
 use super::{Group, GroupId};
 use crate::xcap::Identity;
 use crate::xml::syntax::{self, escape, excerpt};
 use crate::xml::{Element, Splice};
-
-const TEMPORARY_ID: &str = "temporary-MCPTT-group-ID";
 
 impl<'a> Group<'a> {
     pub fn is_temporary(self) -> bool {
@@ -29,11 +27,13 @@ impl<'a> Group<'a> {
         self.marks().filter_map(temporary_id).collect()
     }
 
-    fn constituent_uris(self) -> impl Iterator<Item = String> {
-        let temporary = self.element().child(TEMPORARY);
-        let list = temporary.and_then(|element| element.child(gi("constituent-MCPTT-group-IDs")));
-        let ids = list.into_iter().flat_map(|l| l.children_named(gi("constituent-MCPTT-group-ID")));
-        ids.map(text)
+    /// The same, as written.
+    pub fn constituent_uris(self) -> impl Iterator<Item = String> {
+        self.element().child(TEMPORARY).into_iter().flat_map(constituent_uris)
+    }
+
+    pub fn mark_for(self, temporary: &GroupId) -> Option<Element<'a>> {
+        self.marks().find(|&mark| temporary_id(mark).as_ref() == Some(temporary))
     }
 
     fn marks(self) -> impl Iterator<Item = Element<'a>> {
@@ -74,7 +74,7 @@ pub fn check_request(group: Group<'_>, max_constituents: usize) -> Result<Vec<Gr
 }
 
 /// Whether `group` can become part of the temporary group `into`, and if not, why.
-pub fn check_constituent(group: Group<'_>, into: &GroupId) -> Result<(), String> {
+pub fn check_constituent(group: Group<'_>, into: &GroupId, exclusive: bool) -> Result<(), String> {
     group.mcptt().map_err(|why| format!("it is not an MCPTT group, since {why}"))?;
     if group.is_temporary() {
         Err("it is a temporary group itself".into())
@@ -82,6 +82,8 @@ pub fn check_constituent(group: Group<'_>, into: &GroupId) -> Result<(), String>
         Err("it is disabled".into())
     } else if group.regrouped_into().contains(into) {
         Err(format!("it is part of {into} already"))
+    } else if exclusive && group.marks().next().is_some() {
+        Err("it is part of another temporary group (regroup.exclusive)".into())
     } else {
         Ok(())
     }
@@ -120,8 +122,20 @@ pub fn place_mark(group: Group<'_>, mark: &str) -> Splice {
 }
 
 pub fn remove_mark(group: Group<'_>, temporary: &GroupId) -> Option<Splice> {
-    let mark = group.marks().find(|&mark| temporary_id(mark).as_ref() == Some(temporary))?;
-    Some(Splice::remove(mark.span()))
+    group.mark_for(temporary).map(|mark| Splice::remove(mark.span()))
+}
+
+/// Whether a mark lists `constituent`.
+pub fn combines(mark: Element<'_>, constituent: &GroupId) -> bool {
+    constituent_uris(mark).any(|uri| uri.parse().as_ref() == Ok(constituent))
+}
+
+/// A faultless group with `mark` in it, in which to validate the mark.
+pub fn specimen(mark: &str) -> String {
+    format!(
+        "<group xmlns='{LS}'><list-service uri='sip:specimen'><supported-services xmlns='{OXE}'>\
+         <service enabler='{ICSI_PREFIX}mcdata'/></supported-services>{mark}</list-service></group>"
+    )
 }
 
 /// Checks that an ordinary write leaves alone what only regrouping may change.
@@ -136,7 +150,8 @@ pub fn check_write(old: Option<Group<'_>>, new: Group<'_>) -> Result<(), String>
         }
     }
     let Some(old) = old else { return Ok(()) };
-    if old.id() != new.id() {
+    // Peers know a temporary group by the very spelling of its ID.
+    if old.id() != new.id() || (old.is_temporary() && old.uri() != new.uri()) {
         return Err(format!("the group ID cannot change from {}", old.uri()));
     }
     if old.is_temporary() {
@@ -172,6 +187,12 @@ fn check_list(temporary: Group<'_>) -> Result<(), String> {
         )),
         None => Ok(()),
     }
+}
+
+/// The IDs in a mark, or in `on-network-temporary`.
+fn constituent_uris(holder: Element<'_>) -> impl Iterator<Item = String> {
+    let list = holder.child(gi("constituent-MCPTT-group-IDs")).into_iter();
+    list.flat_map(|list| list.children_named(gi("constituent-MCPTT-group-ID"))).map(text)
 }
 
 fn temporary_id(mark: Element<'_>) -> Option<GroupId> {

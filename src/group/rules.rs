@@ -66,8 +66,10 @@ pub(super) fn identity_matches(identity: Element<'_>, who: &Identity) -> bool {
         ONE => has_id(choice, who) && choice.children().next().is_none(),
         MANY => {
             let excepts = |child: Element<'_>| {
-                // An extension that we cannot evaluate might be an exception too.
-                !child.is(EXCEPT) || has_id(child, who) || has_domain(child, who) == Some(true)
+                // An exception that we cannot evaluate might have been meant for anyone.
+                !child.is(EXCEPT)
+                    || id_of(child).is_some_and(|id| id.is_none_or(|id| id == *who))
+                    || has_domain(child, who) == Some(true)
             };
             has_domain(choice, who) != Some(false) && !choice.children().any(excepts)
         }
@@ -76,13 +78,21 @@ pub(super) fn identity_matches(identity: Element<'_>, who: &Identity) -> bool {
 }
 
 pub(super) fn has_id(element: Element<'_>, who: &Identity) -> bool {
-    element.value_of("id").is_some_and(|id| trim(&id).parse().as_ref() == Ok(who))
+    id_of(element).flatten().as_ref() == Some(who)
+}
+
+/// `None` if the element has no `id`, and `Some(None)` if that is no identity.
+pub(super) fn id_of(element: Element<'_>) -> Option<Option<Identity>> {
+    element.value_of("id").map(|id| trim(&id).parse().ok())
 }
 
 /// `None` if the element names no domain.
 fn has_domain(element: Element<'_>, who: &Identity) -> Option<bool> {
     let domain = element.value_of("domain")?;
-    Some(who.domain().is_some_and(|own| own.eq_ignore_ascii_case(trim(&domain))))
+    Some(
+        who.domain()
+            .is_some_and(|own| own.eq_ignore_ascii_case(trim(&domain).trim_end_matches('.'))),
+    )
 }
 
 fn conditions(rule: Element<'_>) -> impl Iterator<Item = Element<'_>> {

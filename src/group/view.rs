@@ -1,14 +1,21 @@
 //! The parts of a group document that are shown when the whole is not.
 
+use std::collections::BTreeMap;
+
 use super::Group;
-use super::names::{IDENTITY, LIST, OCP, OXE, RULE};
+use super::names::{ENTRY, IDENTITY, LIST, OCP, OXE, RL, RULE};
 use super::rules::{EXCEPT, ONE, has_id, identity_matches};
 use crate::xcap::Identity;
 use crate::xml::{Element, Name, Splice};
 
 /// Outside the list, these too name people.
-const ROSTERS: [Name<'_>; 2] =
-    [Name::new(OXE, "required-participants-list"), Name::new(OCP, "external-list")];
+const ROSTERS: [Name<'_>; 5] = [
+    Name::new(OXE, "required-participants-list"),
+    Name::new(RL, "list"),
+    Name::new(RL, "entry"),
+    LIST,
+    ENTRY,
+];
 
 /// The answer to GMOP's `get-excluding-memberlist`.
 pub fn without_list(group: Group<'_>) -> Option<Splice> {
@@ -17,7 +24,11 @@ pub fn without_list(group: Group<'_>) -> Option<Splice> {
 
 /// What someone without the right to the member list may see. Neither the names of the other
 /// members nor their number can be told from it.
-pub fn reduced(group: Group<'_>, viewer: &Identity, own_entry: Option<Element<'_>>) -> Vec<Splice> {
+pub fn reduced<'a>(
+    group: Group<'a>,
+    viewer: &Identity,
+    own_entry: Option<Element<'_>>,
+) -> Vec<Splice> {
     let mut splices = Vec::new();
     if let Some(content) = group.element().child(LIST).and_then(Element::content_span) {
         let kept = own_entry.map_or(content.end..content.end, Element::span);
@@ -31,14 +42,21 @@ pub fn reduced(group: Group<'_>, viewer: &Identity, own_entry: Option<Element<'_
         Splice::replace(remark, if separates { "<!---->" } else { "" })
     }));
 
-    let mut hide = |element: Element<'_>| splices.push(Splice::remove(element.indented_span()));
-    for element in group.element().subtree_where(|element| !element.is(LIST)) {
+    // By offset, since many conditions may each ask to hide one rule.
+    let mut hidden = BTreeMap::new();
+    let mut hide = |element: Element<'a>| _ = hidden.insert(element.span().start, element);
+    let list = group.element().child(LIST).map(Element::id);
+    let outside = group.element().subtree_where(|element| !ROSTERS.contains(&element.name()));
+    for element in outside.filter(|element| Some(element.id()) != list) {
         if element.is(IDENTITY) {
             hide_others(element, viewer, &mut hide);
+        } else if element.is(Name::new(OCP, "external-list")) {
+            hide(rule_of(element));
         } else if ROSTERS.contains(&element.name()) {
-            hide(if element.name().namespace == OCP { rule_of(element) } else { element });
+            hide(element);
         }
     }
+    splices.extend(hidden.into_values().map(|element| Splice::remove(element.indented_span())));
     splices
 }
 

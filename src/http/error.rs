@@ -1,5 +1,6 @@
 //! The one place where a failure becomes an HTTP response.
 
+use axum::Json;
 use axum::http::header::{ALLOW, CONNECTION, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use axum::http::{HeaderName, StatusCode};
 use axum::response::{AppendHeaders, IntoResponse, Response};
@@ -29,6 +30,30 @@ pub enum Error {
 }
 
 impl Error {
+    pub fn into_json(self) -> Response {
+        let (status, headers) = (self.status(), AppendHeaders(self.headers()));
+        (status, headers, Json(serde_json::json!({ "error": self.message() }))).into_response()
+    }
+
+    /// What the client is told.
+    pub fn message(&self) -> String {
+        match self {
+            Self::Service(service::Error::Conflict(Conflict {
+                phrase,
+                detail: Some(detail),
+                ..
+            })) => {
+                format!("{phrase}: {detail}")
+            }
+            // What the database said is for the operator.
+            Self::Service(service::Error::Store(error)) => {
+                tracing::error!("{error}");
+                error.summary().to_owned()
+            }
+            error => error.to_string(),
+        }
+    }
+
     fn status(&self) -> StatusCode {
         use service::Error as Service;
         match self {
@@ -50,6 +75,8 @@ impl Error {
             Self::Service(Service::Store(store::Error::Damaged { .. })) => {
                 StatusCode::INTERNAL_SERVER_ERROR
             }
+            Self::Service(Service::Peer { timed_out: false, .. }) => StatusCode::BAD_GATEWAY,
+            Self::Service(Service::Peer { timed_out: true, .. }) => StatusCode::GATEWAY_TIMEOUT,
             Self::Service(Service::Store(_)) => StatusCode::SERVICE_UNAVAILABLE,
         }
     }
@@ -79,18 +106,11 @@ impl Error {
 impl IntoResponse for Error {
     fn into_response(self) -> Response {
         let (status, headers) = (self.status(), AppendHeaders(self.headers()));
-        let text = match self {
+        match self {
             Self::Service(service::Error::Conflict(conflict)) => {
-                let content_type = [(CONTENT_TYPE, Conflict::MIME_TYPE)];
-                return (status, content_type, conflict.to_xml()).into_response();
+                (status, [(CONTENT_TYPE, Conflict::MIME_TYPE)], conflict.to_xml()).into_response()
             }
-            // What the database said is for the operator, not for the client.
-            Self::Service(service::Error::Store(error)) => {
-                tracing::error!("{error}");
-                error.summary().to_owned()
-            }
-            error => error.to_string(),
-        };
-        (status, headers, text + "\n").into_response()
+            error => (status, headers, error.message() + "\n").into_response(),
+        }
     }
 }

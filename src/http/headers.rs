@@ -1,7 +1,10 @@
 //! Reading request headers.
 
+use std::sync::Arc;
+
 use axum::http::header::{
     AUTHORIZATION, CONTENT_ENCODING, CONTENT_RANGE, CONTENT_TYPE, HOST, IF_MATCH, IF_NONE_MATCH,
+    VIA,
 };
 use axum::http::request::Parts;
 use axum::http::uri::Authority;
@@ -11,12 +14,15 @@ use tracing::Span;
 use super::connection::Link;
 use super::{App, Error};
 use crate::auth::{Credentials, Refusal};
+use crate::gmop;
 use crate::usage::Caller;
 use crate::xcap::{Preconditions, TagList};
 
 const ASSERTED: [&str; 2] = ["x-3gpp-asserted-identity", "x-xcap-asserted-identity"];
 
-pub async fn caller(app: &App, link: &Link, request: &Parts) -> Result<Caller, Error> {
+pub async fn caller(app: &App, request: &Parts) -> Result<Caller, Error> {
+    let link = link(request)?;
+    let member_of: Vec<&str> = values(&request.headers, gmop::MEMBER_OF).collect();
     let asserted: Vec<&str> =
         ASSERTED.iter().flat_map(|name| values(&request.headers, name)).collect();
     let credentials = Credentials {
@@ -24,13 +30,16 @@ pub async fn caller(app: &App, link: &Link, request: &Parts) -> Result<Caller, E
         certified: link.certified.as_ref(),
         authorization: values(&request.headers, AUTHORIZATION.as_str()).next(),
         asserted: &asserted,
+        member_of: &member_of,
         method: request.method.as_str(),
         target: request.uri.path_and_query().map_or("", |target| target.as_str()),
     };
     match app.authenticator.authenticate(&credentials).await {
         Ok(caller) => {
             Span::current().record("caller", tracing::field::display(&caller.identity));
-            Ok(caller)
+            let mut via = values(&request.headers, VIA.as_str()).flat_map(|line| line.split(','));
+            let relayed = caller.relayed || via.any(|hop| hop.trim() == gmop::VIA);
+            Ok(Caller { relayed, ..caller })
         }
         Err(Refusal::Store(error)) => Err(Error::Service(error.into())),
         Err(refusal) => {
@@ -40,8 +49,17 @@ pub async fn caller(app: &App, link: &Link, request: &Parts) -> Result<Caller, E
     }
 }
 
-/// The scheme and host by which the client knows us.
-pub fn origin(app: &App, link: &Link, request: &Parts) -> String {
+/// The absolute URI of the XCAP root, as the client knows it.
+pub fn root(app: &App, request: &Parts) -> Result<String, Error> {
+    Ok(origin(app, link(request)?, request) + app.config.root.as_str())
+}
+
+fn link(request: &Parts) -> Result<&Link, Error> {
+    let link = request.extensions.get::<Arc<Link>>();
+    Ok(link.ok_or_else(|| Error::Malformed("the request came by no connection".into()))?)
+}
+
+fn origin(app: &App, link: &Link, request: &Parts) -> String {
     if let Some(origin) = &app.config.origin {
         return origin.clone();
     }

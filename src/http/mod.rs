@@ -1,5 +1,6 @@
 //! The HTTP edge: wire requests become typed ones, and results become responses.
 
+mod api;
 mod body;
 mod connection;
 mod error;
@@ -43,6 +44,7 @@ pub fn router(app: App) -> Router {
     Router::new()
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))
+        .merge(api::router())
         // XCAP paths are full of characters that a router would read as syntax.
         .fallback(xcap::handle)
         .layer(CatchPanicLayer::new())

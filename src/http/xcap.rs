@@ -2,26 +2,21 @@
 
 use std::sync::Arc;
 
-use axum::Extension;
 use axum::extract::{Request, State};
 use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE, ETAG};
 use axum::http::{Method, StatusCode};
 use axum::response::{IntoResponse, Response};
 
-use super::connection::Link;
 use super::{App, Error, body, headers};
-use crate::gmop::{self, Answer, Gmop};
+use crate::gmop::{Answer, Gmop};
+use crate::group::names::GMOP_TYPES;
 use crate::service::{self, Change, Representation, Target, Written};
 use crate::xcap::{ETag, Precondition, Preconditions, XcapUri};
 
 /// Views differ by caller under one ETag, and one resource changes with another (RFC 4825 9).
 const CACHING: &str = "private, no-cache";
 
-pub async fn handle(
-    State(app): State<Arc<App>>,
-    Extension(link): Extension<Arc<Link>>,
-    request: Request,
-) -> Result<Response, Error> {
+pub async fn handle(State(app): State<Arc<App>>, request: Request) -> Result<Response, Error> {
     let (request, body) = request.into_parts();
     let (service, limits, root) = (&app.service, &app.service.limits, app.config.root.as_str());
     let length = request.uri.path_and_query().map_or(0, |target| target.as_str().len());
@@ -34,15 +29,15 @@ pub async fn handle(
     };
 
     // No body is read until the sender is known.
-    let caller = headers::caller(&app, &link, &request).await?;
+    let caller = headers::caller(&app, &request).await?;
     let uri = XcapUri::parse(path, request.uri.query().unwrap_or_default());
-    let root = headers::origin(&app, &link, &request) + root;
+    let root = headers::root(&app, &request)?;
     let target = service.resolve(&caller, root, uri.map_err(service::Error::from)?)?;
     let preconditions = headers::preconditions(&request.headers)?;
 
     match request.method {
         Method::GET | Method::HEAD => {
-            fetched(&target, &preconditions, service.read(&caller, &target).await?)
+            fetched(&target, &preconditions, app.gmop.read(&caller, &target, &preconditions).await?)
         }
         Method::PUT if target.writable().is_some() => {
             headers::content_type(&request.headers, &[target.mime_type()])?;
@@ -50,13 +45,14 @@ pub async fn handle(
             Ok(written(service.write(&caller, &target, &preconditions, change).await?))
         }
         Method::DELETE if target.writable().is_some() => {
-            Ok(written(service.write(&caller, &target, &preconditions, Change::Delete).await?))
+            Ok(written(app.gmop.delete(&caller, &target, &preconditions).await?))
         }
         Method::POST if Gmop::serves(&target) => {
-            let sent = headers::content_type(&request.headers, &gmop::MIME_TYPES)?;
+            let sent = headers::content_type(&request.headers, &GMOP_TYPES)?;
             let body = body::read(body, limits).await?;
             Ok(match app.gmop.post(&caller, &target, &preconditions, body).await? {
                 Answer::Group(group) => represent(target.mime_type(), group),
+                Answer::Accepted(etag) => tagged(&etag, StatusCode::OK),
                 Answer::Gmop(response) => represent(sent, response),
             })
         }
@@ -84,7 +80,7 @@ fn fetched(
     }
 }
 
-fn written(Written { created, etag }: Written) -> Response {
+fn written(Written { created, etag, .. }: Written) -> Response {
     let status = if created { StatusCode::CREATED } else { StatusCode::OK };
     etag.map_or_else(|| status.into_response(), |etag| tagged(&etag, status))
 }

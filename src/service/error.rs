@@ -19,6 +19,8 @@ pub enum Error {
     Conflict(#[from] Conflict),
     #[error(transparent)]
     Precondition(#[from] Precondition),
+    #[error("{why}")]
+    Peer { timed_out: bool, why: String },
     #[error(transparent)]
     Store(#[from] store::Error),
 }
@@ -26,6 +28,10 @@ pub enum Error {
 impl Error {
     pub fn no_document() -> Self {
         Self::NotFound("there is no such document".into())
+    }
+
+    pub fn cannot_regroup(group: impl std::fmt::Display, why: String) -> Self {
+        Self::Forbidden(format!("{group} cannot be regrouped: {why}"))
     }
 
     pub fn not_found(why: impl ToString) -> Self {

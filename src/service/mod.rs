@@ -71,9 +71,14 @@ impl Target {
     pub fn writable(&self) -> Option<&Address> {
         let is_bindings =
             self.node.as_ref().is_some_and(|node| node.kind() == NodeKind::Namespaces);
+        self.address().filter(|_| !is_bindings)
+    }
+
+    /// The stored document that the target is, or is part of.
+    pub fn address(&self) -> Option<&Address> {
         match &self.source {
-            Source::Stored(address) if !is_bindings => Some(address),
-            _ => None,
+            Source::Stored(address) => Some(address),
+            Source::LookUp(_) | Source::Generated => None,
         }
     }
 }

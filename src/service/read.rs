@@ -59,14 +59,22 @@ impl Service {
         if target.usage.access(caller, version.owner.as_ref()) >= Access::Read {
             return Ok(version);
         }
-        match target.usage.share(&caller.identity, &version.document, &version.index) {
+        // The index finds the caller among the members, so the work is in the rest of the text.
+        let size = version.text().len() - version.index.member_bytes;
+        let inputs = || (target.usage.clone(), caller.identity.clone(), version.clone());
+        let (usage, viewer, whole) = inputs();
+        match offload(size, move || usage.share(&viewer, &whole.document, &whole.index)).await {
             Share::Whole => return Ok(version),
             Share::Part => {}
+            Share::PartIfMemberOf(groups)
+                if groups.iter().any(|id| caller.member_of.contains(id)) => {}
             Share::PartIfMemberOf(groups)
                 if self.store.is_member_of_any(&caller.identity, &groups).await? => {}
             Share::PartIfMemberOf(_) | Share::Nothing => return Err(may_not_read(caller)),
         }
-        let cuts = target.usage.redact(&caller.identity, &version.document, &version.index);
+        let (usage, viewer, whole) = inputs();
+        let cuts =
+            offload(size, move || usage.redact(&viewer, &whole.document, &whole.index)).await;
         Ok(Arc::new(cut(version, cuts).await?))
     }
 

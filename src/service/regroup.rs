@@ -1,5 +1,5 @@
-//! Forming a temporary group and tearing it down. The group and the marks on its constituents
-//! are one commit, so no reader sees one without the others.
+//! The writes of regrouping. A temporary group and the marks on our own groups are one commit,
+//! so no reader sees one without the others. Talking to peers is left to `gmop`.
 
 use std::sync::Arc;
 
@@ -10,16 +10,18 @@ use super::{Error, Service, Target};
 use crate::group::names::GROUP;
 use crate::group::{Group, GroupId, regroup};
 use crate::offload::offload;
-use crate::store::{Action, Commit, Version, Write};
+use crate::store::{Action, Commit, RemoteMarks, Reservation, Version, Write};
 use crate::usage::{Address, Caller};
 use crate::validation::{Report, check_schema};
 use crate::xcap::{Conflict, ETag, Preconditions};
-use crate::xml::{Document, Splice};
+use crate::xml::Splice;
 
 /// A valid temporary group that is yet to be formed.
 pub struct Formation {
-    pub document: Document,
-    pub constituents: Vec<GroupId>,
+    pub id: GroupId,
+    pub temporary: Arc<Version>,
+    /// The constituents that are ours.
+    pub local: Vec<GroupId>,
     pub mark: String,
 }
 
@@ -40,79 +42,149 @@ impl Service {
         }
     }
 
+    /// Our own constituents as they are now, each with the splice that marks it.
+    pub async fn check_local(
+        &self,
+        formation: &Formation,
+    ) -> Result<Vec<(Arc<Version>, Splice)>, Error> {
+        let versions = self.read_groups(&formation.local).await?;
+        let marked = formation.local.iter().zip(versions).map(|(id, version)| {
+            let splice = self.place(version.as_deref(), &formation.id, &formation.mark);
+            let splice = splice.map_err(|why| Error::cannot_regroup(id, why))?;
+            Ok((version.ok_or_else(Error::no_document)?, splice))
+        });
+        marked.collect()
+    }
+
+    /// Stores the temporary group. With remote constituents, `reservation` already holds its ID.
     pub async fn form(
         &self,
         caller: &Caller,
         target: &Target,
-        formation: Formation,
-    ) -> Result<ETag, Error> {
-        let Formation { document, constituents, mark } = formation;
-        let owner = target.usage.owner(caller, &target.document);
-        let temporary =
-            Arc::new(Version::new(&*target.usage, target.document.clone(), owner, document));
-        let ids = constituents.iter().chain(&temporary.index.group_id);
+        formation: &Formation,
+        reservation: Option<&Reservation>,
+    ) -> Result<(), Error> {
+        let ids = formation.local.iter().chain([&formation.id]);
         let _turn = self.turns.take(ids.map(GroupId::to_string).collect()).await;
         loop {
             self.check_vacant(caller, target, &Preconditions::default()).await?;
-            self.check_group_id(&temporary.document).await?;
-            let mut writes = vec![Write::put(None, temporary.clone())];
-            for (id, version) in constituents.iter().zip(self.read_groups(&constituents).await?) {
-                let refuse = |why| Error::Forbidden(format!("{id} cannot be regrouped: {why}"));
-                let version = version.ok_or_else(|| refuse("there is no such group".into()))?;
-                let Some((group, into)) =
-                    Group::of(&version.document).zip(temporary.index.group_id.as_ref())
-                else {
-                    continue;
-                };
-                regroup::check_constituent(group, into).map_err(refuse)?;
-                let splice = regroup::place_mark(group, &mark);
-                writes.push(with_splice(target, version, splice).await?);
+            if reservation.is_none() {
+                self.check_group_id(&formation.temporary.document).await?;
             }
-            let (actor, quota) = (caller.identity.clone(), self.quota(caller));
-            if self
-                .commit(Commit { actor, action: Action::Regroup, node: None, writes, quota })
-                .await?
-            {
-                return Ok(temporary.etag.clone());
+            let mut writes = vec![Write::put(None, formation.temporary.clone())];
+            for (version, splice) in self.check_local(formation).await? {
+                writes.push(self.with_splice(target, version, splice).await?);
+            }
+            let commit = Commit {
+                quota: self.quota(caller),
+                reservation: reservation.cloned(),
+                ..Commit::new(caller, Action::Regroup, writes)
+            };
+            if self.commit(commit).await? {
+                return Ok(());
             }
         }
     }
 
-    /// The writes that take a temporary group's marks off its constituents.
-    pub(super) async fn unmark(
+    /// Adds to `commit`, which deletes `temporary`, the removal of its marks: at once from our
+    /// groups, and as clean-ups from the others.
+    pub(super) async fn tear_down(
         &self,
         target: &Target,
-        temporary: &Version,
-    ) -> Result<Vec<Write>, Error> {
-        let constituents =
-            Group::of(&temporary.document).map(Group::constituents).unwrap_or_default();
-        let mut writes = Vec::new();
-        for version in self.read_groups(&constituents).await?.into_iter().flatten() {
-            let group = Group::of(&version.document).zip(temporary.index.group_id.as_ref());
-            if let Some(splice) = group.and_then(|(group, id)| regroup::remove_mark(group, id)) {
-                writes.push(with_splice(target, version, splice).await?);
+        temporary: Group<'_>,
+        commit: &mut Commit,
+    ) -> Result<(), Error> {
+        let Some(id) = temporary.id() else { return Ok(()) };
+        let versions = self.read_groups(&temporary.constituents()).await?;
+        let mut constituents = Vec::new();
+        for (uri, version) in temporary.constituent_uris().zip(versions) {
+            let group = version.as_ref().and_then(|version| Group::of(&version.document));
+            let splice = group.and_then(|group| regroup::remove_mark(group, &id));
+            match version.zip(splice) {
+                Some((version, splice)) => {
+                    commit.writes.push(self.with_splice(target, version, splice).await?)
+                }
+                None => constituents.push(uri),
             }
         }
-        Ok(writes)
+        commit.action = Action::Ungroup;
+        commit.cleanups = (!constituents.is_empty()).then(|| RemoteMarks {
+            id,
+            uri: temporary.uri(),
+            constituents,
+        });
+        Ok(())
+    }
+
+    /// Changes the marks of the target's group as `decide` says, for a caller whom `gmop` has
+    /// authorised. Returns the group's ETag.
+    pub async fn remark(
+        &self,
+        caller: &Caller,
+        target: &Target,
+        action: Action,
+        decide: impl Fn(Option<&Version>) -> Result<Option<Splice>, Error>,
+    ) -> Result<ETag, Error> {
+        let address = target.writable().ok_or(Error::ReadOnly)?;
+        let mut turn = None;
+        loop {
+            let current = self.store.read(address).await?;
+            let splice = decide(current.as_deref())?;
+            let current = current.ok_or_else(Error::no_document)?;
+            let Some(splice) = splice else { return Ok(current.etag.clone()) };
+            if turn.is_none() {
+                let keys = current.index.group_id.iter().map(GroupId::to_string).collect();
+                if turn.insert(self.turns.take(keys).await).waited {
+                    continue;
+                }
+            }
+            let commit =
+                Commit::new(caller, action, vec![self.with_splice(target, current, splice).await?]);
+            let etag = commit.etag().ok_or_else(Error::no_document)?;
+            if self.commit(commit).await? {
+                return Ok(etag);
+            }
+        }
+    }
+
+    /// The splice that puts `mark` on a group, or why the group cannot be a constituent.
+    pub fn place(
+        &self,
+        version: Option<&Version>,
+        into: &GroupId,
+        mark: &str,
+    ) -> Result<Splice, String> {
+        let version = version.ok_or("there is no such group here, and no peer has its domain")?;
+        let group = Group::of(&version.document).ok_or("it is not a group")?;
+        regroup::check_constituent(group, into, self.policy.exclusive)?;
+        if version.text().len() + mark.len() > self.limits.body_bytes() {
+            return Err("its document would be too large (limits.body)".into());
+        }
+        Ok(regroup::place_mark(group, mark))
     }
 
     async fn read_groups(&self, ids: &[GroupId]) -> Result<Vec<Option<Arc<Version>>>, Error> {
         let addresses: Vec<Address> = ids.iter().cloned().map(Address::GroupId).collect();
         Ok(try_join_all(addresses.iter().map(|address| self.store.read(address))).await?)
     }
-}
 
-/// Places or removes a mark. The result is held to the schema but not to policy, which may have
-/// tightened since the group was stored: that must stop neither a regroup nor a tear-down.
-async fn with_splice(target: &Target, old: Arc<Version>, splice: Splice) -> Result<Write, Error> {
-    let usage = target.usage.clone();
-    offload(old.text().len(), move || {
-        let document = old.document.spliced([splice], usize::MAX).map_err(Conflict::from)?;
-        let mut report = Report::first_error();
-        check_schema(&document, GROUP, &mut report);
-        report.into_result(&document)?;
-        let new = old.revised(&*usage, document);
-        Ok(Write::put(Some(old), Arc::new(new)))
-    })
-    .await
+    /// Places or removes a mark. The result is held to the schema but not to policy, which may
+    /// have tightened since the group was stored: that must stop neither a regroup nor a tear-down.
+    async fn with_splice(
+        &self,
+        target: &Target,
+        old: Arc<Version>,
+        splice: Splice,
+    ) -> Result<Write, Error> {
+        let usage = target.usage.clone();
+        offload(old.text().len() + splice.text.len(), move || {
+            let document = old.document.spliced([splice], usize::MAX).map_err(Conflict::from)?;
+            let mut report = Report::first_error();
+            check_schema(&document, GROUP, &mut report);
+            report.into_result(&document)?;
+            let new = old.revised(&*usage, document);
+            Ok(Write::put(Some(old), Arc::new(new)))
+        })
+        .await
+    }
 }

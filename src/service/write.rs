@@ -22,10 +22,13 @@ pub enum Change {
     Delete,
 }
 
+#[derive(Default)]
 pub struct Written {
     pub created: bool,
     /// `None` once the document is gone.
     pub etag: Option<ETag>,
+    /// A temporary group that is gone, but whose marks are still on peers' groups.
+    pub to_clean_up: Option<GroupId>,
 }
 
 impl Service {
@@ -45,11 +48,21 @@ impl Service {
             current = self.store.read(address).await?;
         }
         loop {
-            let (commit, created) =
-                self.prepare(caller, target, preconditions, current, change.clone()).await?;
-            let etag = commit.writes.first().and_then(Write::new_version).map(|v| v.etag.clone());
+            let was_absent = current.is_none();
+            let prepared =
+                self.prepare(caller, target, preconditions, current, change.clone()).await;
+            // A group ID may look taken only because another node has just created this document.
+            if was_absent && matches!(prepared, Err(Error::Conflict(_))) {
+                current = self.store.read(address).await?;
+                if current.is_some() {
+                    continue;
+                }
+            }
+            let (commit, created) = prepared?;
+            let to_clean_up = commit.cleanups.as_ref().map(|marks| marks.id.clone());
+            let written = Written { created, etag: commit.etag(), to_clean_up };
             if self.commit(commit).await? {
-                return Ok(Written { created, etag });
+                return Ok(written);
             }
             current = self.store.read(address).await?;
         }
@@ -77,7 +90,7 @@ impl Service {
             check_creation(caller, target)?;
         }
 
-        let (mut action, body_size) = match &change {
+        let (action, body_size) = match &change {
             Change::Put(body) => (Action::Put, body.len()),
             Change::Delete => (Action::Delete, 0),
         };
@@ -86,18 +99,21 @@ impl Service {
             Draft { target: target.clone(), limits: self.limits, current: current.clone(), owner };
         let (write, created) = offload(size, move || draft.apply(change)).await?;
 
-        let mut writes = Vec::new();
-        match (&current, write.new_version()) {
-            (None, Some(new)) => self.check_group_id(&new.document).await?,
-            (Some(old), None) if Group::of(&old.document).is_some_and(Group::is_temporary) => {
-                (action, writes) = (Action::Ungroup, self.unmark(target, old).await?);
-            }
-            _ => {}
+        if let Some(new) = write.new_version().filter(|_| current.is_none()) {
+            self.check_group_id(&new.document).await?;
         }
-        writes.insert(0, write);
-        let node = target.node.as_ref().map(ToString::to_string);
-        let (actor, quota) = (caller.identity.clone(), self.quota(caller));
-        Ok((Commit { actor, action, node, writes, quota }, created))
+        let deleted = current.as_ref().filter(|_| write.new_version().is_none());
+        let mut commit = Commit {
+            node: target.node.as_ref().map(ToString::to_string),
+            quota: self.quota(caller),
+            ..Commit::new(caller, action, vec![write])
+        };
+        if let Some(group) =
+            deleted.and_then(|old| Group::of(&old.document)).filter(|g| g.is_temporary())
+        {
+            self.tear_down(target, group, &mut commit).await?;
+        }
+        Ok((commit, created))
     }
 
     /// Returns `false` if another node's commit came first, so that the caller must start again.
@@ -108,6 +124,9 @@ impl Service {
                 // Out of step, the same node does not lose every time.
                 tokio::time::sleep(Duration::from_millis(rand::random_range(0..8))).await;
                 return Ok(false);
+            }
+            Outcome::ReservationLost => {
+                return Err(Error::Forbidden("the formation took too long, and was undone".into()));
             }
             Outcome::TooManyDocuments(max) => {
                 format!("{max} documents (limits.documents_per_user)")
@@ -123,11 +142,11 @@ impl Service {
     }
 
     /// Refuses a new group whose ID is taken or against policy, and offers some that would do.
-    pub(super) async fn check_group_id(&self, document: &Document) -> Result<(), Error> {
+    pub async fn check_group_id(&self, document: &Document) -> Result<(), Error> {
         let Some(wanted) = Group::of(document).map(Group::uri) else { return Ok(()) };
         let phrase = match self.policy.admit(&wanted) {
             Ok(id) if self.store.unused(vec![id.clone()]).await?.is_empty() => {
-                format!("the group ID {id} is taken")
+                format!("the group ID {id} is taken, or reserved until a clean-up ends")
             }
             Ok(_) => return Ok(()),
             Err(why) => why,

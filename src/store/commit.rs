@@ -4,10 +4,12 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use super::cleanups::{self, RemoteMarks, Reservation};
 use super::sql::{Transaction, args, sql};
 use super::{Error, Store, Version, milliseconds};
 use crate::group::GroupId;
-use crate::xcap::Identity;
+use crate::usage::Caller;
+use crate::xcap::{ETag, Identity};
 use crate::xml::Splice;
 
 pub struct Commit {
@@ -17,6 +19,10 @@ pub struct Commit {
     pub node: Option<String>,
     pub writes: Vec<Write>,
     pub quota: Option<Quota>,
+    /// Cancelled by the commit, which fails if a clean-up has begun.
+    pub reservation: Option<Reservation>,
+    /// Recorded by the commit.
+    pub cleanups: Option<RemoteMarks>,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -39,6 +45,7 @@ pub enum Outcome {
     Committed,
     /// Another commit came first. Read again and retry.
     Overtaken,
+    ReservationLost,
     TooManyDocuments(u64),
     TooManyBytes(u64),
 }
@@ -53,6 +60,23 @@ pub struct Write {
     splice: Splice,
     joined: Vec<String>,
     left: Vec<String>,
+}
+
+impl Commit {
+    pub fn new(caller: &Caller, action: Action, writes: Vec<Write>) -> Self {
+        let actor = caller.identity.clone();
+        Self { actor, action, node: None, writes, quota: None, reservation: None, cleanups: None }
+    }
+
+    /// The ETag that the first write gives its document.
+    pub fn etag(&self) -> Option<ETag> {
+        Some(self.writes.first()?.new.as_ref()?.etag.clone())
+    }
+
+    /// The ID of the group that the commit creates.
+    fn claimed_id(&self) -> Option<&GroupId> {
+        self.writes.iter().find(|write| write.old.is_none())?.latest.index.group_id.as_ref()
+    }
 }
 
 impl Write {
@@ -89,6 +113,15 @@ impl Write {
                 " AS joined WHERE true ON CONFLICT DO NOTHING"
             );
             tx.execute(sql, args![id, &self.joined[..]]).await?;
+        }
+        if let Some(new) = &self.new
+            && new.index.regroupings[..]
+                != *self.old.as_ref().map_or(&[][..], |old| &old.index.regroupings)
+        {
+            tx.execute(sql!("DELETE FROM regroupings WHERE document_id = $1"), args![id]).await?;
+            let sql = sql!("INSERT INTO regroupings (document_id, temporary_id) SELECT $1, value FROM " ["$2"] " AS ids");
+            let ids: Vec<String> = new.index.regroupings.iter().map(GroupId::to_string).collect();
+            tx.execute(sql, args![id, &ids[..]]).await?;
         }
         self.write_record(tx, commit, now).await?;
         Ok(true)
@@ -162,9 +195,7 @@ impl Write {
             return Ok(None);
         };
         // One owner's commits take turns here, so that each counts those before it.
-        let lock =
-            sql!(sqlite: "SELECT $1", postgres: "SELECT pg_advisory_xact_lock(hashtext($1))");
-        tx.execute(lock, args![owner.as_str()]).await?;
+        tx.lock(owner.as_str()).await?;
         let sql =
             sql!("SELECT count(*), CAST(sum(size) AS BIGINT) FROM documents WHERE owner = $1");
         let totals: Vec<(i64, i64)> = tx.fetch(sql, args![owner.as_str()]).await?;
@@ -208,10 +239,27 @@ impl Store {
 
         let mut tx = self.database.begin().await?;
         let now = milliseconds(SystemTime::now());
+        if let Some(id) = commit.claimed_id() {
+            tx.lock(id.as_str()).await?;
+        }
+        if let Some(reservation) = &commit.reservation
+            && !reservation.redeem(&mut tx).await?
+        {
+            return Ok(Outcome::ReservationLost);
+        }
         for write in writes {
             if !write.apply(&mut tx, commit, now).await? {
                 return Ok(Outcome::Overtaken);
             }
+        }
+        // Only after the insert, which waits for a tear-down that is freeing the ID.
+        if let Some(id) = commit.claimed_id()
+            && cleanups::is_reserved(&mut tx, id).await?
+        {
+            return Ok(Outcome::Overtaken);
+        }
+        if let Some(marks) = &commit.cleanups {
+            cleanups::add(&mut tx, marks, "torn-down", SystemTime::now(), 0).await?;
         }
         if let Some((write, quota)) = commit.writes.first().zip(commit.quota)
             && let Some(refusal) = write.exceeds(&mut tx, quota).await?

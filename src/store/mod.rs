@@ -1,6 +1,7 @@
 //! Documents in SQLite or PostgreSQL, behind a cache that is never stale.
 
 mod cache;
+mod cleanups;
 mod commit;
 mod credentials;
 mod heads;
@@ -12,6 +13,7 @@ mod version;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+pub use cleanups::{Cleanup, Landing, RemoteMarks, Reservation};
 pub use commit::{Action, Commit, Outcome, Quota, Write};
 pub use open::OpenError;
 pub use version::Version;

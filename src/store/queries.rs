@@ -46,9 +46,27 @@ impl Store {
         Ok(!rows.is_empty())
     }
 
-    /// Those of `ids` that no group has, in their order.
+    /// Our groups that are part of `temporary` and have `user` in them.
+    pub async fn constituents_with(
+        &self,
+        temporary: &GroupId,
+        user: &Identity,
+    ) -> Result<Vec<String>, Error> {
+        let sql = sql!(
+            "SELECT group_id FROM regroupings JOIN members USING (document_id)
+             JOIN documents ON documents.id = document_id WHERE temporary_id = $1 AND member = $2"
+        );
+        let rows: Vec<(String,)> =
+            self.database.fetch(sql, args![temporary.as_str(), user.as_str()]).await?;
+        Ok(rows.into_iter().map(|(id,)| id).collect())
+    }
+
+    /// Those of `ids` that are neither taken nor reserved, in their order.
     pub async fn unused(&self, mut ids: Vec<GroupId>) -> Result<Vec<GroupId>, Error> {
-        let sql = sql!("SELECT group_id FROM documents WHERE group_id IN "["$1"]);
+        let sql = sql!(
+            "SELECT group_id FROM documents WHERE group_id IN " ["$1"]
+            " UNION ALL SELECT temporary_id FROM cleanups WHERE due_at IS NOT NULL AND temporary_id IN " ["$1"]
+        );
         let taken: Vec<(String,)> = self.database.fetch(sql, args![&strings(&ids)[..]]).await?;
         ids.retain(|id| taken.iter().all(|(taken,)| taken != id.as_str()));
         Ok(ids)

@@ -36,7 +36,7 @@ pub struct Sql {
 
 pub enum Arg<'a> {
     Text(Option<&'a str>),
-    Integer(i64),
+    Integer(Option<i64>),
     Bytes(&'a [u8]),
     List(&'a [String]),
 }
@@ -51,7 +51,7 @@ macro_rules! into_arg {
     )*};
 }
 
-into_arg!(&'a str => Text, Option<&'a str> => Text, i64 => Integer);
+into_arg!(&'a str => Text, Option<&'a str> => Text, i64 => Integer, Option<i64> => Integer);
 into_arg!(&'a [u8] => Bytes, &'a [String] => List);
 
 /// A tuple that both databases can fill.
@@ -149,6 +149,12 @@ impl Transaction {
 
     pub async fn execute(&mut self, sql: Sql, args: &[Arg<'_>]) -> Result<(), Error> {
         self.fetch::<()>(sql, args).await.map(drop)
+    }
+
+    /// Waits for other transactions that have locked `name`. In SQLite there can be none.
+    pub async fn lock(&mut self, name: &str) -> Result<(), Error> {
+        let sql = sql!(sqlite: "SELECT $1", postgres: "SELECT pg_advisory_xact_lock(hashtext($1))");
+        self.execute(sql, args![name]).await
     }
 
     pub async fn commit(self) -> Result<(), Error> {

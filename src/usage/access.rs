@@ -1,5 +1,6 @@
 //! Who is asking, and the default authorisation policy (RFC 4825 5.7).
 
+use crate::group::GroupId;
 use crate::xcap::Identity;
 
 /// An authenticated sender of requests.
@@ -9,6 +10,10 @@ pub struct Caller {
     pub role: Option<Role>,
     /// What a token from an identity server is good for. Other credentials have no such limit.
     pub scopes: Option<Vec<Scope>>,
+    /// Whether another GMS sent the request on the caller's behalf.
+    pub relayed: bool,
+    /// Groups of that GMS in which, it says, the caller is a member.
+    pub member_of: Vec<GroupId>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -34,7 +39,7 @@ pub enum Access {
 
 impl Caller {
     pub fn new(identity: Identity) -> Self {
-        Self { identity, role: None, scopes: None }
+        Self { identity, role: None, scopes: None, relayed: false, member_of: Vec::new() }
     }
 
     pub fn is_admin(&self) -> bool {

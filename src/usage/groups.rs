@@ -13,7 +13,7 @@ pub struct Groups {
 impl Usage for Groups {
     fn descriptor(&self) -> &'static Descriptor {
         &Descriptor {
-            auid: "org.openmobilealliance.groups",
+            auid: names::GROUPS_AUID,
             mime_type: "application/vnd.oma.poc.groups+xml",
             root: names::GROUP,
             prefixes: names::PREFIXES,
@@ -90,6 +90,9 @@ impl Usage for Groups {
     fn index(&self, document: &Document) -> Index {
         let Some(group) = Group::of(document) else { return Index::default() };
         let entries = group.members().filter_map(|m| Some((m.identity()?, m.element().id())));
-        Index { group_id: group.id(), members: entries.collect() }
+        let regroupings =
+            if group.is_temporary() { Vec::from_iter(group.id()) } else { group.regrouped_into() };
+        let member_bytes = group.element().child(names::LIST).map_or(0, |list| list.span().len());
+        Index { group_id: group.id(), members: entries.collect(), member_bytes, regroupings }
     }
 }

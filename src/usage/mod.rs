@@ -125,6 +125,10 @@ pub enum Share {
 pub struct Index {
     pub group_id: Option<GroupId>,
     pub members: HashMap<Identity, ElementId>,
+    /// How much of the text the members take up.
+    pub member_bytes: usize,
+    /// The temporary groups that it is part of, or its own ID if it is one.
+    pub regroupings: Vec<GroupId>,
 }
 
 /// What a generated document is made from.

@@ -55,9 +55,8 @@ fn check_children(list: Element<'_>, report: &mut Report) {
         if let Some(expected) = expected {
             report.error(Fault::Constraint, child, || format!("{} is not {expected}", described()));
         }
-        if !seen.insert((attribute, value.clone())) && !report.is_full() {
-            let field = format!("{}/@{attribute}", path_to(child));
-            report.error(Fault::Uniqueness { field }, child, || {
+        if !seen.insert((attribute, value.clone())) {
+            report.error(Fault::Uniqueness(attribute), child, || {
                 format!("{} appears twice in one list", described())
             });
         }
@@ -75,16 +74,4 @@ fn is_http_uri(uri: &str) -> bool {
         (scheme.eq_ignore_ascii_case("http") || scheme.eq_ignore_ascii_case("https"))
             && rest.starts_with(|c| !matches!(c, '/' | '?' | '#'))
     })
-}
-
-/// A percent-encoded node selector for an element of this usage's namespace.
-fn path_to(mut element: Element<'_>) -> String {
-    let mut path = String::new();
-    while let Some(parent) = element.parent() {
-        let namesakes = parent.children_named(element.name());
-        let position = 1 + namesakes.take_while(|other| other.id() != element.id()).count();
-        path = format!("/{}%5B{position}%5D{path}", element.name().local);
-        element = parent;
-    }
-    format!("{}{path}", ROOT.local)
 }

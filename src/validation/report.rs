@@ -1,7 +1,7 @@
 //! Collecting what is wrong with a document.
 
 use crate::xcap::{Conflict, ConflictKind};
-use crate::xml::{Document, Element, Position};
+use crate::xml::{Document, Element, ElementId, Position};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Severity {
@@ -16,9 +16,8 @@ pub enum Fault {
     Constraint,
     /// A constraint whose phrase clients compare, so that it cannot carry the detail.
     Phrase(&'static str),
-    Uniqueness {
-        field: String,
-    },
+    /// The attribute of this name is not unique.
+    Uniqueness(&'static str),
 }
 
 #[derive(Debug, Clone)]
@@ -27,6 +26,7 @@ pub struct Finding {
     pub fault: Fault,
     pub message: String,
     pub offset: usize,
+    element: ElementId,
 }
 
 #[derive(Debug)]
@@ -60,7 +60,13 @@ impl Report {
     ) {
         if self.exhaustive || (severity == Severity::Error && !self.is_full()) {
             let offset = element.span().start;
-            self.findings.push(Finding { severity, fault, message: message(), offset });
+            self.findings.push(Finding {
+                severity,
+                fault,
+                message: message(),
+                offset,
+                element: element.id(),
+            });
         }
     }
 
@@ -92,10 +98,23 @@ impl Report {
             Fault::Phrase(phrase) => {
                 Conflict { detail: Some(message), ..Conflict::constraint(phrase) }
             }
-            Fault::Uniqueness { field } => {
+            Fault::Uniqueness(attribute) => {
+                let field = format!("{}/@{attribute}", path_to(document.element(finding.element)));
                 let kind = ConflictKind::UniquenessFailure { field, alternatives: Vec::new() };
                 Conflict::new(kind, message)
             }
         })
     }
+}
+
+/// A percent-encoded node selector for an element of the default document namespace.
+fn path_to(mut element: Element<'_>) -> String {
+    let mut path = String::new();
+    while let Some(parent) = element.parent() {
+        let namesakes = parent.children_named(element.name());
+        let position = 1 + namesakes.take_while(|other| other.id() != element.id()).count();
+        path = format!("/{}%5B{position}%5D{path}", element.name().local);
+        element = parent;
+    }
+    format!("{}{path}", element.name().local)
 }

@@ -64,6 +64,15 @@ impl Preconditions {
     }
 }
 
+impl fmt::Display for TagList {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self::Tags { strong, weak } = self else { return f.write_str("*") };
+        let tags =
+            strong.iter().map(ETag::to_string).chain(weak.iter().map(|tag| format!("W/{tag}")));
+        f.write_str(&Vec::from_iter(tags).join(", "))
+    }
+}
+
 impl TagList {
     /// Also takes tags without quotes, which is how a shell tends to deliver them.
     pub fn parse(text: &str) -> Option<Self> {

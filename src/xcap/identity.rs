@@ -10,8 +10,11 @@ use crate::xml::syntax::excerpt;
 /// Short enough that a database can index a path that contains it.
 const MAX_LENGTH: usize = 512;
 
-/// A `sip:`, `sips:` or `tel:` URI in the canonical form of RFC 4826 section 5, so that equal
-/// identities are equal strings. Scheme, host and parameters lose their case; the user keeps it.
+/// RFC 3261 19.1.4 ignores any other parameter that only one of two URIs has.
+const SIGNIFICANT: [&str; 5] = ["maddr", "method", "transport", "ttl", "user"];
+
+/// A `sip:`, `sips:` or `tel:` URI in canonical form, so that equal identities are equal strings.
+/// Scheme, host and parameters lose their case; the user keeps it.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Identity(Box<str>);
@@ -108,7 +111,8 @@ fn push_address<'a>(uri: &mut String, text: &'a str) -> Result<Option<&'a str>, 
     if !is_host || port.is_some_and(|port| port.starts_with('+') || port.parse::<u16>().is_err()) {
         return Err("its host or port is missing or malformed");
     }
-    uri.push_str(&host_port.to_ascii_lowercase());
+    uri.push_str(&host.trim_end_matches('.').to_ascii_lowercase());
+    uri.extend(port.map(|port| format!(":{port}")));
     Ok(parameters)
 }
 
@@ -136,6 +140,10 @@ fn push_parameters(uri: &mut String, parameters: Option<&str>) -> Result<(), Rea
         push_escaped(&mut canonical, parameter, "[]/:&+$=")?;
         sorted.push(canonical.to_ascii_lowercase());
     }
+    sorted.retain(|parameter| {
+        let name = parameter[1..].split('=').next().unwrap_or_default();
+        uri.starts_with("tel:") || SIGNIFICANT.contains(&name)
+    });
     sorted.sort_unstable();
     uri.extend(sorted);
     Ok(())
@@ -192,7 +200,7 @@ mod tests {
         for (text, canonical) in [
             ("SIP:Alice@Police.EXAMPLE", "sip:Alice@police.example"),
             ("sip:%61lice%2f1@x", "sip:alice%2F1@x"),
-            ("sip:a@x;User=Phone;lr?subject=hi", "sip:a@x;lr;user=phone"),
+            ("sip:a@x.;User=Phone;lr;ttl=1?subject=hi", "sip:a@x;ttl=1;user=phone"),
             ("sips:é@[::1]:5061", "sips:%C3%A9@[::1]:5061"),
             ("sip:gms.example", "sip:gms.example"),
             ("tel:+44-20-(7946).0000", "tel:+442079460000"),

@@ -16,4 +16,4 @@ pub use edit::{Edit, EditError};
 pub use etag::{ETag, Precondition, Preconditions, TagList};
 pub use identity::Identity;
 pub use selector::{NodeKind, NodeSelector, SelectorError, Vocabulary};
-pub use uri::{DocumentSelector, Tree, UriError, XcapUri};
+pub use uri::{DocumentSelector, Tree, UriError, XcapUri, encode as encode_segment};

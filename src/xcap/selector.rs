@@ -1,6 +1,6 @@
 //! The syntax of node selectors (RFC 4825 6.3).
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::fmt;
 use std::sync::Arc;
 
@@ -23,7 +23,6 @@ pub struct NodeSelector {
     pub(super) element: Step,
     pub(super) terminal: Option<Terminal>,
     source: String,
-    query: String,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -94,7 +93,7 @@ impl NodeSelector {
         let steps = sources.iter().map(|source| Step::parse(source, &names));
         let mut ancestors = steps.collect::<Result<Vec<_>, _>>()?;
         let element = ancestors.pop().ok_or(SelectorError::EmptyStep)?;
-        Ok(Self { ancestors, element, terminal, source: text.to_owned(), query: query.to_owned() })
+        Ok(Self { ancestors, element, terminal, source: text.to_owned() })
     }
 
     pub fn kind(&self) -> NodeKind {
@@ -103,6 +102,12 @@ impl NodeSelector {
             Some(Terminal::Attribute(_)) => NodeKind::Attribute,
             Some(Terminal::Namespaces) => NodeKind::Namespaces,
         }
+    }
+
+    /// Whether this selects an element by steps with just these names, whatever their predicates.
+    pub fn is_path(&self, names: &[Name<'_>]) -> bool {
+        let own = self.steps().map(|step| step.name.as_ref().map(QName::expanded));
+        self.terminal.is_none() && own.eq(names.iter().copied().map(Some))
     }
 
     /// The value that the step at `depth` demands of an attribute, if it tests that attribute.
@@ -124,9 +129,19 @@ impl NodeSelector {
         format!("/~~/{}{}", steps.join("/"), self.encoded_query())
     }
 
+    /// Binds every prefix in use, so that the selector means the same to any server.
     fn encoded_query(&self) -> String {
-        let mark = if self.query.is_empty() { "" } else { "?" };
-        format!("{mark}{}", uri::encode(&self.query))
+        let tested = self.steps().filter_map(|step| Some(&step.test.as_ref()?.0));
+        let last = match &self.terminal {
+            Some(Terminal::Attribute(name)) => Some(name),
+            _ => None,
+        };
+        let names = self.steps().filter_map(|step| step.name.as_ref()).chain(tested).chain(last);
+        let mut bindings: BTreeMap<&str, &str> =
+            names.map(|n| (&*n.prefix, &*n.namespace)).collect();
+        bindings.retain(|&prefix, _| !matches!(prefix, "" | "xml"));
+        let query: String = bindings.into_iter().map(xpointer::part).collect();
+        if query.is_empty() { query } else { format!("?{}", uri::encode(&query)) }
     }
 }
 

@@ -142,7 +142,7 @@ impl fmt::Display for DocumentSelector {
 }
 
 /// Percent-encodes one path segment.
-pub(super) fn encode(segment: &str) -> String {
+pub fn encode(segment: &str) -> String {
     utf8_percent_encode(segment, SEGMENT).to_string()
 }
 

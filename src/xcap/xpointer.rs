@@ -30,6 +30,11 @@ pub fn bindings(query: &str) -> Result<Vec<(&str, String)>, SelectorError> {
     }
 }
 
+pub fn part((prefix, namespace): (&str, &str)) -> String {
+    let escaped = namespace.replace('^', "^^").replace('(', "^(").replace(')', "^)");
+    format!("xmlns({prefix}={escaped})")
+}
+
 /// Unescapes up to the parenthesis that closes the part, and returns what follows it.
 fn scheme_data(text: &str) -> Option<(String, &str)> {
     let mut data = String::new();

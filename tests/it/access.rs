@@ -29,6 +29,7 @@ fn operation(secrets: &[&str]) -> String {
         (&identity(&format!("<cp:many>{exceptions}</cp:many>")), ""),
         (&format!("<ocp:external-list>{lists}</ocp:external-list>"), ""),
     ]) + &each(|name| format!("<!-- {name} -->"))
+        + &format!("<x:copy>{}</x:copy>", each(|name| format!("<rl:entry uri='{}'/>", uri(name))))
         + &format!(
             "<oxe:session-active-policy oxe:must-understand='false'><oxe:required-participants-list>{}\
              </oxe:required-participants-list></oxe:session-active-policy>",
@@ -162,6 +163,8 @@ async fn rules_decide_who_gets_the_list(backend: Backend) {
             "-Y--",
         ),
         (rules(&[(&many("><cp:except domain='police.example'/>"), LIST_RIGHT)]), "--YY"),
+        (rules(&[(&many("><cp:except id='sip:a@police.example.;x=1'/>"), LIST_RIGHT)]), "-YYY"),
+        (rules(&[(&many("><cp:except id='a@police.example'/>"), LIST_RIGHT)]), "----"),
         (rules(&[(&identity(&one("a")), ""), ("<ocp:other-identity/>", LIST_RIGHT)]), "-YYY"),
         (rules(&[("<is-list-member/>", ""), ("<ocp:other-identity/>", LIST_RIGHT)]), "----"),
         (rules(&[("<is-list-member/><x:on-duty/>", LIST_RIGHT)]), "----"),

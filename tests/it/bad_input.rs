@@ -12,6 +12,7 @@ on_both_stores!(
     doctypes_and_other_encodings_are_refused_by_name,
     a_group_of_50_000_members_works,
     very_many_attributes_and_declarations_work,
+    very_many_conditions_are_hidden_from_a_member,
 );
 
 /// A group whose deepest element is at `depth`.
@@ -88,7 +89,7 @@ async fn doctypes_and_other_encodings_are_refused_by_name(backend: Backend) {
     owner.get(&path("north")).await.is(404);
 }
 
-// In these two, anything quadratic would take hours.
+// From here on, anything quadratic would take hours.
 
 async fn a_group_of_50_000_members_works(backend: Backend) {
     let gms = Gms::with(backend, "store.timeout = '60s'").await;
@@ -117,4 +118,12 @@ async fn very_many_attributes_and_declarations_work(backend: Backend) {
     owner.put(&path("north"), body).await.is(201);
     owner.get(&node("north", "list/namespace::*")).await.is(200).says("xmlns:p39999=");
     owner.add("north", "a").await.is(201);
+}
+
+async fn very_many_conditions_are_hidden_from_a_member(backend: Backend) {
+    let gms = Gms::with(backend, "groups.validation = 'lenient'").await;
+    let ruleset =
+        rules(&[(&"<ocp:external-list/>".repeat(50_000), "")]).replace('\n', &" ".repeat(500_000));
+    gms.owner().put(&path("north"), group_with("north", &["a"], &ruleset)).await.is(201);
+    gms.user(&uri("a")).get(&by_id("north")).await.is(200).says("<cp:ruleset></cp:ruleset>");
 }

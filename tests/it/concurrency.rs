@@ -14,6 +14,7 @@ on_both_stores!(
     a_document_that_is_being_replaced_is_never_absent,
     a_read_on_one_node_sees_the_last_write_on_another,
     a_quota_holds_under_racing_writes,
+    of_racing_creations_of_one_document_none_is_refused,
 );
 
 pub struct Cluster {
@@ -116,4 +117,13 @@ async fn a_quota_holds_under_racing_writes(backend: Backend) {
         async |n| cluster.via(n).put(&path(&format!("g{n}")), group(&format!("g{n}"), &[])).await;
     let replies = join_all((0..24).map(put)).await;
     assert_eq!((count(&replies, 201), count(&replies, 409)), (3, 21));
+}
+
+async fn of_racing_creations_of_one_document_none_is_refused(backend: Backend) {
+    let cluster = Cluster::start(backend, "").await;
+    for name in (0..30).map(|round| format!("g{round}")) {
+        let put = async |n| cluster.via(n).put(&path(&name), group(&name, &[])).await;
+        let replies = join_all((0..4).map(put)).await;
+        assert_eq!((count(&replies, 201), count(&replies, 200)), (1, 3));
+    }
 }

@@ -41,6 +41,8 @@ mod groups;
 mod identity_server;
 mod lifecycle;
 mod nodes;
+mod partners;
+mod peer_faults;
 mod readme;
 mod regroup;
 mod tls;

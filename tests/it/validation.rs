@@ -34,6 +34,9 @@ fn faults() -> Vec<(String, Refused, &'static str, &'static str)> {
     };
     let action =
         "on-network-action-upon-expiration-of-timeout-for-acknowledgement-of-required-members";
+    let far = "2147483647-12-31T24:00:00Z";
+    let far_future =
+        format!("<cp:validity><cp:from>{far}</cp:from><cp:until>{far}</cp:until></cp:validity>");
     let rule = |conditions, actions| setting(&rules(&[(conditions, actions)]));
     vec![
         (value("protect-media", "yes"), Always, SCHEMA, "protect-media"),
@@ -56,6 +59,27 @@ fn faults() -> Vec<(String, Refused, &'static str, &'static str)> {
         (in_entry(&gi("user-priority", "1").repeat(2)), WhenStrict, CONSTRAINT, "only once"),
         (rule("", &LIST_RIGHT.repeat(2)), WhenStrict, CONSTRAINT, "only once"),
         (value("user-priority", "1"), WhenStrict, CONSTRAINT, "belongs in"),
+        (
+            setting("<rl:list><rl:entry uri='tel:1'/></rl:list>"),
+            WhenStrict,
+            CONSTRAINT,
+            "a group's is in",
+        ),
+        (
+            setting("<oxe:allow-expelling>1</oxe:allow-expelling>"),
+            WhenStrict,
+            CONSTRAINT,
+            "belongs in",
+        ),
+        (
+            rule("", LIST_RIGHT).replace("cp:actions", "cp:transformations"),
+            WhenStrict,
+            CONSTRAINT,
+            "belongs in",
+        ),
+        (rule("<cp:identity><cp:one id='a@b'/></cp:identity>", ""), Never, "", "matches nobody"),
+        (value("on-network-max-participant-count", &"9".repeat(1001)), Always, SCHEMA, "too long"),
+        (rule(&far_future, ""), Always, SCHEMA, "too long"),
         (value("encoding", ""), WhenStrict, CONSTRAINT, "no meaning"),
         (setting(LIST_RIGHT), WhenStrict, CONSTRAINT, "belongs in"),
         (in_entry("<gi:on-network-disabled/>"), WhenStrict, CONSTRAINT, "belongs in"),

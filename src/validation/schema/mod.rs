@@ -6,7 +6,9 @@
 #[cfg(test)]
 mod tests;
 
+use std::borrow::Cow;
 use std::cell::RefCell;
+use std::panic::AssertUnwindSafe;
 
 use xsd_schema::namespace::context::NamespaceContextSnapshot;
 use xsd_schema::parser::resolver::{SchemaLoader, SchemaResolver};
@@ -16,7 +18,7 @@ use xsd_schema::validation::{
 };
 use xsd_schema::{NameId, SchemaError, SchemaResult, SchemaSet, SchemaSetBuilder, XsdVersion};
 
-use super::{Fault, Report, catalogue};
+use super::{Catalogue, Fault, Report, catalogue};
 use crate::xml::syntax::{self, excerpt};
 use crate::xml::{Document, Element, Name};
 
@@ -52,7 +54,11 @@ pub fn check_schema(document: &Document, root: Name<'_>, report: &mut Report) {
     }
     match COMPILED.take().map_or_else(compile, Ok) {
         Ok(compiled) => {
-            Walk::new(&compiled, document, report).run(top);
+            let walk = AssertUnwindSafe(|| Walk::new(&compiled, document, report).run(top));
+            if std::panic::catch_unwind(walk).is_err() {
+                return report
+                    .error(Fault::Schema, top, || "the validator failed on this document".into());
+            }
             let keep = compiled.borrow_owner().name_table.heap_bytes() <= MAX_NAME_BYTES;
             COMPILED.set(keep.then_some(compiled));
         }
@@ -145,9 +151,10 @@ impl<'a> Walk<'a> {
             &NamespaceContextSnapshot::default(),
         );
         for attribute in element.attributes().filter(|a| !is_hint(a.name())) {
+            let value = self.bounded(element, attribute.value());
             let namespace = self.namespaces[attribute.namespace_index()];
             let local = self.set.name_table.add(attribute.name().local);
-            self.runtime.validate_attribute_by_id(local, namespace, &attribute.value());
+            self.runtime.validate_attribute_by_id(local, namespace, &value);
             self.blame(element);
             if self.report.is_full() {
                 return;
@@ -155,12 +162,29 @@ impl<'a> Walk<'a> {
         }
         self.runtime.validate_end_of_attributes_novalue();
         // None of our types has mixed content, so text may come ahead of the children.
-        match element.text() {
+        match self.bounded(element, element.text()) {
             text if text.is_empty() => {}
             text if syntax::trim(&text).is_empty() => self.runtime.validate_whitespace(&text),
             text => self.runtime.validate_text(&text),
         }
         self.blame(element);
+    }
+
+    /// XSD lets a processor limit numbers. This one's time grows with the square of their length,
+    /// and it overflows on years near 2³¹.
+    fn bounded<'v>(&mut self, element: Element<'_>, value: Cow<'v, str>) -> Cow<'v, str> {
+        let is_date = matches!(element.name().local, "from" | "until" | "start-time" | "end-time");
+        let has_digits =
+            |most: usize| value.split(|c: char| !c.is_ascii_digit()).any(|run| run.len() > most);
+        let is_far = is_date && syntax::trim(&value).trim_start_matches('-').find('-') > Some(9);
+        if (is_far || (value.len() > 1000 && has_digits(1000)))
+            && Catalogue::get().declares(element.name())
+        {
+            let message = || format!("<{}>: a number is too long", excerpt(element.qname()));
+            self.report.error(Fault::Schema, element, message);
+            return Cow::default();
+        }
+        value
     }
 
     /// Reports the errors since the last call as faults of `element`.

@@ -86,6 +86,14 @@ impl Client {
         reply.attributes("on-network-regrouped", "temporary-MCPTT-group-ID")
     }
 
+    pub async fn cleanups(&self) -> Vec<serde_json::Value> {
+        self.get("/api/v1/cleanups").await.is(200).json()["cleanups"].as_array().unwrap().clone()
+    }
+
+    pub async fn cleaned_up(&self) {
+        super::eventually("no clean-up is left", async || self.cleanups().await.is_empty()).await;
+    }
+
     pub async fn send(
         &self,
         method: &str,
@@ -148,6 +156,12 @@ impl Reply {
     #[track_caller]
     pub fn etag(&self) -> String {
         self.header("etag").into()
+    }
+
+    #[track_caller]
+    pub fn json(&self) -> serde_json::Value {
+        assert_eq!(self.header("content-type"), "application/json");
+        serde_json::from_str(&self.body).unwrap()
     }
 
     /// The texts of all elements of a local name, as an independent parser reads them.

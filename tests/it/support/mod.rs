@@ -3,6 +3,7 @@
 mod client;
 mod database;
 pub mod fixtures;
+mod peer;
 mod pki;
 mod process;
 mod relay;
@@ -11,6 +12,7 @@ use std::time::Duration;
 
 pub use client::{Client, Reply};
 pub use database::Backend;
+pub use peer::{Behaviour, ScriptedPeer, Step};
 pub use pki::Authority;
 pub use process::{Gms, Site, text};
 pub use relay::Relay;

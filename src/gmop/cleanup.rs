@@ -1,0 +1,253 @@
+//! Removing marks from peers' groups, for as long as it takes. Any node works on any clean-up.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use axum::http::StatusCode;
+use tokio::sync::{Notify, Semaphore};
+
+use super::peer::{Peers, describe};
+use crate::client::Failure;
+use crate::config::RegroupConfig;
+use crate::group::GroupId;
+use crate::service::Error;
+use crate::store::{self, Cleanup, Store};
+use crate::usage::Caller;
+use crate::xcap::Conflict;
+
+/// How often a node looks for work that another node, or its own past, has left.
+const POLL: Duration = Duration::from_millis(500);
+
+/// How long a request waits for the clean-up that it caused. A healthy peer is done by then, so
+/// the caller finds the marks gone and the ID free.
+const COURTESY: Duration = Duration::from_millis(250);
+
+pub struct Cleanups {
+    config: RegroupConfig,
+    store: Store,
+    peers: Arc<Peers>,
+    wake: Notify,
+}
+
+/// What came of one DELETE.
+#[derive(Debug, Clone, PartialEq, Eq)]
+enum Attempt {
+    Removed,
+    Absent,
+    Refused(String),
+    Failed(String),
+    /// It may yet take effect.
+    Unanswered(String),
+}
+
+impl Cleanups {
+    pub fn start(config: RegroupConfig, store: Store, peers: Arc<Peers>) -> Arc<Self> {
+        let cleanups = Arc::new(Self { config, store, peers, wake: Notify::new() });
+        tokio::spawn(cleanups.clone().run());
+        cleanups
+    }
+
+    /// Starts on the clean-ups that have just been recorded for `temporary`.
+    pub async fn begin(&self, temporary: &GroupId) {
+        self.wake.notify_one();
+        let done = async {
+            while self.store.unused(vec![temporary.clone()]).await.is_ok_and(|free| free.is_empty())
+            {
+                tokio::time::sleep(Duration::from_millis(10)).await;
+            }
+        };
+        _ = tokio::time::timeout(COURTESY, done).await;
+    }
+
+    pub async fn list(&self, caller: &Caller) -> Result<Vec<Cleanup>, Error> {
+        if !caller.is_admin() {
+            return Err(Error::Forbidden("only admins may manage clean-ups".into()));
+        }
+        Ok(self.store.cleanups().await?)
+    }
+
+    pub async fn retry(&self, caller: &Caller, id: i64) -> Result<(), Error> {
+        let temporary = self.find(caller, id).await?.temporary.parse().map_err(Error::not_found)?;
+        if !self.store.hasten_cleanup(id, &temporary).await? {
+            return Err(
+                Conflict::constraint(format!("{temporary} is in use or being formed")).into()
+            );
+        }
+        self.wake.notify_one();
+        Ok(())
+    }
+
+    pub async fn abandon(&self, caller: &Caller, id: i64) -> Result<(), Error> {
+        let Cleanup { temporary, constituent, .. } = self.find(caller, id).await?;
+        if !self.store.end_cleanup(id).await? {
+            return Err(Conflict::constraint(format!("{temporary} is being formed")).into());
+        }
+        tracing::warn!(
+            "{} gave up removing the mark of {temporary} from {constituent}",
+            caller.identity
+        );
+        Ok(())
+    }
+
+    async fn find(&self, caller: &Caller, id: i64) -> Result<Cleanup, Error> {
+        let found = self.list(caller).await?.into_iter().find(|cleanup| cleanup.id == id);
+        found.ok_or_else(|| Error::not_found("there is no such clean-up"))
+    }
+
+    async fn run(self: Arc<Self>) {
+        let slots = Arc::new(Semaphore::new(self.config.concurrency));
+        loop {
+            if let Err(error) = self.launch(&slots).await {
+                tracing::warn!("cannot look for clean-ups: {error}");
+            }
+            _ = tokio::time::timeout(POLL, self.wake.notified()).await;
+        }
+    }
+
+    async fn launch(self: &Arc<Self>, slots: &Arc<Semaphore>) -> Result<(), store::Error> {
+        for cleanup in self.store.due_cleanups(slots.available_permits()).await? {
+            let (this, Ok(slot)) = (self.clone(), slots.clone().try_acquire_owned()) else { break };
+            // The claim is what would be true if this node died now with its DELETE on the way.
+            let (now, lost) =
+                (SystemTime::now(), Attempt::Unanswered("an attempt is under way".into()));
+            let mut claim =
+                next(&cleanup, lost, now, &self.config).unwrap_or_else(|| cleanup.clone());
+            claim.due = Some(now + self.config.timeout * 2);
+            if self.store.advance_cleanup(cleanup.attempts, &claim).await? {
+                tokio::spawn(async move {
+                    if let Err(error) = this.work(cleanup, now).await {
+                        tracing::warn!("cannot record a clean-up: {error}");
+                    }
+                    drop(slot);
+                    this.wake.notify_one();
+                });
+            }
+        }
+        Ok(())
+    }
+
+    async fn work(&self, cleanup: Cleanup, started: SystemTime) -> Result<bool, store::Error> {
+        let attempt = self.attempt(&cleanup).await;
+        if let Attempt::Refused(why) | Attempt::Failed(why) | Attempt::Unanswered(why) = &attempt {
+            let Cleanup { temporary, constituent, .. } = &cleanup;
+            let then = if matches!(attempt, Attempt::Refused(_)) {
+                "it stays there"
+            } else {
+                "will retry"
+            };
+            tracing::warn!(
+                "cannot remove the mark of {temporary} from {constituent}: {why}; {then}"
+            );
+        }
+        match next(&cleanup, attempt, started, &self.config) {
+            Some(next) => self.store.advance_cleanup(next.attempts, &next).await,
+            None => self.store.end_cleanup(cleanup.id).await,
+        }
+    }
+
+    async fn attempt(&self, cleanup: &Cleanup) -> Attempt {
+        let Some(peer) = cleanup.constituent.parse().ok().and_then(|id| self.peers.owner_of(&id))
+        else {
+            return Attempt::Failed("no configured peer owns it".into());
+        };
+        match peer.delete_mark(&cleanup.constituent, &cleanup.temporary).await {
+            Ok(answer) => match answer.status() {
+                status if status.is_success() => Attempt::Removed,
+                StatusCode::NOT_FOUND => Attempt::Absent,
+                StatusCode::FORBIDDEN => Attempt::Refused(describe(&answer)),
+                StatusCode::GATEWAY_TIMEOUT => Attempt::Unanswered(describe(&answer)),
+                _ => Attempt::Failed(describe(&answer)),
+            },
+            Err(failure @ Failure::Unreachable(_)) => Attempt::Failed(failure.to_string()),
+            Err(failure) => Attempt::Unanswered(failure.to_string()),
+        }
+    }
+}
+
+/// The state after an attempt that began at `started`; `None` if the clean-up is over.
+///
+/// It is not over while a request of ours may still be on its way. A late notification would put
+/// the mark back, and a late DELETE would strike the next group to have this ID.
+fn next(
+    cleanup: &Cleanup,
+    attempt: Attempt,
+    started: SystemTime,
+    config: &RegroupConfig,
+) -> Option<Cleanup> {
+    let mut next = Cleanup { attempts: cleanup.attempts + 1, ..cleanup.clone() };
+    let doubled = config.retry.saturating_mul(1 << cleanup.attempts.clamp(0, 20));
+    let retry_at = started + doubled.min(config.max_retry);
+    (next.due, next.last_error) = match attempt {
+        Attempt::Refused(why) => (None, Some(why)),
+        Attempt::Failed(why) => (Some(retry_at), Some(why)),
+        Attempt::Unanswered(why) => {
+            next.deleted_until = started + config.timeout + config.settle;
+            (Some(retry_at), Some(why))
+        }
+        Attempt::Removed | Attempt::Absent => {
+            if attempt == Attempt::Removed {
+                // The one notification has landed.
+                next.notified_until = UNIX_EPOCH;
+            }
+            let settled =
+                Some(next.notified_until.max(next.deleted_until)).filter(|&at| at > started)?;
+            (Some(retry_at.min(settled)), Some("an unanswered request may still land".into()))
+        }
+    };
+    Some(next)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(seconds: u64) -> SystemTime {
+        UNIX_EPOCH + Duration::from_secs(seconds)
+    }
+
+    /// Makes each attempt when it is due, and returns the times at which the next fell due.
+    fn schedule(notified_until: u64, attempts: &[Attempt]) -> Vec<Option<u64>> {
+        let mut state = Some(Cleanup {
+            id: 1,
+            temporary: String::new(),
+            constituent: String::new(),
+            reason: String::new(),
+            created: at(0),
+            due: Some(at(0)),
+            attempts: 0,
+            notified_until: at(notified_until),
+            deleted_until: at(0),
+            last_error: None,
+        });
+        let step = |attempt: &Attempt| {
+            let cleanup = state.take().unwrap();
+            state =
+                next(&cleanup, attempt.clone(), cleanup.due.unwrap(), &RegroupConfig::default());
+            Some(state.as_ref()?.due?.duration_since(UNIX_EPOCH).unwrap().as_secs())
+        };
+        attempts.iter().map(step).collect()
+    }
+
+    #[test]
+    fn failures_back_off_to_a_ceiling() {
+        let due = schedule(0, &vec![Attempt::Failed(String::new()); 100]);
+        assert_eq!(due[..8], [1, 3, 7, 15, 31, 61, 91, 121].map(Some));
+        assert_eq!(due[99].unwrap() - due[98].unwrap(), 30);
+    }
+
+    #[test]
+    fn an_absent_mark_is_looked_for_until_its_notification_can_no_longer_land() {
+        use Attempt::{Absent, Removed};
+        assert_eq!(schedule(0, &[Absent]), [None]);
+        assert_eq!(schedule(5, &vec![Absent; 4]), [Some(1), Some(3), Some(5), None]);
+        assert_eq!(schedule(5, &[Absent, Removed]), [Some(1), None]);
+    }
+
+    #[test]
+    fn the_id_stays_reserved_while_a_delete_may_still_land() {
+        let attempts =
+            [vec![Attempt::Unanswered(String::new()), Attempt::Removed], vec![Attempt::Absent; 5]];
+        let expected = [Some(1), Some(3), Some(7), Some(15), Some(31), Some(32), None];
+        assert_eq!(schedule(0, &attempts.concat()), expected);
+    }
+}

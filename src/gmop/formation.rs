@@ -1,0 +1,206 @@
+//! The GMS that forms a temporary group (6.3.14.3.1).
+//!
+//! No database transaction or document queue is held while a peer is being asked, so servers that
+//! regroup each other's groups at the same moment cannot deadlock.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+
+use super::Gmop;
+use super::message::Step;
+use super::peer::describe;
+use crate::client::Failure;
+use crate::group::{Group, GroupId, regroup};
+use crate::offload::offload;
+use crate::service::{Error, Formation, Target};
+use crate::store::{Landing, RemoteMarks, Version};
+use crate::usage::Caller;
+use crate::validation::Report;
+use crate::xcap::{Conflict, ETag, Preconditions};
+use crate::xml::Document;
+
+/// How long after the last notification is due the commit may come. After that, any node takes
+/// the formation for dead and cleans up.
+const TIME_TO_COMMIT: Duration = Duration::from_secs(3);
+
+/// How one round of requests to the peers went.
+#[derive(Default)]
+struct Round<'a> {
+    /// For each constituent that was asked.
+    landings: HashMap<&'a str, Landing>,
+    first_failure: Option<Error>,
+}
+
+impl Gmop {
+    pub(super) async fn form(
+        &self,
+        caller: &Caller,
+        target: &Target,
+        preconditions: &Preconditions,
+        document: Document,
+    ) -> Result<ETag, Error> {
+        // Step b.
+        if !caller.is_admin() && !self.config.requestors.iter().any(|r| r.matches(&caller.identity))
+        {
+            let who = &caller.identity;
+            return Err(Error::Forbidden(format!("{who} may not regroup (regroup.requestors)")));
+        }
+        self.service.check_vacant(caller, target, preconditions).await?;
+        // Step c.
+        let (formation, remote) = self.plan(caller, target, document).await?;
+        if remote.constituents.is_empty() {
+            self.service.form(caller, target, &formation, None).await?;
+            return Ok(formation.temporary.etag.clone());
+        }
+
+        // Step d.
+        self.service.check_local(&formation).await?;
+        if let Some(failure) = self.ask(Step::Check, &formation, &remote).await.first_failure {
+            // If a rival has just taken the ID, that is the cause, and another ID would do.
+            self.service.check_group_id(&formation.temporary.document).await?;
+            return Err(failure);
+        }
+        self.notify_and_store(caller, target, &formation, &remote).await?;
+        Ok(formation.temporary.etag.clone())
+    }
+
+    /// Validates the request, and sorts the constituents into ours and the peers'.
+    async fn plan(
+        &self,
+        caller: &Caller,
+        target: &Target,
+        document: Document,
+    ) -> Result<(Formation, RemoteMarks), Error> {
+        let (usage, selector) = (target.usage.clone(), target.document.clone());
+        let owner = usage.owner(caller, &selector);
+        let validating = offload(document.text().len(), move || {
+            let mut report = Report::first_error();
+            usage.validate(&document, &mut report);
+            report.into_result(&document).map(|()| Version::new(&*usage, selector, owner, document))
+        });
+        let temporary = Arc::new(validating.await?);
+        let group = Group::of(&temporary.document).ok_or_else(Error::no_document)?;
+        let ids = regroup::check_request(group, self.config.max_constituents)
+            .map_err(Conflict::constraint)?;
+        self.service.check_group_id(&temporary.document).await?;
+
+        let (mut local, mut constituents) = (Vec::new(), Vec::new());
+        for (id, uri) in ids.into_iter().zip(group.constituent_uris()) {
+            match self.peers.owner_of(id.as_identity()) {
+                Some(_) => constituents.push(uri),
+                None => local.push(id),
+            }
+        }
+        let id = group.id().ok_or_else(Error::no_document)?;
+        let remote = RemoteMarks { id: id.clone(), uri: group.uri(), constituents };
+        let mark = regroup::mark(group, &caller.identity);
+        Ok((Formation { id, temporary, local, mark }, remote))
+    }
+
+    async fn notify_and_store(
+        &self,
+        caller: &Caller,
+        target: &Target,
+        formation: &Formation,
+        remote: &RemoteMarks,
+    ) -> Result<(), Error> {
+        let store = &self.service.store;
+        let waves = remote.constituents.len().div_ceil(self.config.concurrency) as u32;
+        let reservation = loop {
+            let notified = SystemTime::now() + self.config.timeout * waves;
+            match store
+                .reserve(remote, notified + TIME_TO_COMMIT, notified + self.config.settle)
+                .await?
+            {
+                Some(reservation) => break reservation,
+                None => self.service.check_group_id(&formation.temporary.document).await?,
+            }
+        };
+
+        let Round { landings, first_failure } =
+            self.ask(Step::Notification, formation, remote).await;
+        let outcome = match first_failure {
+            None => self.service.form(caller, target, formation, Some(&reservation)).await,
+            Some(failure) => Err(failure),
+        };
+        if outcome.is_err() {
+            let landing =
+                |constituent: &str| landings.get(constituent).copied().unwrap_or(Landing::Never);
+            match store.release(&reservation, landing).await {
+                Ok(()) => self.cleanups.begin(&remote.id).await,
+                // The clean-ups fall due by themselves.
+                Err(error) => tracing::warn!("cannot start cleaning up {}: {error}", remote.id),
+            }
+        }
+        outcome
+    }
+
+    /// Sends a check or a notification for each remote constituent, and no more after a failure.
+    async fn ask<'a>(
+        &self,
+        step: Step,
+        formation: &Formation,
+        remote: &'a RemoteMarks,
+    ) -> Round<'a> {
+        let mut round = Round::default();
+        let mut waiting = remote.constituents.iter();
+        let mut in_flight = FuturesUnordered::new();
+        loop {
+            let room = if round.first_failure.is_none() {
+                self.config.concurrency - in_flight.len()
+            } else {
+                0
+            };
+            for constituent in waiting.by_ref().take(room) {
+                in_flight.push(async {
+                    (
+                        constituent.as_str(),
+                        self.offer(step, constituent, &remote.uri, &formation.mark).await,
+                    )
+                });
+            }
+            let Some((constituent, (landing, failure))) = in_flight.next().await else {
+                return round;
+            };
+            round.landings.insert(constituent, landing);
+            if let Some(why) = failure {
+                round.first_failure.get_or_insert(Error::cannot_regroup(constituent, why));
+                // A check changes nothing, so there is no need to hear how the others went.
+                if step == Step::Check {
+                    return round;
+                }
+            }
+        }
+    }
+
+    /// Returns whether the request could have placed a mark, and why it failed if it did.
+    async fn offer(
+        &self,
+        step: Step,
+        constituent: &str,
+        temporary: &str,
+        mark: &str,
+    ) -> (Landing, Option<String>) {
+        let id = constituent.parse::<GroupId>().ok();
+        let Some(peer) = id.and_then(|id| self.peers.owner_of(id.as_identity())) else {
+            return (Landing::Never, Some("no peer owns it".into()));
+        };
+        match peer.offer_mark(step, constituent, temporary, mark).await {
+            Ok(answer) if answer.status().is_success() => (Landing::Over, None),
+            Ok(answer) if answer.status().is_client_error() => {
+                (Landing::Never, Some(describe(&answer)))
+            }
+            Ok(answer) if answer.status().is_redirection() => {
+                (Landing::Over, Some(describe(&answer)))
+            }
+            // A gateway's 5xx says nothing of what the server behind it will yet do.
+            Ok(answer) => (Landing::Unknown, Some(describe(&answer))),
+            Err(failure @ Failure::Unreachable(_)) => (Landing::Never, Some(failure.to_string())),
+            Err(failure) => (Landing::Unknown, Some(failure.to_string())),
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! Reading a partner's group: the request goes to its owner under the caller's identity.
+
+use axum::http::header::{ETAG, IF_MATCH, IF_NONE_MATCH, VIA};
+use axum::http::{Response, StatusCode};
+use bytes::Bytes;
+use reqwest::Method;
+
+use super::Gmop;
+use super::peer::{self, Peer, describe};
+use crate::client::{self, Failure};
+use crate::group::GroupId;
+use crate::service::{Error, Representation, Target};
+use crate::usage::{Address, Caller};
+use crate::xcap::{ETag, Precondition, Preconditions};
+
+impl Gmop {
+    /// A GET, or with `gmop` a POST. `None` if the request is to be answered here.
+    pub(super) async fn forward(
+        &self,
+        caller: &Caller,
+        target: &Target,
+        preconditions: &Preconditions,
+        gmop: Option<String>,
+    ) -> Option<Result<Representation, Error>> {
+        let Some(Address::GroupId(id)) = target.address() else { return None };
+        let is_second_hop = caller.relayed || self.peers.named(&caller.identity).is_some();
+        let peer = self.peers.owner_of(id.as_identity()).filter(|_| !is_second_hop)?;
+        Some(self.ask_owner(peer, id, caller, target, preconditions, gmop).await)
+    }
+
+    async fn ask_owner(
+        &self,
+        peer: &Peer,
+        id: &GroupId,
+        caller: &Caller,
+        target: &Target,
+        preconditions: &Preconditions,
+        gmop: Option<String>,
+    ) -> Result<Representation, Error> {
+        let method = if gmop.is_some() { Method::POST } else { Method::GET };
+        let node = target.node.as_ref().map(|node| format!("/~~/{node}")).unwrap_or_default();
+        // The ID goes as it came, in case its owner compares text.
+        let spelled = target.document.path[1..].join("/");
+        let mut request =
+            peer.request(method, &caller.identity, &spelled, &node).await.header(VIA, peer::VIA);
+        for (name, tags) in
+            [(IF_MATCH, &preconditions.if_match), (IF_NONE_MATCH, &preconditions.if_none_match)]
+        {
+            if let Some(tags) = tags {
+                request = request.header(name, tags.to_string());
+            }
+        }
+        for constituent in self.service.store.constituents_with(id, &caller.identity).await? {
+            request = request.header(peer::MEMBER_OF, constituent);
+        }
+        if let Some(body) = gmop {
+            request = peer.with_gmop(request, body);
+        }
+        let failed = |timed_out, why: String| Error::Peer {
+            timed_out,
+            why: format!("cannot read {id}: {why}"),
+        };
+        let answer = client::send(request, self.service.limits.body_bytes()).await;
+        let answer = answer
+            .map_err(|failure| failed(matches!(failure, Failure::TimedOut), failure.to_string()))?;
+        match answer.status() {
+            // The edge turns a matching ETag back into 304.
+            StatusCode::OK | StatusCode::NOT_MODIFIED => representation(answer, preconditions)
+                .ok_or_else(|| {
+                    failed(false, "its server's answer is not UTF-8 with a fitting ETag".into())
+                }),
+            StatusCode::BAD_REQUEST => Err(Error::Malformed(describe(&answer))),
+            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => {
+                Err(Error::Forbidden(describe(&answer)))
+            }
+            StatusCode::NOT_FOUND => Err(Error::NotFound(describe(&answer))),
+            StatusCode::PRECONDITION_FAILED if preconditions.if_match.is_some() => {
+                Err(Precondition::IfMatch.into())
+            }
+            StatusCode::PRECONDITION_FAILED => Err(Precondition::IfNoneMatch.into()),
+            _ => Err(failed(false, describe(&answer))),
+        }
+    }
+}
+
+fn representation(
+    answer: Response<Bytes>,
+    preconditions: &Preconditions,
+) -> Option<Representation> {
+    let header = answer.headers().get(ETAG)?.to_str().ok()?;
+    let etag = ETag::new(header.trim_start_matches("W/").trim_matches('"'));
+    let is_unchanged = preconditions.check(Some(&etag)) == Err(Precondition::IfNoneMatch);
+    if answer.status() == StatusCode::NOT_MODIFIED && !is_unchanged {
+        return None;
+    }
+    Some(Representation { etag, body: answer.into_body().try_into().ok()? })
+}

@@ -1,0 +1,231 @@
+//! Marks on peers' groups that are to be removed, and the group IDs that this reserves.
+//!
+//! A formation records a clean-up for each remote constituent before it notifies any, due when
+//! its time is up. Its commit cancels them. So whatever stops it, nothing is left unaccounted for.
+
+use std::time::SystemTime;
+
+use super::sql::{Sql, Transaction, args, sql};
+use super::{Error, Store, milliseconds, time};
+use crate::group::GroupId;
+
+/// The marks of one temporary group on peers' groups, with the IDs as they were written.
+#[derive(Debug, Clone)]
+pub struct RemoteMarks {
+    pub id: GroupId,
+    pub uri: String,
+    pub constituents: Vec<String>,
+}
+
+/// A formation's hold on its ID: its clean-up for each constituent.
+#[derive(Debug, Clone)]
+pub struct Reservation(Vec<(i64, String)>);
+
+/// What is known of a notification when its formation has failed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Landing {
+    Never,
+    /// It may have placed a mark, but will not from now on.
+    Over,
+    Unknown,
+}
+
+#[derive(Debug, Clone)]
+pub struct Cleanup {
+    pub id: i64,
+    pub temporary: String,
+    pub constituent: String,
+    pub reason: String,
+    pub created: SystemTime,
+    /// `None` once the peer has refused.
+    pub due: Option<SystemTime>,
+    pub attempts: i64,
+    pub notified_until: SystemTime,
+    pub deleted_until: SystemTime,
+    pub last_error: Option<String>,
+}
+
+type Row = (i64, String, String, String, i64, Option<i64>, i64, i64, i64, Option<String>);
+
+impl From<Row> for Cleanup {
+    fn from(row: Row) -> Self {
+        let (
+            id,
+            temporary,
+            constituent,
+            reason,
+            created,
+            due,
+            attempts,
+            notified,
+            deleted,
+            last_error,
+        ) = row;
+        Self {
+            id,
+            temporary,
+            constituent,
+            reason,
+            created: time(created),
+            due: due.map(time),
+            attempts,
+            notified_until: time(notified),
+            deleted_until: time(deleted),
+            last_error,
+        }
+    }
+}
+
+impl Store {
+    /// Records the intent to place `marks`. `None` if the ID is taken or reserved.
+    pub async fn reserve(
+        &self,
+        marks: &RemoteMarks,
+        deadline: SystemTime,
+        notified_until: SystemTime,
+    ) -> Result<Option<Reservation>, Error> {
+        let reserving = async {
+            let mut tx = self.database.begin().await?;
+            tx.lock(marks.id.as_str()).await?;
+            let sql = sql!(
+                "SELECT 1 FROM documents WHERE group_id = $1 UNION ALL
+                 SELECT 1 FROM cleanups WHERE temporary_id = $1 AND due_at IS NOT NULL"
+            );
+            if !tx.fetch::<()>(sql, args![marks.id.as_str()]).await?.is_empty() {
+                return Ok(None);
+            }
+            let rows =
+                add(&mut tx, marks, "forming", deadline, milliseconds(notified_until)).await?;
+            tx.commit().await?;
+            Ok(Some(Reservation(rows)))
+        };
+        self.database.in_time(reserving).await
+    }
+
+    /// Makes a failed formation's clean-ups due now, and drops those that have nothing to remove.
+    /// If the formation was committed after all, they are gone already.
+    pub async fn release(
+        &self,
+        reservation: &Reservation,
+        landing: impl Fn(&str) -> Landing,
+    ) -> Result<(), Error> {
+        let releasing = async {
+            let mut tx = self.database.begin().await?;
+            let ids = |wanted| reservation.ids(|constituent| landing(constituent) == wanted);
+            let sql = sql!("DELETE FROM cleanups WHERE CAST(id AS TEXT) IN "["$1"]);
+            tx.execute(sql, args![&ids(Landing::Never)[..]]).await?;
+            let sql =
+                sql!("UPDATE cleanups SET notified_until = 0 WHERE CAST(id AS TEXT) IN "["$1"]);
+            tx.execute(sql, args![&ids(Landing::Over)[..]]).await?;
+            let sql = sql!(
+                "UPDATE cleanups SET reason = 'failed', due_at = $1
+                 WHERE reason = 'forming' AND CAST(id AS TEXT) IN "["$2"]
+            );
+            tx.execute(sql, args![milliseconds(SystemTime::now()), &reservation.ids(|_| true)[..]])
+                .await?;
+            tx.commit().await
+        };
+        self.database.in_time(releasing).await
+    }
+
+    pub async fn cleanups(&self) -> Result<Vec<Cleanup>, Error> {
+        self.select_cleanups(i64::MAX, i64::MAX).await
+    }
+
+    pub async fn due_cleanups(&self, limit: usize) -> Result<Vec<Cleanup>, Error> {
+        self.select_cleanups(milliseconds(SystemTime::now()), limit as i64).await
+    }
+
+    async fn select_cleanups(&self, due_by: i64, limit: i64) -> Result<Vec<Cleanup>, Error> {
+        let sql = sql!(
+            "SELECT id, temporary_uri, constituent, reason, created_at, due_at, attempts,
+                    notified_until, deleted_until, last_error
+             FROM cleanups WHERE coalesce(due_at, 9223372036854775807) <= $1
+             ORDER BY coalesce(due_at, 0), id LIMIT $2"
+        );
+        let rows: Vec<Row> = self.database.fetch(sql, args![due_by, limit]).await?;
+        Ok(rows.into_iter().map(Cleanup::from).collect())
+    }
+
+    /// Stores `next` in place of the state that had `attempts`. Returns `false` if that state is
+    /// gone, which is how nodes keep from working on the same clean-up.
+    pub async fn advance_cleanup(&self, attempts: i64, next: &Cleanup) -> Result<bool, Error> {
+        let sql = sql!(
+            "UPDATE cleanups
+             SET attempts = $3, due_at = $4, notified_until = $5, deleted_until = $6, last_error = $7,
+                 reason = CASE reason WHEN 'forming' THEN 'interrupted' ELSE reason END
+             WHERE id = $1 AND attempts = $2 RETURNING 1"
+        );
+        let values = args![
+            next.id,
+            attempts,
+            next.attempts,
+            next.due.map(milliseconds),
+            milliseconds(next.notified_until),
+            milliseconds(next.deleted_until),
+            next.last_error.as_deref(),
+        ];
+        Ok(!self.database.change::<()>(sql, values).await?.is_empty())
+    }
+
+    /// Ends a clean-up, whether it is done or given up. A formation under way keeps its own.
+    pub async fn end_cleanup(&self, id: i64) -> Result<bool, Error> {
+        let sql = sql!("DELETE FROM cleanups WHERE id = $1 AND reason <> 'forming' RETURNING 1");
+        Ok(!self.database.change::<()>(sql, args![id]).await?.is_empty())
+    }
+
+    /// Makes a clean-up due now. A refused one has let go of its ID, and is not revived once that
+    /// is in use again: it would remove the new group's mark.
+    pub async fn hasten_cleanup(&self, id: i64, temporary: &GroupId) -> Result<bool, Error> {
+        let hastening = async {
+            let mut tx = self.database.begin().await?;
+            tx.lock(temporary.as_str()).await?;
+            let sql = sql!(
+                "UPDATE cleanups SET due_at = $3 WHERE id = $1
+                 AND NOT EXISTS (SELECT 1 FROM documents WHERE group_id = $2)
+                 AND NOT EXISTS (SELECT 1 FROM cleanups WHERE temporary_id = $2 AND reason = 'forming')
+                 RETURNING 1"
+            );
+            let now = milliseconds(SystemTime::now());
+            let rows = tx.fetch::<()>(sql, args![id, temporary.as_str(), now]).await?;
+            tx.commit().await?;
+            Ok(!rows.is_empty())
+        };
+        self.database.in_time(hastening).await
+    }
+}
+
+impl Reservation {
+    /// Returns `false` if time ran out and a clean-up has begun.
+    pub(super) async fn redeem(&self, tx: &mut Transaction) -> Result<bool, Error> {
+        let sql = sql!("DELETE FROM cleanups WHERE reason = 'forming' AND CAST(id AS TEXT) IN " ["$1"] " RETURNING 1");
+        Ok(tx.fetch::<()>(sql, args![&self.ids(|_| true)[..]]).await?.len() == self.0.len())
+    }
+
+    fn ids(&self, wanted: impl Fn(&str) -> bool) -> Vec<String> {
+        let rows = self.0.iter().filter(|(_, constituent)| wanted(constituent));
+        rows.map(|(id, _)| id.to_string()).collect()
+    }
+}
+
+pub(super) async fn is_reserved(tx: &mut Transaction, id: &GroupId) -> Result<bool, Error> {
+    let sql = sql!("SELECT 1 FROM cleanups WHERE temporary_id = $1 AND due_at IS NOT NULL LIMIT 1");
+    Ok(!tx.fetch::<()>(sql, args![id.as_str()]).await?.is_empty())
+}
+
+pub(super) async fn add(
+    tx: &mut Transaction,
+    marks: &RemoteMarks,
+    reason: &str,
+    due: SystemTime,
+    notified_until: i64,
+) -> Result<Vec<(i64, String)>, Error> {
+    const INSERT: Sql = sql!(
+        "INSERT INTO cleanups (temporary_id, temporary_uri, reason, created_at, due_at, notified_until, constituent)
+         SELECT $1, $2, $3, $4, $5, $6, value FROM " ["$7"] " AS constituents RETURNING id, constituent"
+    );
+    let (id, uri, now) = (marks.id.as_str(), marks.uri.as_str(), milliseconds(SystemTime::now()));
+    let values =
+        args![id, uri, reason, now, milliseconds(due), notified_until, &marks.constituents[..]];
+    tx.fetch(INSERT, values).await
+}
