@@ -7,11 +7,13 @@ CREATE TABLE documents (
     xui         TEXT COLLATE "C",                  -- NULL in the global tree
     owner       TEXT COLLATE "C",                  -- the XUI, or the creator under the creation XUI
     group_id    TEXT COLLATE "C" UNIQUE,
+    claim       TEXT COLLATE "C",                  -- what no other document may have, if anything
     etag        TEXT NOT NULL,
     size        BIGINT NOT NULL,
     modified_at BIGINT NOT NULL,
     body        BYTEA NOT NULL
 );
+CREATE UNIQUE INDEX documents_by_claim ON documents (claim) WHERE claim IS NOT NULL;
 CREATE INDEX documents_by_xui ON documents (xui);
 CREATE INDEX documents_by_owner ON documents (owner);
 

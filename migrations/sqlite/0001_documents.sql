@@ -7,11 +7,13 @@ CREATE TABLE documents (
     xui         TEXT,
     owner       TEXT,
     group_id    TEXT UNIQUE,
+    claim       TEXT,
     etag        TEXT NOT NULL,
     size        INTEGER NOT NULL,
     modified_at INTEGER NOT NULL,
     body        BLOB NOT NULL
 ) STRICT;
+CREATE UNIQUE INDEX documents_by_claim ON documents (claim) WHERE claim IS NOT NULL;
 CREATE INDEX documents_by_xui ON documents (xui);
 CREATE INDEX documents_by_owner ON documents (owner);
 

@@ -18,7 +18,7 @@ use crate::group::{Group, GroupId, regroup};
 use crate::offload::offload;
 use crate::service::{Error, Formation, Target};
 use crate::store::{Landing, RemoteMarks, Version};
-use crate::usage::Caller;
+use crate::usage::{Caller, Privilege};
 use crate::validation::Report;
 use crate::xcap::{Conflict, ETag, Preconditions};
 use crate::xml::Document;
@@ -44,10 +44,15 @@ impl Gmop {
         document: Document,
     ) -> Result<ETag, Error> {
         // Step b.
-        if !caller.is_admin() && !self.config.requestors.iter().any(|r| r.matches(&caller.identity))
-        {
-            let who = &caller.identity;
-            return Err(Error::Forbidden(format!("{who} may not regroup (regroup.requestors)")));
+        if !self.config.requestors.iter().any(|requestor| requestor.matches(&caller.identity)) {
+            self.service.require(caller, &[Privilege::REGROUP]).await.map_err(
+                |error| match error {
+                    Error::Forbidden(why) => Error::Forbidden(format!(
+                        "you may not regroup: {why}, or a place in regroup.requestors"
+                    )),
+                    error => error,
+                },
+            )?;
         }
         self.service.check_vacant(caller, target, preconditions).await?;
         // Step c.
@@ -86,7 +91,7 @@ impl Gmop {
         let group = Group::of(&temporary.document).ok_or_else(Error::no_document)?;
         let ids = regroup::check_request(group, self.config.max_constituents)
             .map_err(Conflict::constraint)?;
-        self.service.check_group_id(&temporary.document).await?;
+        self.service.admit(caller, target, None, &temporary).await?;
 
         let (mut local, mut constituents) = (Vec::new(), Vec::new());
         for (id, uri) in ids.into_iter().zip(group.constituent_uris()) {

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::model::{CallModel, Service, TIMEOUT_ACTION, has_speech, number, text};
+use super::model::{CallModel, Service, TIMEOUT_ACTION, has_speech, text};
 use super::names::{CONDITIONS, GI, LIST, LIST_SERVICE, LS, SUPPORTED_SERVICES};
 use super::rules::{EXCEPT, ONE};
 use super::{Group, Policy, off_network, placement, rules};
@@ -40,7 +40,7 @@ fn check_priorities(document: &Document, max: u8, report: &mut Report) {
         name.local.ends_with("-priority") && name.namespace == GI && Catalogue::get().declares(name)
     });
     for element in priorities {
-        if let Some(priority) = number(element).filter(|&priority| priority > max.into()) {
+        if let Some(priority) = element.number().filter(|&priority| priority > max.into()) {
             report.error(Fault::Schema, element, || {
                 let name = excerpt(element.qname());
                 format!("<{name}> is {priority}, above the highest, {max} (groups.max_priority)")

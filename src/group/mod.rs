@@ -15,4 +15,4 @@ pub use constraints::check;
 pub use id::GroupId;
 pub use model::{CallModel, Group, Member, Service, TimeoutAction};
 pub use policy::{Pattern, Policy, Validation};
-pub use rules::Right;
+pub use rules::{Right, ruleset_grants};

@@ -108,7 +108,7 @@ impl<'a> Group<'a> {
 
     /// A higher value wins.
     pub fn priority(self) -> u64 {
-        self.setting("on-network-group-priority").and_then(number).unwrap_or(0)
+        self.setting("on-network-group-priority").and_then(Element::number).unwrap_or(0)
     }
 
     pub fn protects_media(self) -> bool {
@@ -137,7 +137,7 @@ impl<'a> Group<'a> {
     }
 
     fn flag(self, local: &str) -> Option<bool> {
-        self.setting(local).map(is_true)
+        self.setting(local).map(Element::is_true)
     }
 }
 
@@ -160,7 +160,7 @@ impl<'a> Member<'a> {
 
     /// A higher value wins.
     pub fn priority(self) -> u64 {
-        self.0.child(gi("user-priority")).and_then(number).unwrap_or(0)
+        self.0.child(gi("user-priority")).and_then(Element::number).unwrap_or(0)
     }
 
     pub fn participant_type(self) -> Option<String> {
@@ -183,14 +183,6 @@ pub(super) fn has_speech(service: Element<'_>) -> bool {
 
 pub(super) fn text(element: Element<'_>) -> String {
     trim(&element.text()).to_owned()
-}
-
-pub(super) fn number(element: Element<'_>) -> Option<u64> {
-    trim(&element.text()).parse().ok()
-}
-
-pub(super) fn is_true(element: Element<'_>) -> bool {
-    matches!(trim(&element.text()), "true" | "1")
 }
 
 fn uri_of(element: Element<'_>) -> String {

@@ -2,7 +2,6 @@
 //! unknown condition never holds, and the grants of all applying rules add up.
 
 use super::Group;
-use super::model::is_true;
 use super::names::{CONDITIONS, CP, IDENTITY, LS, OCP, RULE, RULESET, gi};
 use crate::xcap::Identity;
 use crate::xml::syntax::trim;
@@ -40,18 +39,25 @@ impl Right {
 impl<'a> Group<'a> {
     /// Whether the rules give `right` to `member`, who must be in the list.
     pub fn grants(self, member: &Identity, right: Right) -> bool {
-        let is_named = self.rules().flat_map(conditions).any(|c| covers(c, member));
-        let holds =
-            |c: Element<'_>| if c.is(OTHER_IDENTITY) { !is_named } else { covers(c, member) };
-        self.rules().any(|rule| {
-            let granted = rule.child(Name::new(CP, "actions")).and_then(|a| a.child(right.0));
-            granted.is_some_and(is_true) && conditions(rule).all(holds)
-        })
+        self.element()
+            .child(RULESET)
+            .is_some_and(|ruleset| ruleset_grants(ruleset, member, right.0))
     }
 
     pub(super) fn rules(self) -> impl Iterator<Item = Element<'a>> {
         self.element().child(RULESET).into_iter().flat_map(|set| set.children_named(RULE))
     }
+}
+
+/// Whether `ruleset` sets `action` to true for `who`, for whom `is-list-member` holds.
+pub fn ruleset_grants(ruleset: Element<'_>, who: &Identity, action: Name<'_>) -> bool {
+    let is_named = ruleset.children_named(RULE).flat_map(conditions).any(|c| covers(c, who));
+    let holds = |c: Element<'_>| if c.is(OTHER_IDENTITY) { !is_named } else { covers(c, who) };
+    ruleset.children_named(RULE).any(|rule| {
+        let granted =
+            rule.child(Name::new(CP, "actions")).and_then(|actions| actions.child(action));
+        granted.is_some_and(Element::is_true) && conditions(rule).all(holds)
+    })
 }
 
 /// The conditions of which OMA allows a rule only one.

@@ -11,6 +11,7 @@ use super::{App, Error, body, headers};
 use crate::gmop::{Answer, Gmop};
 use crate::group::names::GMOP_TYPES;
 use crate::service::{self, Change, Representation, Target, Written};
+use crate::usage::Descriptor;
 use crate::xcap::{ETag, Precondition, Preconditions, XcapUri};
 
 /// Views differ by caller under one ETag, and one resource changes with another (RFC 4825 9).
@@ -40,6 +41,15 @@ pub async fn handle(State(app): State<Arc<App>>, request: Request) -> Result<Res
             fetched(&target, &preconditions, app.gmop.read(&caller, &target, &preconditions).await?)
         }
         Method::PUT if target.writable().is_some() => {
+            let is_of = |other: &Descriptor| {
+                headers::content_type(&request.headers, &[other.mime_type]).is_ok()
+            };
+            if target.node.is_none() {
+                service
+                    .registry
+                    .check_direction(&*target.usage, is_of)
+                    .map_err(service::Error::from)?;
+            }
             headers::content_type(&request.headers, &[target.mime_type()])?;
             let change = Change::Put(body::read(body, limits).await?);
             Ok(written(service.write(&caller, &target, &preconditions, change).await?))

@@ -1,6 +1,7 @@
 //! The one read path and the one write path, which every edge uses.
 
 mod error;
+mod privileges;
 mod read;
 mod regroup;
 mod turns;
@@ -25,7 +26,7 @@ pub struct Service {
     pub store: Store,
     pub policy: Policy,
     pub limits: Limits,
-    registry: Registry,
+    pub registry: Registry,
     turns: Turns,
 }
 

@@ -11,7 +11,7 @@ use crate::config::Limits;
 use crate::group::{Group, GroupId};
 use crate::offload::offload;
 use crate::store::{Action, Commit, Outcome, Quota, Version, Write};
-use crate::usage::{Access, Address, Caller, Role};
+use crate::usage::{Access, Address, Caller, Exclusive, Registry, Role};
 use crate::validation::Report;
 use crate::xcap::{Conflict, ConflictKind, ETag, Edit, Identity, Preconditions};
 use crate::xml::{self, Document};
@@ -95,12 +95,17 @@ impl Service {
             Change::Delete => (Action::Delete, 0),
         };
         let size = body_size + current.as_ref().map_or(0, |version| version.text().len());
-        let draft =
-            Draft { target: target.clone(), limits: self.limits, current: current.clone(), owner };
+        let draft = Draft {
+            target: target.clone(),
+            registry: self.registry.clone(),
+            limits: self.limits,
+            current: current.clone(),
+            owner,
+        };
         let (write, created) = offload(size, move || draft.apply(change)).await?;
 
-        if let Some(new) = write.new_version().filter(|_| current.is_none()) {
-            self.check_group_id(&new.document).await?;
+        if let Some(new) = write.new_version() {
+            self.admit(caller, target, current.as_deref(), new).await?;
         }
         let deleted = current.as_ref().filter(|_| write.new_version().is_none());
         let mut commit = Commit {
@@ -114,6 +119,26 @@ impl Service {
             self.tear_down(target, group, &mut commit).await?;
         }
         Ok((commit, created))
+    }
+
+    /// The checks on a valid document that take other documents to decide.
+    pub async fn admit(
+        &self,
+        caller: &Caller,
+        target: &Target,
+        old: Option<&Version>,
+        new: &Version,
+    ) -> Result<(), Error> {
+        self.require(caller, &target.usage.privileges(old.map(|old| &old.document), &new.document))
+            .await?;
+        if let Some(Exclusive { field, phrase }) = new.index.exclusive
+            && self.store.is_claimed_elsewhere(new).await?
+        {
+            let kind =
+                ConflictKind::UniquenessFailure { field: field.into(), alternatives: Vec::new() };
+            return Err(Conflict::new(kind, phrase).into());
+        }
+        if old.is_none() { self.check_group_id(&new.document).await } else { Ok(()) }
     }
 
     /// Returns `false` if another node's commit came first, so that the caller must start again.
@@ -163,6 +188,7 @@ impl Service {
 /// The part of a write that needs no I/O.
 struct Draft {
     target: Target,
+    registry: Registry,
     limits: Limits,
     current: Option<Arc<Version>>,
     owner: Option<Identity>,
@@ -182,6 +208,8 @@ impl Draft {
             let phrase = format!("the document would exceed {} (limits.body)", self.limits.body);
             return Err(Conflict::constraint(phrase).into());
         }
+        self.registry.check_direction(usage, |other| document.root().is(other.root))?;
+        usage.check_address(&self.target.document, &document)?;
         let mut report = Report::first_error();
         usage.validate(&document, &mut report);
         report.into_result(&document)?;

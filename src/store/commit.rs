@@ -131,23 +131,26 @@ impl Write {
         let Version { selector, owner, etag, index, .. } = &*self.latest;
         let (path, body) = (selector.to_string(), self.latest.text().as_bytes());
         let (path, etag, size) = (path.as_str(), etag.as_str(), body.len() as i64);
+        let claim = self.latest.claim();
+        let claim = claim.as_deref();
         let rows: Vec<(i64,)> = match (&self.old, &self.new) {
             (None, _) => {
                 let sql = sql!(
-                    "INSERT INTO documents (path, xui, owner, group_id, etag, size, modified_at, body)
-                     VALUES ($1, $2, $3, $4, $5, $6, $7, $8) ON CONFLICT DO NOTHING RETURNING id"
+                    "INSERT INTO documents (path, xui, owner, group_id, etag, size, modified_at, body, claim)
+                     VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9) ON CONFLICT DO NOTHING RETURNING id"
                 );
                 let xui = selector.xui().map(Identity::as_str);
                 let owner = owner.as_ref().map(Identity::as_str);
                 let group_id = index.group_id.as_ref().map(GroupId::as_str);
-                tx.fetch(sql, args![path, xui, owner, group_id, etag, size, now, body]).await?
+                tx.fetch(sql, args![path, xui, owner, group_id, etag, size, now, body, claim])
+                    .await?
             }
             (Some(old), Some(_)) => {
                 let sql = sql!(
-                    "UPDATE documents SET etag = $3, size = $4, modified_at = $5, body = $6
+                    "UPDATE documents SET etag = $3, size = $4, modified_at = $5, body = $6, claim = $7
                      WHERE path = $1 AND etag = $2 RETURNING id"
                 );
-                tx.fetch(sql, args![path, old.etag.as_str(), etag, size, now, body]).await?
+                tx.fetch(sql, args![path, old.etag.as_str(), etag, size, now, body, claim]).await?
             }
             (Some(_), None) => {
                 let sql = sql!("DELETE FROM documents WHERE path = $1 AND etag = $2 RETURNING id");
@@ -271,10 +274,11 @@ impl Store {
     }
 }
 
-/// PostgreSQL's serialisation failure and deadlock, after which the transaction is undone.
+/// A claim that has just been taken, or PostgreSQL's serialisation failure or deadlock.
 fn is_collision(error: &sqlx::Error) -> bool {
-    let code = error.as_database_error().and_then(|error| error.code());
-    matches!(code.as_deref(), Some("40001" | "40P01"))
+    error.as_database_error().is_some_and(|error| {
+        error.is_unique_violation() || matches!(error.code().as_deref(), Some("40001" | "40P01"))
+    })
 }
 
 fn text(version: Option<&Version>) -> &str {

@@ -1,7 +1,7 @@
 //! Questions that the index rows answer without loading a document.
 
 use super::sql::{args, sql};
-use super::{Error, Store, time};
+use super::{Error, Store, Version, time};
 use crate::group::GroupId;
 use crate::usage::Listed;
 use crate::xcap::{DocumentSelector, ETag, Identity, XcapUri};
@@ -44,6 +44,14 @@ impl Store {
         let rows =
             self.database.fetch::<()>(sql, args![user.as_str(), &strings(groups)[..]]).await?;
         Ok(!rows.is_empty())
+    }
+
+    /// Whether another document has what only one in this one's directory may have.
+    pub async fn is_claimed_elsewhere(&self, version: &Version) -> Result<bool, Error> {
+        let Some(claim) = version.claim() else { return Ok(false) };
+        let sql = sql!("SELECT 1 FROM documents WHERE claim = $1 AND path <> $2");
+        let path = version.selector.to_string();
+        Ok(!self.database.fetch::<()>(sql, args![claim.as_str(), path.as_str()]).await?.is_empty())
     }
 
     /// Our groups that are part of `temporary` and have `user` in them.

@@ -32,6 +32,11 @@ impl Version {
         Self::new(usage, self.selector.clone(), self.owner.clone(), document)
     }
 
+    /// The key under which the database keeps [`Index::exclusive`] to one document.
+    pub(super) fn claim(&self) -> Option<String> {
+        Some(self.selector.directory() + self.index.exclusive?.field)
+    }
+
     pub fn text(&self) -> &str {
         self.document.text()
     }

@@ -63,3 +63,9 @@ impl Caller {
         }
     }
 }
+
+/// The policy for documents that are made for a user, not by them: only admins write.
+pub fn provisioned(caller: &Caller, owner: Option<&Identity>) -> Access {
+    let most = if caller.is_admin() { Access::Write } else { Access::Read };
+    caller.default_access(owner).min(most)
+}

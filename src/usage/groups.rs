@@ -1,10 +1,10 @@
 //! `org.openmobilealliance.groups`: MCPTT group documents (TS 24.481 7.2).
 
-use super::{Address, Caller, Descriptor, Index, Scope, Share, Source, Usage};
+use super::{Address, Caller, Descriptor, Index, Privilege, Scope, Share, Source, Usage};
 use crate::group::{self, Group, Policy, Right, names, regroup, view};
 use crate::validation::Report;
 use crate::xcap::{Conflict, DocumentSelector, Identity, NodeSelector, Tree};
-use crate::xml::{Document, Name, Splice};
+use crate::xml::{Document, Element, Name, Splice};
 
 pub struct Groups {
     pub policy: Policy,
@@ -87,12 +87,41 @@ impl Usage for Groups {
         .map_err(Conflict::constraint)
     }
 
+    fn privileges(&self, old: Option<&Document>, new: &Document) -> Vec<Privilege> {
+        let levels = |document: Option<&Document>, name| {
+            let group = document.and_then(Group::of).into_iter();
+            Vec::from_iter(
+                group
+                    .flat_map(|group| group.element().children_named(names::gi(name)))
+                    .map(Element::number),
+            )
+        };
+        let is_given = |name| {
+            let after = levels(Some(new), name);
+            !after.is_empty() && after != levels(old, name)
+        };
+        let guarded = [
+            ("level-within-group-hierarchy", Privilege::GROUP_BROADCAST),
+            ("level-within-user-hierarchy", Privilege::USER_BROADCAST),
+        ];
+        guarded
+            .into_iter()
+            .filter_map(|(name, privilege)| is_given(name).then_some(privilege))
+            .collect()
+    }
+
     fn index(&self, document: &Document) -> Index {
         let Some(group) = Group::of(document) else { return Index::default() };
         let entries = group.members().filter_map(|m| Some((m.identity()?, m.element().id())));
         let regroupings =
             if group.is_temporary() { Vec::from_iter(group.id()) } else { group.regrouped_into() };
         let member_bytes = group.element().child(names::LIST).map_or(0, |list| list.span().len());
-        Index { group_id: group.id(), members: entries.collect(), member_bytes, regroupings }
+        Index {
+            group_id: group.id(),
+            members: entries.collect(),
+            exclusive: None,
+            member_bytes,
+            regroupings,
+        }
     }
 }

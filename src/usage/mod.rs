@@ -8,16 +8,22 @@ mod caps;
 mod directory;
 mod groups;
 mod resource_lists;
+mod ue_configuration;
+mod user_profile;
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::SystemTime;
 
 pub use access::{Access, Caller, Role, Scope};
+pub use user_profile::{PROFILES_AUID, Privilege};
+
+use self::access::provisioned;
 
 use crate::group::{GroupId, Policy};
 use crate::validation::{Catalogue, Report, Severity, check_declared, check_schema};
 use crate::xcap::{Conflict, DocumentSelector, ETag, Identity, NodeSelector, Vocabulary};
+use crate::xml::syntax::{excerpt, trim};
 use crate::xml::{Document, ElementId, Name, Splice};
 
 /// The defaults are those of RFC 4825: documents are stored under their own names, checked
@@ -61,6 +67,25 @@ pub trait Usage: Send + Sync {
 
     /// The cuts that leave what [`Share::Part`] discloses.
     fn redact(&self, _viewer: &Identity, _document: &Document, _index: &Index) -> Vec<Splice> {
+        Vec::new()
+    }
+
+    /// The answer to one of our documents that is sent under another AUID, if there is a set one.
+    fn misdirected(&self) -> Option<Conflict> {
+        None
+    }
+
+    /// Checks that a document, valid or not, may be at `selector`.
+    fn check_address(
+        &self,
+        _selector: &DocumentSelector,
+        _document: &Document,
+    ) -> Result<(), Conflict> {
+        Ok(())
+    }
+
+    /// What the writer's profile must allow for this change.
+    fn privileges(&self, _old: Option<&Document>, _new: &Document) -> Vec<Privilege> {
         Vec::new()
     }
 
@@ -125,10 +150,18 @@ pub enum Share {
 pub struct Index {
     pub group_id: Option<GroupId>,
     pub members: HashMap<Identity, ElementId>,
+    pub exclusive: Option<Exclusive>,
     /// How much of the text the members take up.
     pub member_bytes: usize,
     /// The temporary groups that it is part of, or its own ID if it is one.
     pub regroupings: Vec<GroupId>,
+}
+
+/// Something that only one document in a directory may have. The database sees to that.
+#[derive(Debug, Clone, Copy)]
+pub struct Exclusive {
+    pub field: &'static str,
+    pub phrase: &'static str,
 }
 
 /// What a generated document is made from.
@@ -150,7 +183,7 @@ pub struct Listed {
 }
 
 #[derive(Clone)]
-pub struct Registry(Vec<Arc<dyn Usage>>);
+pub struct Registry(Arc<[Arc<dyn Usage>]>);
 
 impl Descriptor {
     pub fn vocabulary(&self) -> Vocabulary {
@@ -158,18 +191,41 @@ impl Descriptor {
     }
 }
 
+impl Source {
+    fn in_users_tree(document: &DocumentSelector) -> Result<Self, &'static str> {
+        document.xui().ok_or("these documents are at users/<XUI>/<name>")?;
+        Ok(Self::Stored(Address::Path(document.clone())))
+    }
+}
+
 impl Registry {
     pub fn new(policy: Policy) -> Self {
-        Self(vec![
-            Arc::new(groups::Groups { policy }),
+        let usages: Vec<Arc<dyn Usage>> = vec![
+            Arc::new(groups::Groups { policy: policy.clone() }),
+            Arc::new(ue_configuration::UeConfiguration { domains: policy.domains }),
+            Arc::new(user_profile::UserProfile),
             Arc::new(resource_lists::ResourceLists),
             Arc::new(directory::Directory),
             Arc::new(caps::Capabilities),
-        ])
+        ];
+        Self(usages.into())
     }
 
     pub fn get(&self, auid: &str) -> Option<&Arc<dyn Usage>> {
         self.iter().find(|usage| usage.descriptor().auid == auid)
+    }
+
+    /// Refuses a document for `target` that is of another usage, if that one says how.
+    pub fn check_direction(
+        &self,
+        target: &dyn Usage,
+        is_of: impl Fn(&Descriptor) -> bool,
+    ) -> Result<(), Conflict> {
+        let other = self
+            .iter()
+            .find(|usage| is_of(usage.descriptor()))
+            .filter(|_| !is_of(target.descriptor()));
+        other.and_then(|usage| usage.misdirected()).map_or(Ok(()), Err)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Arc<dyn Usage>> {
@@ -181,4 +237,20 @@ impl Registry {
 fn check_strictly(document: &Document, root: Name<'_>, report: &mut Report) {
     check_schema(document, root, report);
     check_declared(document, Severity::Error, |name| Catalogue::get().suggestion(name), report);
+}
+
+/// A configuration document that names its user must be in that user's tree (TS 24.484 7.3.2.6).
+fn check_xui(
+    selector: &DocumentSelector,
+    document: &Document,
+    root: Name<'_>,
+) -> Result<(), Conflict> {
+    match document.root().value_of("XUI-URI").filter(|_| document.root().is(root)) {
+        Some(named) if trim(&named).parse().ok().as_ref() != selector.xui() => {
+            let detail =
+                format!("XUI-URI is {}, which is not the user in the path", excerpt(&named));
+            Err(Conflict::phrased("invalid XUI", detail))
+        }
+        _ => Ok(()),
+    }
 }

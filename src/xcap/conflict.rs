@@ -37,6 +37,11 @@ impl Conflict {
         Self::new(ConflictKind::ConstraintFailure, phrase)
     }
 
+    /// A constraint failure with a phrase that clients compare.
+    pub fn phrased(phrase: &'static str, detail: String) -> Self {
+        Self { detail: Some(detail), ..Self::constraint(phrase) }
+    }
+
     /// Reports a parse error, as `malformed` if the syntax is at fault.
     pub(super) fn from_xml(error: xml::Error, malformed: ConflictKind) -> Self {
         let kind = match error.kind {

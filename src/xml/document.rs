@@ -215,6 +215,16 @@ impl<'a> Element<'a> {
         runs.fold(first, |text, run| text + run)
     }
 
+    /// The text as an `xs:boolean`.
+    pub fn is_true(self) -> bool {
+        matches!(syntax::trim(&self.text()), "true" | "1")
+    }
+
+    /// The text as an `xs:nonNegativeInteger`.
+    pub fn number(self) -> Option<u64> {
+        syntax::trim(&self.text()).parse().ok()
+    }
+
     fn text_runs(self) -> impl Iterator<Item = Cow<'a, str>> {
         let content = self.content_span().unwrap_or_default();
         let mut start = content.start;

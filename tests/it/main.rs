@@ -35,6 +35,7 @@ mod check;
 mod concurrency;
 mod conditional;
 mod config;
+mod configuration;
 mod digest;
 mod documents;
 mod groups;

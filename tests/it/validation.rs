@@ -200,6 +200,6 @@ async fn the_highest_priority_can_be_set(backend: Backend) {
 async fn groups_for_video_and_data_are_stored(backend: Backend) {
     let gms = Gms::start(backend).await;
     let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/all-services.xml");
-    gms.owner().put(&path("all"), std::fs::read(fixture).unwrap()).await.is(201);
+    gms.admin().put(&path("all"), std::fs::read(fixture).unwrap()).await.is(201);
     assert_eq!(gms.succeed(&["check", fixture]), "1 file: 0 errors, 0 warnings");
 }

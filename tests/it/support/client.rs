@@ -58,6 +58,10 @@ impl Client {
             Some((_, node)) if node.contains("/@") => "application/xcap-att+xml",
             Some(_) => "application/xcap-el+xml",
             None if path.starts_with("resource-lists") => LISTS_TYPE,
+            None if path.contains(".ue-config/") => fixtures::UE_TYPE,
+            None if path.contains(".user-profile/") => {
+                "application/vnd.3gpp.mcptt-user-profile+xml"
+            }
             None => GROUP_TYPE,
         };
         self.try_send("PUT", path, Some(content_type), body).await

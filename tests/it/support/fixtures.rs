@@ -9,6 +9,7 @@ pub const CAPS: &str = "xcap-caps/global/index";
 
 pub const GROUP_TYPE: &str = "application/vnd.oma.poc.groups+xml";
 pub const LISTS_TYPE: &str = "application/resource-lists+xml";
+pub const UE_TYPE: &str = "application/vnd.3gpp.mcptt-ue-config+xml";
 pub const GMOP_TYPE: &str = "application/vnd.3gpp.GMOP+xml";
 
 pub const SERVICES: &str = "<oxe:supported-services>\
@@ -122,5 +123,21 @@ pub fn regroup(name: &str, names: &[&str], settings: &str) -> String {
 pub fn resource_lists(content: &str) -> String {
     format!(
         "<resource-lists xmlns=\"urn:ietf:params:xml:ns:resource-lists\">{content}</resource-lists>"
+    )
+}
+
+pub fn profile_path(index: u8) -> String {
+    format!("org.3gpp.mcptt.user-profile/users/{OWNER}/mcptt-user-profile-{index}.xml")
+}
+
+/// An enabled profile of the owner's that grants `rights`.
+pub fn profile(index: u8, preselected: bool, rights: &[&str]) -> String {
+    let actions: String = rights.iter().map(|right| format!("<{right}>true</{right}>")).collect();
+    format!(
+        "<mcptt-user-profile xmlns='urn:3gpp:mcptt:user-profile:1.0' XUI-URI='{OWNER}' \
+         xmlns:cp='urn:ietf:params:xml:ns:common-policy' user-profile-index='{index}'>\
+         <Status>true</Status>{}{}</mcptt-user-profile>",
+        if preselected { "<Pre-selected-indication/>" } else { "" },
+        rules(&[("", &actions)])
     )
 }

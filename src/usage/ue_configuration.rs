@@ -1,0 +1,152 @@
+//! `org.3gpp.mcptt.ue-config`: the configuration of a user's radios (TS 24.484 7.3).
+
+use std::ops::RangeInclusive;
+
+use super::{
+    Access, Caller, Descriptor, Scope, Source, Usage, check_strictly, check_xui, provisioned,
+};
+use crate::validation::{Fault, Report};
+use crate::xcap::{Conflict, DocumentSelector, Identity, NodeSelector};
+use crate::xml::syntax::{excerpt, trim};
+use crate::xml::{Document, Element, Name};
+
+const NAMESPACE: &str = "urn:3gpp:mcptt:mcpttUEConfig:1.0";
+const ROOT: Name<'_> = Name::new(NAMESPACE, "mcptt-UE-configuration");
+
+const SEMANTIC_ERROR: &str = "semantic error";
+const OUT_OF_RANGE: &str = "element value out of range";
+
+pub struct UeConfiguration {
+    /// In lower case. If empty, no domain is unknown.
+    pub domains: Vec<String>,
+}
+
+impl Usage for UeConfiguration {
+    fn descriptor(&self) -> &'static Descriptor {
+        &Descriptor {
+            auid: "org.3gpp.mcptt.ue-config",
+            mime_type: "application/vnd.3gpp.mcptt-ue-config+xml",
+            root: ROOT,
+            prefixes: &[],
+            scope: Some(Scope::ConfigurationManagement),
+            stored: true,
+        }
+    }
+
+    fn source(
+        &self,
+        document: &DocumentSelector,
+        _: Option<&NodeSelector>,
+    ) -> Result<Source, &'static str> {
+        Source::in_users_tree(document)
+    }
+
+    fn access(&self, caller: &Caller, owner: Option<&Identity>) -> Access {
+        provisioned(caller, owner)
+    }
+
+    fn misdirected(&self) -> Option<Conflict> {
+        let detail = format!("a UE configuration belongs under {}", self.descriptor().auid);
+        Some(Conflict::phrased("invalid application id used", detail))
+    }
+
+    fn check_address(
+        &self,
+        selector: &DocumentSelector,
+        document: &Document,
+    ) -> Result<(), Conflict> {
+        check_xui(selector, document, ROOT)
+    }
+
+    /// Where 7.3.2.6 has a phrase for a fault, that wins over the schema's complaint.
+    fn validate(&self, document: &Document, report: &mut Report) {
+        let root = document.root();
+        if root.is(ROOT) {
+            check_parts(root, report);
+            self.check_domain(root, report);
+            let is_ours = |element: Element<'_>| element.name().namespace == NAMESPACE;
+            for element in root.subtree_where(is_ours).filter(|&element| is_ours(element)) {
+                check_value(element, report);
+            }
+        }
+        check_strictly(document, ROOT, report);
+    }
+}
+
+impl UeConfiguration {
+    fn check_domain(&self, root: Element<'_>, report: &mut Report) {
+        let Some(written) = root.value_of("domain") else { return };
+        let domain =
+            trim(&written).strip_suffix('.').unwrap_or(trim(&written)).to_ascii_lowercase();
+        let shown = excerpt(&written);
+        if !is_domain_name(&domain) {
+            let fault = Fault::Phrase("syntactically incorrect domain name");
+            report.error(fault, root, || format!("\"{shown}\" is not a domain name"));
+        } else if !self.domains.is_empty() && !self.domains.contains(&domain) {
+            let fault = Fault::Phrase("unknown domain name");
+            report.error(fault, root, || {
+                format!("{shown} is not {} (domains)", self.domains.join(" or "))
+            });
+        }
+    }
+}
+
+fn check_parts(root: Element<'_>, report: &mut Report) {
+    let count = |name| root.children_named(Name::new(NAMESPACE, name)).count();
+    if !matches!((count("common"), count("on-network")), (1, 0 | 1) | (0, 1)) {
+        report.error(Fault::Phrase(SEMANTIC_ERROR), root, || {
+            "there must be one <common>, one <on-network>, or one of each".into()
+        });
+    }
+}
+
+fn check_value(element: Element<'_>, report: &mut Report) {
+    let text = element.text();
+    let value = trim(&text);
+    let is_boolean = matches!(value, "true" | "false");
+    let (is_good, phrase, expected) = match element.name().local {
+        "Max-Simul-Call-N10" => (fits(value, 1..=4), OUT_OF_RANGE, "from 1 to 4"),
+        "Max-Simul-Call-N4" | "Max-Simul-Trans-N5" => {
+            (fits(value, 1..=i64::MAX), OUT_OF_RANGE, "at least 1")
+        }
+        "group-priority-hierarchy" => (fits(value, 0..=8), OUT_OF_RANGE, "from 0 to 8"),
+        "Relay-Service" => (is_boolean, OUT_OF_RANGE, "true or false"),
+        "IPv6Preferred" => (is_boolean, SEMANTIC_ERROR, "true or false"),
+        "MCPTT-Group-ID" => {
+            (value.parse::<Identity>().is_ok(), SEMANTIC_ERROR, "a sip:, sips: or tel: URI")
+        }
+        "Relay-Service-Code" => {
+            let is_code = value.len() == 6 && value.bytes().all(|byte| byte.is_ascii_hexdigit());
+            (is_code, SEMANTIC_ERROR, "24 bits, as 6 hex digits")
+        }
+        _ => return,
+    };
+    if !is_good {
+        report.error(Fault::Phrase(phrase), element, || {
+            format!("<{}> is \"{}\", but must be {expected}", element.name().local, excerpt(value))
+        });
+    }
+}
+
+/// What is no integer at all is left for the schema to refuse.
+fn fits(text: &str, range: RangeInclusive<i64>) -> bool {
+    use std::num::IntErrorKind::{NegOverflow, PosOverflow};
+    match text.parse::<i64>() {
+        Ok(number) => range.contains(&number),
+        Err(error) if *error.kind() == PosOverflow => range.contains(&i64::MAX),
+        Err(error) => *error.kind() != NegOverflow,
+    }
+}
+
+/// A host name of RFC 1123.
+fn is_domain_name(name: &str) -> bool {
+    let is_label = |label: &str| {
+        (1..=63).contains(&label.len())
+            && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
+            && !label.starts_with('-')
+            && !label.ends_with('-')
+    };
+    name.len() <= 253
+        && name.split('.').all(is_label)
+        && name.parse::<std::net::Ipv4Addr>().is_err()
+}

@@ -1,0 +1,100 @@
+//! `org.3gpp.mcptt.user-profile`: a user's profiles (TS 24.484), and the rights that they grant.
+
+use super::{
+    Access, Caller, Descriptor, Exclusive, Index, Scope, Source, Usage, check_xui, provisioned,
+};
+use crate::group;
+use crate::group::names::{CP, RULESET};
+use crate::xcap::{Conflict, DocumentSelector, Identity, NodeSelector};
+use crate::xml::syntax::trim;
+use crate::xml::{Document, Name};
+
+const NAMESPACE: &str = "urn:3gpp:mcptt:user-profile:1.0";
+const ROOT: Name<'_> = Name::new(NAMESPACE, "mcptt-user-profile");
+
+pub const PROFILES_AUID: &str = "org.3gpp.mcptt.user-profile";
+
+/// What a profile may allow its user to do on this server.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Privilege(pub &'static str);
+
+pub struct UserProfile;
+
+impl Privilege {
+    pub const REGROUP: Self = Self("allow-regroup");
+    pub const GROUP_BROADCAST: Self = Self("allow-create-group-broadcast-group");
+    pub const USER_BROADCAST: Self = Self("allow-create-user-broadcast-group");
+
+    /// Only one of a user's `profiles` counts: of those that are enabled, the pre-selected one,
+    /// or else the one with the lowest index.
+    pub fn is_granted<'a>(
+        self,
+        user: &Identity,
+        profiles: impl Iterator<Item = &'a Document>,
+    ) -> bool {
+        let is_enabled = |profile: &&Document| {
+            profile.root().child(Name::new(NAMESPACE, "Status")).is_some_and(|s| s.is_true())
+        };
+        let active = profiles.filter(is_enabled).min_by_key(|p| (!is_preselected(p), index(p)));
+        let ruleset = active.and_then(|profile| profile.root().child(RULESET));
+        ruleset.is_some_and(|ruleset| {
+            group::ruleset_grants(ruleset, user, Name::new(NAMESPACE, self.0))
+        })
+    }
+}
+
+impl Usage for UserProfile {
+    fn descriptor(&self) -> &'static Descriptor {
+        &Descriptor {
+            auid: PROFILES_AUID,
+            mime_type: "application/vnd.3gpp.mcptt-user-profile+xml",
+            root: ROOT,
+            prefixes: &[("cp", CP)],
+            scope: Some(Scope::ConfigurationManagement),
+            stored: true,
+        }
+    }
+
+    fn source(
+        &self,
+        document: &DocumentSelector,
+        _: Option<&NodeSelector>,
+    ) -> Result<Source, &'static str> {
+        Source::in_users_tree(document)
+    }
+
+    fn access(&self, caller: &Caller, owner: Option<&Identity>) -> Access {
+        provisioned(caller, owner)
+    }
+
+    /// An index has only one name, which makes it unique among the user's profiles.
+    fn check_address(
+        &self,
+        selector: &DocumentSelector,
+        document: &Document,
+    ) -> Result<(), Conflict> {
+        check_xui(selector, document, ROOT)?;
+        match index(document).map(|index| format!("mcptt-user-profile-{index}.xml")) {
+            Some(name) if selector.name() != Some(&name) => Err(Conflict::constraint(format!(
+                "with this user-profile-index, the name must be {name}"
+            ))),
+            _ => Ok(()),
+        }
+    }
+
+    fn index(&self, document: &Document) -> Index {
+        let exclusive = is_preselected(document).then_some(Exclusive {
+            field: "mcptt-user-profile/Pre-selected-indication",
+            phrase: "another profile of this user is pre-selected",
+        });
+        Index { exclusive, ..Index::default() }
+    }
+}
+
+fn index(profile: &Document) -> Option<u8> {
+    trim(&profile.root().value_of("user-profile-index")?).parse().ok()
+}
+
+fn is_preselected(profile: &Document) -> bool {
+    profile.root().child(Name::new(NAMESPACE, "Pre-selected-indication")).is_some()
+}
