@@ -1,5 +1,5 @@
 -- One row for each mark that is, or may be, on a peer's group with no temporary group here to
--- justify it. Unless the peer has refused it, a row also reserves the temporary group's ID.
+-- justify it. Until it is both refused and settled, a row also reserves the temporary group's ID.
 CREATE TABLE cleanups (
     id             BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
     temporary_id   TEXT COLLATE "C" NOT NULL,
@@ -9,8 +9,7 @@ CREATE TABLE cleanups (
     created_at     BIGINT NOT NULL,
     due_at         BIGINT,         -- NULL once the peer has refused
     attempts       BIGINT NOT NULL DEFAULT 0,
-    notified_until BIGINT NOT NULL DEFAULT 0,  -- until when an unanswered notification may land
-    deleted_until  BIGINT NOT NULL DEFAULT 0,  -- the same for an unanswered DELETE
+    settles_at     BIGINT NOT NULL,  -- until when an unanswered request of ours may land
     last_error     TEXT
 );
 CREATE INDEX cleanups_by_temporary_id ON cleanups (temporary_id);

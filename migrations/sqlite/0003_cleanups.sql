@@ -9,8 +9,7 @@ CREATE TABLE cleanups (
     created_at     INTEGER NOT NULL,
     due_at         INTEGER,
     attempts       INTEGER NOT NULL DEFAULT 0,
-    notified_until INTEGER NOT NULL DEFAULT 0,
-    deleted_until  INTEGER NOT NULL DEFAULT 0,
+    settles_at     INTEGER NOT NULL,
     last_error     TEXT
 ) STRICT;
 CREATE INDEX cleanups_by_temporary_id ON cleanups (temporary_id);

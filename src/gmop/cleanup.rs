@@ -1,12 +1,12 @@
 //! Removing marks from peers' groups, for as long as it takes. Any node works on any clean-up.
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime};
 
 use axum::http::StatusCode;
-use tokio::sync::{Notify, Semaphore};
+use tokio::sync::Notify;
 
-use super::peer::{Peers, describe};
+use super::peer::{Peer, Peers, describe};
 use crate::client::Failure;
 use crate::config::RegroupConfig;
 use crate::group::GroupId;
@@ -32,8 +32,7 @@ pub struct Cleanups {
 /// What came of one DELETE.
 #[derive(Debug, Clone, PartialEq, Eq)]
 enum Attempt {
-    Removed,
-    Absent,
+    Gone,
     Refused(String),
     Failed(String),
     /// It may yet take effect.
@@ -79,7 +78,7 @@ impl Cleanups {
 
     pub async fn abandon(&self, caller: &Caller, id: i64) -> Result<(), Error> {
         let Cleanup { temporary, constituent, .. } = self.find(caller, id).await?;
-        if !self.store.end_cleanup(id).await? {
+        if !self.store.abandon_cleanup(id).await? {
             return Err(Conflict::constraint(format!("{temporary} is being formed")).into());
         }
         tracing::warn!(
@@ -95,18 +94,19 @@ impl Cleanups {
     }
 
     async fn run(self: Arc<Self>) {
-        let slots = Arc::new(Semaphore::new(self.config.concurrency));
         loop {
-            if let Err(error) = self.launch(&slots).await {
+            if let Err(error) = self.launch().await {
                 tracing::warn!("cannot look for clean-ups: {error}");
             }
             _ = tokio::time::timeout(POLL, self.wake.notified()).await;
         }
     }
 
-    async fn launch(self: &Arc<Self>, slots: &Arc<Semaphore>) -> Result<(), store::Error> {
-        for cleanup in self.store.due_cleanups(slots.available_permits()).await? {
-            let (this, Ok(slot)) = (self.clone(), slots.clone().try_acquire_owned()) else { break };
+    async fn launch(self: &Arc<Self>) -> Result<(), store::Error> {
+        for cleanup in self.store.due_cleanups().await? {
+            // Each peer has its own slots, so one that hangs holds up no other.
+            let slot = self.owner(&cleanup).map(|peer| peer.slots.clone().try_acquire_owned());
+            let (this, Ok(slot)) = (self.clone(), slot.transpose()) else { continue };
             // The claim is what would be true if this node died now with its DELETE on the way.
             let (now, lost) =
                 (SystemTime::now(), Attempt::Unanswered("an attempt is under way".into()));
@@ -141,21 +141,25 @@ impl Cleanups {
         }
         match next(&cleanup, attempt, started, &self.config) {
             Some(next) => self.store.advance_cleanup(next.attempts, &next).await,
-            None => self.store.end_cleanup(cleanup.id).await,
+            None => self.store.finish_cleanup(cleanup.id, cleanup.attempts + 1).await,
         }
     }
 
+    fn owner(&self, cleanup: &Cleanup) -> Option<&Peer> {
+        self.peers.owner_of(&cleanup.constituent.parse().ok()?)
+    }
+
     async fn attempt(&self, cleanup: &Cleanup) -> Attempt {
-        let Some(peer) = cleanup.constituent.parse().ok().and_then(|id| self.peers.owner_of(&id))
-        else {
+        let Some(peer) = self.owner(cleanup) else {
             return Attempt::Failed("no configured peer owns it".into());
         };
         match peer.delete_mark(&cleanup.constituent, &cleanup.temporary).await {
             Ok(answer) => match answer.status() {
-                status if status.is_success() => Attempt::Removed,
-                StatusCode::NOT_FOUND => Attempt::Absent,
+                status if status.is_success() || status == StatusCode::NOT_FOUND => Attempt::Gone,
                 StatusCode::FORBIDDEN => Attempt::Refused(describe(&answer)),
-                StatusCode::GATEWAY_TIMEOUT => Attempt::Unanswered(describe(&answer)),
+                StatusCode::BAD_GATEWAY | StatusCode::GATEWAY_TIMEOUT => {
+                    Attempt::Unanswered(describe(&answer))
+                }
                 _ => Attempt::Failed(describe(&answer)),
             },
             Err(failure @ Failure::Unreachable(_)) => Attempt::Failed(failure.to_string()),
@@ -181,16 +185,11 @@ fn next(
         Attempt::Refused(why) => (None, Some(why)),
         Attempt::Failed(why) => (Some(retry_at), Some(why)),
         Attempt::Unanswered(why) => {
-            next.deleted_until = started + config.timeout + config.settle;
+            next.settles = next.settles.max(started + config.timeout + config.settle);
             (Some(retry_at), Some(why))
         }
-        Attempt::Removed | Attempt::Absent => {
-            if attempt == Attempt::Removed {
-                // The one notification has landed.
-                next.notified_until = UNIX_EPOCH;
-            }
-            let settled =
-                Some(next.notified_until.max(next.deleted_until)).filter(|&at| at > started)?;
+        Attempt::Gone => {
+            let settled = Some(next.settles).filter(|&at| at > started)?;
             (Some(retry_at.min(settled)), Some("an unanswered request may still land".into()))
         }
     };
@@ -199,6 +198,8 @@ fn next(
 
 #[cfg(test)]
 mod tests {
+    use std::time::UNIX_EPOCH;
+
     use super::*;
 
     fn at(seconds: u64) -> SystemTime {
@@ -206,7 +207,7 @@ mod tests {
     }
 
     /// Makes each attempt when it is due, and returns the times at which the next fell due.
-    fn schedule(notified_until: u64, attempts: &[Attempt]) -> Vec<Option<u64>> {
+    fn schedule(settles: u64, attempts: &[Attempt]) -> Vec<Option<u64>> {
         let mut state = Some(Cleanup {
             id: 1,
             temporary: String::new(),
@@ -215,8 +216,7 @@ mod tests {
             created: at(0),
             due: Some(at(0)),
             attempts: 0,
-            notified_until: at(notified_until),
-            deleted_until: at(0),
+            settles: at(settles),
             last_error: None,
         });
         let step = |attempt: &Attempt| {
@@ -236,17 +236,15 @@ mod tests {
     }
 
     #[test]
-    fn an_absent_mark_is_looked_for_until_its_notification_can_no_longer_land() {
-        use Attempt::{Absent, Removed};
-        assert_eq!(schedule(0, &[Absent]), [None]);
-        assert_eq!(schedule(5, &vec![Absent; 4]), [Some(1), Some(3), Some(5), None]);
-        assert_eq!(schedule(5, &[Absent, Removed]), [Some(1), None]);
+    fn a_mark_is_looked_for_until_its_notification_can_no_longer_land() {
+        assert_eq!(schedule(0, &[Attempt::Gone]), [None]);
+        assert_eq!(schedule(5, &vec![Attempt::Gone; 4]), [Some(1), Some(3), Some(5), None]);
     }
 
     #[test]
     fn the_id_stays_reserved_while_a_delete_may_still_land() {
         let attempts =
-            [vec![Attempt::Unanswered(String::new()), Attempt::Removed], vec![Attempt::Absent; 5]];
+            [vec![Attempt::Unanswered(String::new()), Attempt::Gone], vec![Attempt::Gone; 5]];
         let expected = [Some(1), Some(3), Some(7), Some(15), Some(31), Some(32), None];
         assert_eq!(schedule(0, &attempts.concat()), expected);
     }

@@ -53,6 +53,11 @@ impl Gmop {
             report.into_result(&specimen).map(|()| (specimen, mark))
         });
         let (specimen, mark) = validating.await?;
+        if let Some(Err(why)) = Group::of(&specimen).map(Group::mcptt) {
+            return Err(
+                Conflict::constraint(format!("the mark would disable the group: {why}")).into()
+            );
+        }
         let offered = Group::of(&specimen).and_then(|group| group.mark_for(&temporary));
         let offered = offered.filter(|&mark| regroup::combines(mark, id)).ok_or_else(|| {
             Conflict::constraint(

@@ -6,6 +6,7 @@ use axum::http::Response;
 use bytes::Bytes;
 use reqwest::header::CONTENT_TYPE;
 use reqwest::{Method, RequestBuilder};
+use tokio::sync::Semaphore;
 
 use super::message::{self, Step};
 use crate::auth::Watched;
@@ -31,6 +32,8 @@ pub struct Peers {
 
 pub struct Peer {
     pub config: PeerConfig,
+    /// Bounds the clean-ups under way.
+    pub slots: Arc<Semaphore>,
     /// Ours, which we assert.
     own_identity: Option<Identity>,
     /// Follows its files, so that a certificate or token can be renewed while we run.
@@ -60,7 +63,14 @@ impl Peers {
                     let client = Client::new(xcap_root, ca.as_deref(), own, timeout)?;
                     Ok(Connection { client, token: token.map(|token| token.trim().to_owned()) })
                 })?;
-            Ok(Peer { config: peer.clone(), own_identity: config.identity.clone(), connection })
+            let slots =
+                Arc::new(Semaphore::new(config.regroup.concurrency.min(Semaphore::MAX_PERMITS)));
+            Ok(Peer {
+                config: peer.clone(),
+                slots,
+                own_identity: config.identity.clone(),
+                connection,
+            })
         };
         Ok(Self { peers: config.peers.iter().map(peer).collect::<Result<_, _>>()? })
     }

@@ -134,7 +134,8 @@ pub fn combines(mark: Element<'_>, constituent: &GroupId) -> bool {
 pub fn specimen(mark: &str) -> String {
     format!(
         "<group xmlns='{LS}'><list-service uri='sip:specimen'><supported-services xmlns='{OXE}'>\
-         <service enabler='{ICSI_PREFIX}mcdata'/></supported-services>{mark}</list-service></group>"
+         <service enabler='{ICSI_PREFIX}mcptt'><group-media><mcptt-speech xmlns='{GI}'/></group-media>\
+         </service></supported-services>{mark}</list-service></group>"
     )
 }
 

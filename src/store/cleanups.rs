@@ -6,7 +6,7 @@
 use std::time::SystemTime;
 
 use super::sql::{Sql, Transaction, args, sql};
-use super::{Error, Store, milliseconds, time};
+use super::{Error, Store, milliseconds, now, time};
 use crate::group::GroupId;
 
 /// The marks of one temporary group on peers' groups, with the IDs as they were written.
@@ -40,39 +40,19 @@ pub struct Cleanup {
     /// `None` once the peer has refused.
     pub due: Option<SystemTime>,
     pub attempts: i64,
-    pub notified_until: SystemTime,
-    pub deleted_until: SystemTime,
+    /// Until when an unanswered request of ours may still land.
+    pub settles: SystemTime,
     pub last_error: Option<String>,
 }
 
-type Row = (i64, String, String, String, i64, Option<i64>, i64, i64, i64, Option<String>);
+type Row = (i64, String, String, String, i64, Option<i64>, i64, i64, Option<String>);
 
 impl From<Row> for Cleanup {
-    fn from(row: Row) -> Self {
-        let (
-            id,
-            temporary,
-            constituent,
-            reason,
-            created,
-            due,
-            attempts,
-            notified,
-            deleted,
-            last_error,
-        ) = row;
-        Self {
-            id,
-            temporary,
-            constituent,
-            reason,
-            created: time(created),
-            due: due.map(time),
-            attempts,
-            notified_until: time(notified),
-            deleted_until: time(deleted),
-            last_error,
-        }
+    fn from(
+        (id, temporary, constituent, reason, created, due, attempts, settles, last_error): Row,
+    ) -> Self {
+        let (created, due, settles) = (time(created), due.map(time), time(settles));
+        Self { id, temporary, constituent, reason, created, due, attempts, settles, last_error }
     }
 }
 
@@ -82,20 +62,19 @@ impl Store {
         &self,
         marks: &RemoteMarks,
         deadline: SystemTime,
-        notified_until: SystemTime,
+        settles: SystemTime,
     ) -> Result<Option<Reservation>, Error> {
         let reserving = async {
             let mut tx = self.database.begin().await?;
             tx.lock(marks.id.as_str()).await?;
             let sql = sql!(
                 "SELECT 1 FROM documents WHERE group_id = $1 UNION ALL
-                 SELECT 1 FROM cleanups WHERE temporary_id = $1 AND due_at IS NOT NULL"
+                 SELECT 1 FROM cleanups WHERE temporary_id = $1 AND (due_at IS NOT NULL OR settles_at > $2)"
             );
-            if !tx.fetch::<()>(sql, args![marks.id.as_str()]).await?.is_empty() {
+            if !tx.fetch::<()>(sql, args![marks.id.as_str(), now()]).await?.is_empty() {
                 return Ok(None);
             }
-            let rows =
-                add(&mut tx, marks, "forming", deadline, milliseconds(notified_until)).await?;
+            let rows = add(&mut tx, marks, "forming", deadline, milliseconds(settles)).await?;
             tx.commit().await?;
             Ok(Some(Reservation(rows)))
         };
@@ -114,36 +93,34 @@ impl Store {
             let ids = |wanted| reservation.ids(|constituent| landing(constituent) == wanted);
             let sql = sql!("DELETE FROM cleanups WHERE CAST(id AS TEXT) IN "["$1"]);
             tx.execute(sql, args![&ids(Landing::Never)[..]]).await?;
-            let sql =
-                sql!("UPDATE cleanups SET notified_until = 0 WHERE CAST(id AS TEXT) IN "["$1"]);
+            let sql = sql!("UPDATE cleanups SET settles_at = 0 WHERE CAST(id AS TEXT) IN "["$1"]);
             tx.execute(sql, args![&ids(Landing::Over)[..]]).await?;
             let sql = sql!(
                 "UPDATE cleanups SET reason = 'failed', due_at = $1
                  WHERE reason = 'forming' AND CAST(id AS TEXT) IN "["$2"]
             );
-            tx.execute(sql, args![milliseconds(SystemTime::now()), &reservation.ids(|_| true)[..]])
-                .await?;
+            tx.execute(sql, args![now(), &reservation.ids(|_| true)[..]]).await?;
             tx.commit().await
         };
         self.database.in_time(releasing).await
     }
 
     pub async fn cleanups(&self) -> Result<Vec<Cleanup>, Error> {
-        self.select_cleanups(i64::MAX, i64::MAX).await
+        self.cleanups_due_by(i64::MAX).await
     }
 
-    pub async fn due_cleanups(&self, limit: usize) -> Result<Vec<Cleanup>, Error> {
-        self.select_cleanups(milliseconds(SystemTime::now()), limit as i64).await
+    pub async fn due_cleanups(&self) -> Result<Vec<Cleanup>, Error> {
+        self.cleanups_due_by(now()).await
     }
 
-    async fn select_cleanups(&self, due_by: i64, limit: i64) -> Result<Vec<Cleanup>, Error> {
+    async fn cleanups_due_by(&self, time: i64) -> Result<Vec<Cleanup>, Error> {
         let sql = sql!(
             "SELECT id, temporary_uri, constituent, reason, created_at, due_at, attempts,
-                    notified_until, deleted_until, last_error
+                    settles_at, last_error
              FROM cleanups WHERE coalesce(due_at, 9223372036854775807) <= $1
-             ORDER BY coalesce(due_at, 0), id LIMIT $2"
+             ORDER BY coalesce(due_at, 0), id"
         );
-        let rows: Vec<Row> = self.database.fetch(sql, args![due_by, limit]).await?;
+        let rows: Vec<Row> = self.database.fetch(sql, args![time]).await?;
         Ok(rows.into_iter().map(Cleanup::from).collect())
     }
 
@@ -152,7 +129,7 @@ impl Store {
     pub async fn advance_cleanup(&self, attempts: i64, next: &Cleanup) -> Result<bool, Error> {
         let sql = sql!(
             "UPDATE cleanups
-             SET attempts = $3, due_at = $4, notified_until = $5, deleted_until = $6, last_error = $7,
+             SET attempts = $3, due_at = $4, settles_at = $5, last_error = $6,
                  reason = CASE reason WHEN 'forming' THEN 'interrupted' ELSE reason END
              WHERE id = $1 AND attempts = $2 RETURNING 1"
         );
@@ -161,15 +138,20 @@ impl Store {
             attempts,
             next.attempts,
             next.due.map(milliseconds),
-            milliseconds(next.notified_until),
-            milliseconds(next.deleted_until),
+            milliseconds(next.settles),
             next.last_error.as_deref(),
         ];
         Ok(!self.database.change::<()>(sql, values).await?.is_empty())
     }
 
-    /// Ends a clean-up, whether it is done or given up. A formation under way keeps its own.
-    pub async fn end_cleanup(&self, id: i64) -> Result<bool, Error> {
+    /// Ends a clean-up, unless another attempt has begun since the one numbered `attempts`.
+    pub async fn finish_cleanup(&self, id: i64, attempts: i64) -> Result<bool, Error> {
+        let sql = sql!("DELETE FROM cleanups WHERE id = $1 AND attempts = $2 RETURNING 1");
+        Ok(!self.database.change::<()>(sql, args![id, attempts]).await?.is_empty())
+    }
+
+    /// A formation under way keeps its clean-ups.
+    pub async fn abandon_cleanup(&self, id: i64) -> Result<bool, Error> {
         let sql = sql!("DELETE FROM cleanups WHERE id = $1 AND reason <> 'forming' RETURNING 1");
         Ok(!self.database.change::<()>(sql, args![id]).await?.is_empty())
     }
@@ -186,8 +168,7 @@ impl Store {
                  AND NOT EXISTS (SELECT 1 FROM cleanups WHERE temporary_id = $2 AND reason = 'forming')
                  RETURNING 1"
             );
-            let now = milliseconds(SystemTime::now());
-            let rows = tx.fetch::<()>(sql, args![id, temporary.as_str(), now]).await?;
+            let rows = tx.fetch::<()>(sql, args![id, temporary.as_str(), now()]).await?;
             tx.commit().await?;
             Ok(!rows.is_empty())
         };
@@ -209,8 +190,10 @@ impl Reservation {
 }
 
 pub(super) async fn is_reserved(tx: &mut Transaction, id: &GroupId) -> Result<bool, Error> {
-    let sql = sql!("SELECT 1 FROM cleanups WHERE temporary_id = $1 AND due_at IS NOT NULL LIMIT 1");
-    Ok(!tx.fetch::<()>(sql, args![id.as_str()]).await?.is_empty())
+    let sql = sql!(
+        "SELECT 1 FROM cleanups WHERE temporary_id = $1 AND (due_at IS NOT NULL OR settles_at > $2)"
+    );
+    Ok(!tx.fetch::<()>(sql, args![id.as_str(), now()]).await?.is_empty())
 }
 
 pub(super) async fn add(
@@ -218,14 +201,13 @@ pub(super) async fn add(
     marks: &RemoteMarks,
     reason: &str,
     due: SystemTime,
-    notified_until: i64,
+    settles: i64,
 ) -> Result<Vec<(i64, String)>, Error> {
     const INSERT: Sql = sql!(
-        "INSERT INTO cleanups (temporary_id, temporary_uri, reason, created_at, due_at, notified_until, constituent)
+        "INSERT INTO cleanups (temporary_id, temporary_uri, reason, created_at, due_at, settles_at, constituent)
          SELECT $1, $2, $3, $4, $5, $6, value FROM " ["$7"] " AS constituents RETURNING id, constituent"
     );
-    let (id, uri, now) = (marks.id.as_str(), marks.uri.as_str(), milliseconds(SystemTime::now()));
-    let values =
-        args![id, uri, reason, now, milliseconds(due), notified_until, &marks.constituents[..]];
+    let (id, uri, now) = (marks.id.as_str(), marks.uri.as_str(), now());
+    let values = args![id, uri, reason, now, milliseconds(due), settles, &marks.constituents[..]];
     tx.fetch(INSERT, values).await
 }

@@ -6,7 +6,7 @@ use std::time::SystemTime;
 
 use super::cleanups::{self, RemoteMarks, Reservation};
 use super::sql::{Transaction, args, sql};
-use super::{Error, Store, Version, milliseconds};
+use super::{Error, Store, Version, now};
 use crate::group::GroupId;
 use crate::usage::Caller;
 use crate::xcap::{ETag, Identity};
@@ -241,7 +241,7 @@ impl Store {
         writes.sort_by_cached_key(|write| (write.old.is_none(), write.latest.selector.to_string()));
 
         let mut tx = self.database.begin().await?;
-        let now = milliseconds(SystemTime::now());
+        let now = now();
         if let Some(id) = commit.claimed_id() {
             tx.lock(id.as_str()).await?;
         }

@@ -4,20 +4,19 @@ use std::collections::HashMap;
 use std::time::SystemTime;
 
 use super::sql::{args, sql};
-use super::{Error, Store, milliseconds, time};
+use super::{Error, Store, milliseconds, now, time};
 
 impl Store {
     /// Revokes the tokens of `subject` that exist by now. The record is kept `until`, or for good.
     pub async fn revoke(&self, subject: &str, until: Option<SystemTime>) -> Result<(), Error> {
-        let now = milliseconds(SystemTime::now());
         let prune = sql!("DELETE FROM revocations WHERE expires_at < $1");
-        self.database.change::<()>(prune, args![now]).await?;
+        self.database.change::<()>(prune, args![now()]).await?;
         let sql = sql!(
             "INSERT INTO revocations (subject, revoked_at, expires_at) VALUES ($1, $2, $3)
              ON CONFLICT (subject) DO UPDATE SET revoked_at = $2, expires_at = $3"
         );
         let until = until.map_or(i64::MAX, milliseconds);
-        self.database.change::<()>(sql, args![subject, now, until]).await.map(drop)
+        self.database.change::<()>(sql, args![subject, now(), until]).await.map(drop)
     }
 
     /// When each subject was last revoked.
@@ -51,6 +50,6 @@ impl Store {
 
     pub async fn forget_expired_nonces(&self) -> Result<(), Error> {
         let sql = sql!("DELETE FROM nonce_uses WHERE expires_at < $1");
-        self.database.change::<()>(sql, args![milliseconds(SystemTime::now())]).await.map(drop)
+        self.database.change::<()>(sql, args![now()]).await.map(drop)
     }
 }

@@ -1,7 +1,7 @@
 //! Questions that the index rows answer without loading a document.
 
 use super::sql::{args, sql};
-use super::{Error, Store, Version, time};
+use super::{Error, Store, Version, now, time};
 use crate::group::GroupId;
 use crate::usage::Listed;
 use crate::xcap::{DocumentSelector, ETag, Identity, XcapUri};
@@ -73,9 +73,11 @@ impl Store {
     pub async fn unused(&self, mut ids: Vec<GroupId>) -> Result<Vec<GroupId>, Error> {
         let sql = sql!(
             "SELECT group_id FROM documents WHERE group_id IN " ["$1"]
-            " UNION ALL SELECT temporary_id FROM cleanups WHERE due_at IS NOT NULL AND temporary_id IN " ["$1"]
+            " UNION ALL SELECT temporary_id FROM cleanups
+              WHERE (due_at IS NOT NULL OR settles_at > $2) AND temporary_id IN " ["$1"]
         );
-        let taken: Vec<(String,)> = self.database.fetch(sql, args![&strings(&ids)[..]]).await?;
+        let taken: Vec<(String,)> =
+            self.database.fetch(sql, args![&strings(&ids)[..], now()]).await?;
         ids.retain(|id| taken.iter().all(|(taken,)| taken != id.as_str()));
         Ok(ids)
     }

@@ -256,6 +256,7 @@ async fn the_owner_answers_checks_and_notifications(backend: Backend) {
         for bad in [
             mark("sip:other@fire.example", &["joint"]),
             mark(INCIDENT, &["secret"]),
+            good.replace("IDs></", "IDs><a xmlns='urn:x' must-understand='1'/></"),
             good.replace("</gi:on-network-regrouped>", &priority),
         ] {
             fire.post(&mark_path("joint", INCIDENT), gmop(operation, &bad)).await.is(409);

@@ -26,8 +26,11 @@ on_both_stores!(
     a_failed_check_changes_nothing,
     a_failed_notification_is_undone,
     a_notification_that_lands_late_is_undone_too,
+    the_id_stays_reserved_while_any_delete_may_land,
+    a_hung_peer_holds_up_neither_a_tear_down_nor_another_peer,
+    a_retry_during_an_attempt_is_waited_for_too,
     a_constituent_lost_while_peers_are_notified_undoes_the_formation,
-    a_tear_down_answers_at_once_and_outlasts_any_fault,
+    a_tear_down_outlasts_any_fault,
     operators_see_retry_and_abandon_clean_ups,
     a_crash_at_any_step_is_cleaned_up,
     of_racing_formations_of_one_id_exactly_one_wins,
@@ -169,7 +172,56 @@ async fn a_notification_that_lands_late_is_undone_too(backend: Backend) {
     eventually("DELETEs have found nothing", async || peer.count(Step::Delete) > 3).await;
     assert_reserved(&admin).await;
     peer.land();
-    assert_no_trace(&admin, &peer).await;
+    eventually("the late mark is gone", async || peer.script().marks.is_empty()).await;
+    // A 200 is no proof that the notification has landed: some servers give it for any DELETE.
+    assert_reserved(&admin).await;
+}
+
+async fn the_id_stays_reserved_while_any_delete_may_land(backend: Backend) {
+    for then in [Status(404), Status(403)] {
+        let (_gms, admin, peer) = start(backend, PATIENT).await;
+        admin.regroup("incident", &[LADDER]).await.is(200);
+        peer.on(Step::Delete, LADDER, Status(502));
+        admin.delete(&path("incident")).await.is(200);
+        eventually("a DELETE is lost", async || peer.count(Step::Delete) > 1).await;
+        peer.on(Step::Delete, LADDER, then);
+        let is_answered = |error: String| error.contains("403") || error.contains("may still land");
+        eventually("one is answered", async || is_answered(admin.cleanups().await[0].to_string()))
+            .await;
+        assert_reserved(&admin).await;
+    }
+}
+
+async fn a_hung_peer_holds_up_neither_a_tear_down_nor_another_peer(backend: Backend) {
+    let (hung, healthy) = (ScriptedPeer::start().await, ScriptedPeer::start().await);
+    let second = healthy.config("").split_once("[[peer]]").unwrap().1.replace("fire.", "coast.");
+    let config =
+        hung.config("timeout = '1h'\nconcurrency = 1\nsettle = '0s'") + "[[peer]]" + &second;
+    let gms = Gms::with(backend, &config).await;
+    let admin = gms.admin();
+    admin.regroup("incident", &[ENGINE, LADDER, "sip:boat@coast.example"]).await.is(200);
+    hung.on(Step::Delete, ENGINE, Held);
+    hung.on(Step::Delete, LADDER, Held);
+    eventually("the tear-down is answered", async || {
+        admin.delete(&path("incident")).await.status == 200
+    })
+    .await;
+    eventually("the healthy peer is done", async || admin.cleanups().await.len() == 2).await;
+    assert!(healthy.script().marks.is_empty());
+}
+
+async fn a_retry_during_an_attempt_is_waited_for_too(backend: Backend) {
+    let (_gms, admin, peer) = start(backend, "timeout = '1h'").await;
+    admin.regroup("incident", &[LADDER]).await.is(200);
+    peer.on(Step::Delete, LADDER, Late(Duration::from_secs(2)));
+    admin.delete(&path("incident")).await.is(200);
+    eventually("the first DELETE is out", async || peer.count(Step::Delete) == 1).await;
+    peer.on(Step::Delete, LADDER, Held);
+    let retry = format!("/api/v1/cleanups/{}/retry", admin.cleanups().await[0]["id"]);
+    admin.send("POST", &retry, None, "").await.is(202);
+    eventually("the first has landed", async || peer.script().marks.is_empty()).await;
+    tokio::time::sleep(Duration::from_millis(300)).await;
+    assert_reserved(&admin).await;
 }
 
 async fn a_constituent_lost_while_peers_are_notified_undoes_the_formation(backend: Backend) {
@@ -188,7 +240,7 @@ async fn a_constituent_lost_while_peers_are_notified_undoes_the_formation(backen
     assert_no_trace(&admin, &peer).await;
 }
 
-async fn a_tear_down_answers_at_once_and_outlasts_any_fault(backend: Backend) {
+async fn a_tear_down_outlasts_any_fault(backend: Backend) {
     let (_gms, admin, peer) = start(backend, BRISK).await;
     for fault in [Status(503), Status(401), Status(307), Crash, Hang, Garbage] {
         admin.regroup("incident", &ALL).await.is(200);
@@ -277,11 +329,28 @@ async fn a_crash_at_any_step_is_cleaned_up(backend: Backend) {
         admin = admin.at(&gms);
         assert_no_trace(&admin, &peer).await;
     }
-    // And after the last step, the group stands.
-    admin.regroup("incident", &ALL).await.is(200);
-    let gms = gms.restart().await;
+    // After the last step, the group stands.
+    gms.write("gms.toml", peer.config(PATIENT));
+    admin.regroup("standing", &ALL).await.is(200);
+    let mut gms = gms.restart().await;
     assert!(admin.at(&gms).cleanups().await.is_empty());
-    assert_eq!(peer.script().marks.len(), 2);
+    assert_eq!(std::mem::take(&mut peer.script().marks).len(), 2);
+
+    // A dead node's notification may land after the first DELETE has found nothing.
+    peer.on(Step::Notification, LADDER, Held);
+    let (notified, deleted) = (peer.count(Step::Notification), peer.count(Step::Delete));
+    let (admin, place) = (admin.at(&gms), path("incident"));
+    _ = tokio::join!(
+        admin.try_send("POST", &place, Some(GMOP_TYPE), regroup("incident", &[LADDER], "")),
+        async {
+            eventually("it is notified", async || peer.count(Step::Notification) > notified).await;
+            gms.kill();
+        }
+    );
+    let _gms = gms.restart().await;
+    eventually("DELETEs have found nothing", async || peer.count(Step::Delete) > deleted + 1).await;
+    peer.land();
+    eventually("the late mark is gone", async || peer.script().marks.is_empty()).await;
 }
 
 async fn of_racing_formations_of_one_id_exactly_one_wins(backend: Backend) {
