@@ -6,17 +6,21 @@
 // Edges
 mod cli;
 mod http;
+mod sip;
 
 // Application
 mod gmop;
 mod service;
+mod subscription;
 
 // Infrastructure
 mod auth;
 mod client;
 mod config;
+mod listen;
 mod offload;
 mod store;
+mod sync;
 
 // Rules
 mod group;

@@ -2,11 +2,19 @@
 //! The input is a selector, a query and a body, one to a line.
 #![no_main]
 
-use gms_fuzz::xcap::{NodeSelector, Vocabulary};
+use gms_fuzz::xcap::{self, Edit, NodeSelector, Vocabulary};
 use gms_fuzz::xml::{Document, syntax};
 
 const DOCUMENT: &str = "<r xmlns='u' xmlns:p='v'> <a n='1'/>]]<a n=\"2\" p:n=''>x<b/></a>><!--c-->\
                         <p:a/><b xmlns=''></b></r>";
+
+fn check_patch(old: &Document, edit: &Edit) {
+    let splice = edit.splice.as_ref().unwrap();
+    match xcap::patch(old, &edit.document, splice) {
+        Some(patch) => _ = Document::parse(patch.into(), 16).unwrap(),
+        None => assert!(splice.text.starts_with(" xmlns:")),
+    }
+}
 
 libfuzzer_sys::fuzz_target!(|input: &str| {
     let mut lines = input.splitn(3, '\n');
@@ -18,6 +26,7 @@ libfuzzer_sys::fuzz_target!(|input: &str| {
 
     match put(&document) {
         Ok(edit) => {
+            check_patch(&document, &edit);
             assert_eq!(edit.created, selector.read(&document).is_err());
             let stored = selector.read(&edit.document).unwrap();
             assert_eq!(stored, syntax::trim(syntax::without_bom(body)));
@@ -26,6 +35,7 @@ libfuzzer_sys::fuzz_target!(|input: &str| {
         Err(conflict) => _ = roxmltree::Document::parse(&conflict.to_xml()).unwrap(),
     }
     if let Ok(rest) = selector.delete(&document) {
-        assert!(selector.delete(&rest).is_err());
+        check_patch(&document, &rest);
+        assert!(selector.delete(&rest.document).is_err());
     }
 });

@@ -47,8 +47,12 @@ CREATE TABLE changes (
     group_id      TEXT COLLATE "C",
     previous_etag TEXT,  -- NULL for a creation
     new_etag      TEXT,  -- NULL for a deletion
+    in_list       BIGINT NOT NULL,  -- 1 if only the list of members changed
+    patch         TEXT,  -- an RFC 5261 operation, for a small edit of one node
+    affected      TEXT NOT NULL,  -- the members who joined or left, one to a line
     splice_offset BIGINT NOT NULL,
     removed       BYTEA NOT NULL,
     inserted      BYTEA NOT NULL
 );
 CREATE INDEX changes_by_path ON changes (path, seq);
+CREATE INDEX changes_by_txid ON changes (txid);

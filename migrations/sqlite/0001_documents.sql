@@ -43,6 +43,9 @@ CREATE TABLE changes (
     group_id      TEXT,
     previous_etag TEXT,
     new_etag      TEXT,
+    in_list       INTEGER NOT NULL,
+    patch         TEXT,
+    affected      TEXT NOT NULL,
     splice_offset INTEGER NOT NULL,
     removed       BLOB NOT NULL,
     inserted      BLOB NOT NULL

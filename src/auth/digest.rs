@@ -58,11 +58,12 @@ impl Digest {
         &self,
         header: &str,
         method: &str,
-        target: &str,
+        target: Option<&str>,
     ) -> Result<Identity, Refusal> {
         // curl leaves the quotes of a node selector unescaped.
         let quoted = |uri: &str| format!("uri=\"{uri}\"");
-        let header = header.replacen(&quoted(target), &quoted(&target.replace('"', "\\\"")), 1);
+        let raw = target.unwrap_or_default();
+        let header = header.replacen(&quoted(raw), &quoted(&raw.replace('"', "\\\"")), 1);
         let parsed = http_auth::parse_challenges(&header).unwrap_or_default();
         let parameter = |name: &str| {
             let mut parameters = parsed.first()?.params.iter();
@@ -94,7 +95,8 @@ impl Digest {
         };
         // A client that sends the target in absolute form repeats it so.
         let path = uri.strip_prefix("http://").or_else(|| uri.strip_prefix("https://"));
-        if path.and_then(|rest| rest.get(rest.find('/')?..)).unwrap_or(&uri) != target {
+        let path = path.and_then(|rest| rest.get(rest.find('/')?..)).unwrap_or(&uri);
+        if target.is_some_and(|target| target != path) {
             return Err(Refusal::Other("the Digest credentials are for another URI"));
         }
 

@@ -8,7 +8,7 @@ use serde::Deserialize;
 use super::jwks::{Key, KeySource};
 use super::{SetupError, token};
 use crate::config::IssuerConfig;
-use crate::usage::{Caller, Scope};
+use crate::usage::{Caller, Scope, Token};
 
 /// How far the identity server's clock may run ahead of ours, in seconds.
 const CLOCK_SKEW: u64 = 30;
@@ -21,6 +21,8 @@ pub struct Issuer {
 
 #[derive(Deserialize)]
 struct Claims {
+    #[serde(default)]
+    exp: f64,
     mcptt_id: Option<String>,
     mcvideo_id: Option<String>,
     mcdata_id: Option<String>,
@@ -55,7 +57,14 @@ impl Issuer {
             Some(Scopes::List(names)) => names.iter().filter_map(|name| scope(name)).collect(),
             None => Vec::new(),
         };
-        Ok(Caller { scopes: Some(scopes), ..Caller::new(identity) })
+        Ok(Caller {
+            scopes: Some(scopes),
+            token: Some(Token {
+                text: token.into(),
+                expires: token::from_seconds(claims.exp as u64),
+            }),
+            ..Caller::new(identity)
+        })
     }
 
     fn decode(&self, token: &str, keys: &[Key]) -> Option<Result<Claims, &'static str>> {

@@ -1,7 +1,7 @@
 //! An identity server's public keys (RFC 7517), from a file or over HTTP.
 
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, PoisonError, RwLock};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use jsonwebtoken::jwk::{AlgorithmParameters, EllipticCurve, Jwk, KeyAlgorithm, PublicKeyUse};
@@ -13,6 +13,7 @@ use super::fresh::Watched;
 use super::{SetupError, secret_file};
 use crate::client::{self, Client};
 use crate::config::IssuerConfig;
+use crate::sync::lock;
 
 const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -33,7 +34,7 @@ pub struct Remote {
     client: Client,
     /// The last keys fetched, so that a restart during an outage locks nobody out.
     copy: PathBuf,
-    keys: RwLock<Arc<Vec<Key>>>,
+    keys: Mutex<Arc<Vec<Key>>>,
     /// When a token last caused a fetch.
     asked: tokio::sync::Mutex<Option<Instant>>,
 }
@@ -48,7 +49,7 @@ impl KeySource {
         let copy = data_dir.join(format!("jwks-{name}.json"));
         let remote = Arc::new(Remote {
             client: Client::new(url, config.ca.as_deref(), None, FETCH_TIMEOUT)?,
-            keys: RwLock::new(Arc::new(read(&copy).unwrap_or_default())),
+            keys: Mutex::new(Arc::new(read(&copy).unwrap_or_default())),
             config: config.clone(),
             copy,
             asked: tokio::sync::Mutex::default(),
@@ -61,9 +62,7 @@ impl KeySource {
     pub async fn known(&self) -> Arc<Vec<Key>> {
         match self {
             Self::File(file) => file.get().await,
-            Self::Remote(remote) => {
-                remote.keys.read().unwrap_or_else(PoisonError::into_inner).clone()
-            }
+            Self::Remote(remote) => lock(&remote.keys).clone(),
         }
     }
 
@@ -98,7 +97,7 @@ impl Remote {
                 return false;
             }
         };
-        *self.keys.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(keys);
+        *lock(&self.keys) = Arc::new(keys);
         let copy = self.copy.clone();
         let saving = tokio::task::spawn_blocking(move || secret_file::update(&copy, |_| Ok(text)));
         if let Ok(Err(error)) = saving.await {

@@ -26,7 +26,7 @@ use self::issuer::Issuer;
 use crate::config::{AuthConfig, Config, PeerConfig, SetupError};
 use crate::group::GroupId;
 use crate::store::{self, Store};
-use crate::usage::{Caller, Role};
+use crate::usage::{Caller, Role, Token};
 use crate::xcap::Identity;
 
 type Revocations = Arc<HashMap<String, SystemTime>>;
@@ -50,7 +50,8 @@ pub struct Credentials<'a> {
     /// The groups that the asserted user is said to be in.
     pub member_of: &'a [&'a str],
     pub method: &'a str,
-    pub target: &'a str,
+    /// What Digest credentials must have been made for.
+    pub target: Option<&'a str>,
 }
 
 /// The messages never repeat any part of the credentials.
@@ -119,6 +120,14 @@ impl Authenticator {
         Ok(self.with_configured_role(caller))
     }
 
+    /// Whether the token by which `caller` is known, if any, is still good.
+    pub async fn recheck(&self, caller: &Caller) -> Result<(), Refusal> {
+        match &caller.token {
+            Some(token) => self.bearer(&token.text).await.map(drop),
+            None => Ok(()),
+        }
+    }
+
     /// The values for `WWW-Authenticate`.
     pub fn challenges(&self, refusal: &Refusal) -> Vec<String> {
         let stale = matches!(refusal, Refusal::StaleNonce);
@@ -176,7 +185,8 @@ impl Authenticator {
         {
             return Err(Refusal::Token("the token has been revoked"));
         }
-        Ok(Caller { role: claims.role, ..Caller::new(claims.mcptt_id) })
+        let token = Some(Token { text: token.into(), expires: claims.expires() });
+        Ok(Caller { role: claims.role, token, ..Caller::new(claims.mcptt_id) })
     }
 
     /// A role in one of our tokens stands, so that an admin can be given a read-only one.

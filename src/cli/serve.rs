@@ -4,17 +4,20 @@ use std::net::SocketAddr;
 use std::process::ExitCode;
 use std::sync::Arc;
 
-use tokio::net::{TcpListener, TcpSocket};
+use futures_util::future::OptionFuture;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
 use super::{Result, Storage, load};
 use crate::auth::{self, Authenticator, Tls};
-use crate::config::Overrides;
+use crate::config::{Config, Overrides};
 use crate::gmop::Gmop;
 use crate::http::{self, App, Server};
+use crate::listen::listen;
 use crate::service::Service;
+use crate::sip::Sip;
 use crate::store::Store;
+use crate::subscription::Hub;
 use crate::usage::Registry;
 
 #[derive(clap::Args)]
@@ -24,40 +27,59 @@ pub struct Serve {
     /// The address for HTTP [default: 127.0.0.1:8080]
     #[arg(long, env = "GMS_LISTEN", value_name = "ADDR")]
     listen: Option<SocketAddr>,
+    /// The address for SIP subscriptions, over UDP and TCP [default: none]
+    #[arg(long, env = "GMS_SIP_LISTEN", value_name = "ADDR")]
+    sip_listen: Option<SocketAddr>,
 }
 
 impl Serve {
     pub async fn run(self) -> Result {
-        let config = load(Overrides { listen: self.listen, ..self.storage.into() })?;
-        let tls = config.tls.as_ref().map(Tls::new).transpose()?;
+        let Self { storage, listen: http_listen, sip_listen } = self;
+        let config = load(Overrides { listen: http_listen, sip_listen, ..storage.into() })?;
+        let tls = config.tls.as_ref().map(Tls::new).transpose()?.map(Arc::new);
         auth::create_folder(&config.data_dir)?;
         let registry = Registry::new(config.group_policy());
         let store = Store::open(&config, registry.clone()).await?;
         let service = Arc::new(Service::new(&config, registry, store.clone()));
-        let app = App {
-            config: config.http.clone(),
-            authenticator: Authenticator::new(&config, store.clone()).await?,
-            gmop: Gmop::start(&config, service.clone())?,
-            service,
-        };
+        let authenticator = Arc::new(Authenticator::new(&config, store.clone()).await?);
+        let hub = Hub::start(service.clone()).await?;
 
         let stopping = on_signal()?;
         let listener = listen(config.http.listen)
             .map_err(|error| format!("cannot listen on {}: {error}", config.http.listen))?;
         let address = listener.local_addr()?;
-        if tls.is_none() && !address.ip().to_canonical().is_loopback() {
-            tracing::warn!(
-                "listening beyond loopback without TLS: tokens and member lists travel in clear"
-            );
-        }
-        let scheme = if tls.is_some() { "https" } else { "http" };
-        tracing::info!("listening on {scheme}://{address}{}", config.http.root.as_str());
+        let origin = format!("{}://{address}", if tls.is_some() { "https" } else { "http" });
+        let root = config.http.origin.clone().unwrap_or_else(|| origin.clone())
+            + config.http.root.as_str();
+        let sip = Sip::start(
+            &config,
+            root,
+            authenticator.clone(),
+            hub.clone(),
+            tls.clone(),
+            stopping.clone(),
+        )
+        .await?;
+        let gmop = Gmop::start(&config, service.clone())?;
+        let app = App {
+            config: config.http.clone(),
+            authenticator,
+            hub,
+            stopping: stopping.clone(),
+            service,
+            gmop,
+        };
+        warn_of_exposure(&config);
+        tracing::info!("listening on {origin}{}", config.http.root.as_str());
 
         let header_timeout = config.limits.header_timeout;
-        let server = Server { router: http::router(app), tls, header_timeout, stopping };
-        let in_flight = server.run(listener).await;
+        let in_flight =
+            Server { router: http::router(app), tls, header_timeout, stopping }.run(listener).await;
         tracing::info!("stopping once the requests in flight are done");
-        if tokio::time::timeout(config.http.shutdown_timeout, in_flight.wait()).await.is_err() {
+        let finishing = tokio::time::timeout(config.http.shutdown_timeout, in_flight.wait());
+        let (finished, _) =
+            tokio::join!(finishing, OptionFuture::from(sip.as_deref().map(Sip::stop)));
+        if finished.is_err() {
             tracing::warn!("gave up on {} connections (http.shutdown_timeout)", in_flight.len());
         }
         store.close().await;
@@ -65,12 +87,23 @@ impl Serve {
     }
 }
 
-fn listen(address: SocketAddr) -> std::io::Result<TcpListener> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    socket.set_reuseaddr(true)?;
-    socket.bind(address)?;
-    // After an outage, every radio connects at once.
-    socket.listen(4096)
+fn warn_of_exposure(config: &Config) {
+    let plain = [config.tls.is_none().then_some(config.http.listen), config.sip.listen];
+    for address in
+        plain.into_iter().flatten().filter(|address| !address.ip().to_canonical().is_loopback())
+    {
+        tracing::warn!(
+            "{address} is beyond loopback without TLS: tokens and member lists travel in clear"
+        );
+    }
+    if config.sip.listen.is_some()
+        && config.http.origin.is_none()
+        && config.http.listen.ip().is_unspecified()
+    {
+        tracing::warn!(
+            "set http.origin, so that subscribers are told an XCAP root that they can reach"
+        );
+    }
 }
 
 fn on_signal() -> std::io::Result<CancellationToken> {

@@ -24,6 +24,7 @@ impl Config {
             ("store.connections", store.connections == 0),
             ("store.timeout", store.timeout.is_zero()),
             ("regroup.max_constituents", regroup.max_constituents == 0),
+            ("subscriptions.node_timeout", self.subscriptions.node_timeout.is_zero()),
             ("regroup.concurrency", regroup.concurrency == 0),
             ("regroup.retry", regroup.retry.is_zero() || regroup.max_retry.is_zero()),
             ("regroup.timeout", regroup.timeout.is_zero()),
@@ -99,6 +100,10 @@ impl Config {
             )?;
             ensure(!digest.algorithms.is_empty(), "auth.digest.algorithms is empty")?;
         }
+        ensure(
+            self.sip.tls_listen.is_none() || (self.tls.is_some() && self.sip.listen.is_some()),
+            "sip.tls_listen needs [tls] and sip.listen",
+        )?;
         ensure(
             self.tls
                 .as_ref()

@@ -10,6 +10,7 @@ use crate::xml::Position;
 pub struct Overrides {
     pub file: Option<PathBuf>,
     pub listen: Option<SocketAddr>,
+    pub sip_listen: Option<SocketAddr>,
     pub data_dir: Option<PathBuf>,
     /// Unparsed, since an argument parser would echo a bad one with its password.
     pub database: Option<String>,
@@ -22,6 +23,7 @@ impl Config {
             None => Self::default(),
         };
         config.http.listen = overrides.listen.unwrap_or(config.http.listen);
+        config.sip.listen = overrides.sip_listen.or(config.sip.listen);
         config.data_dir = overrides.data_dir.unwrap_or(config.data_dir);
         if let Some(url) = overrides.database {
             config.database = Some(url.parse::<DatabaseUrl>().map_err(SetupError::other)?);

@@ -4,6 +4,7 @@ mod auth;
 mod check;
 mod error;
 mod load;
+mod sip;
 mod values;
 
 use std::net::{Ipv4Addr, SocketAddr};
@@ -18,6 +19,7 @@ pub use self::auth::{
 };
 pub use self::error::SetupError;
 pub use self::load::Overrides;
+pub use self::sip::{SipConfig, SubscriptionsConfig};
 pub use self::values::{DatabaseUrl, Domain, Network, Root};
 use crate::group::{Pattern, Policy, Validation};
 use crate::xcap::Identity;
@@ -30,6 +32,8 @@ pub struct Config {
     pub data_dir: PathBuf,
     pub database: Option<DatabaseUrl>,
     pub http: HttpConfig,
+    pub sip: SipConfig,
+    pub subscriptions: SubscriptionsConfig,
     pub tls: Option<TlsConfig>,
     pub limits: Limits,
     pub store: StoreConfig,
@@ -149,6 +153,8 @@ impl Default for Config {
             data_dir: "gms-data".into(),
             database: None,
             http: HttpConfig::default(),
+            sip: SipConfig::default(),
+            subscriptions: SubscriptionsConfig::default(),
             tls: None,
             limits: Limits::default(),
             store: StoreConfig::default(),

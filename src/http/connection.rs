@@ -16,6 +16,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::auth::Tls;
+use crate::listen::accept;
 use crate::xcap::Identity;
 
 /// How long the rest of a refused request is read and thrown away. Closing with it unread would
@@ -24,7 +25,7 @@ const LINGER: Duration = Duration::from_secs(2);
 
 pub struct Server {
     pub router: Router,
-    pub tls: Option<Tls>,
+    pub tls: Option<Arc<Tls>>,
     pub header_timeout: Duration,
     pub stopping: CancellationToken,
 }
@@ -41,29 +42,21 @@ impl Server {
     /// Serves until `stopping`. The result can be waited on for the requests still in flight.
     pub async fn run(self, listener: TcpListener) -> TaskTracker {
         let (server, connections) = (Arc::new(self), TaskTracker::new());
-        while let Some(accepted) = server.stopping.run_until_cancelled(listener.accept()).await {
-            match accepted {
-                Ok((stream, remote)) => {
-                    let server = server.clone();
-                    connections.spawn(async move {
-                        if let Err(error) = server.connect(stream, remote).await {
-                            tracing::debug!(%remote, "connection failed: {error}");
-                        }
-                    });
+        while let Some((stream, remote)) =
+            server.stopping.run_until_cancelled(accept(&listener)).await
+        {
+            let server = server.clone();
+            connections.spawn(async move {
+                if let Err(error) = server.connect(stream, remote).await {
+                    tracing::debug!(%remote, "connection failed: {error}");
                 }
-                // Most likely out of file descriptors, which only time can mend.
-                Err(error) => {
-                    tracing::warn!("cannot accept a connection: {error}");
-                    tokio::time::sleep(Duration::from_millis(100)).await;
-                }
-            }
+            });
         }
         connections.close();
         connections
     }
 
     async fn connect(&self, stream: TcpStream, remote: SocketAddr) -> std::io::Result<()> {
-        stream.set_nodelay(true)?;
         let link = Link { remote, local: stream.local_addr()?, secure: false, certified: None };
         match &self.tls {
             None => self.serve(stream, link).await,

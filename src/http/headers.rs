@@ -32,7 +32,7 @@ pub async fn caller(app: &App, request: &Parts) -> Result<Caller, Error> {
         asserted: &asserted,
         member_of: &member_of,
         method: request.method.as_str(),
-        target: request.uri.path_and_query().map_or("", |target| target.as_str()),
+        target: Some(request.uri.path_and_query().map_or("", |target| target.as_str())),
     };
     match app.authenticator.authenticate(&credentials).await {
         Ok(caller) => {

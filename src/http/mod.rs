@@ -14,6 +14,7 @@ use axum::Router;
 use axum::extract::{Request, State};
 use axum::response::Response;
 use axum::routing::get;
+use tokio_util::sync::CancellationToken;
 use tower_http::catch_panic::CatchPanicLayer;
 use tower_http::trace::TraceLayer;
 use tracing::{Span, field};
@@ -24,10 +25,13 @@ use crate::auth::Authenticator;
 use crate::config::HttpConfig;
 use crate::gmop::Gmop;
 use crate::service::{self, Service};
+use crate::subscription::Hub;
 
 pub struct App {
     pub config: HttpConfig,
-    pub authenticator: Authenticator,
+    pub authenticator: Arc<Authenticator>,
+    pub hub: Arc<Hub>,
+    pub stopping: CancellationToken,
     pub service: Arc<Service>,
     pub gmop: Gmop,
 }

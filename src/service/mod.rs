@@ -10,7 +10,7 @@ mod write;
 use std::sync::Arc;
 
 pub use error::Error;
-pub use read::{Representation, cut};
+pub use read::{Representation, Sight, cut};
 pub use regroup::Formation;
 pub use write::{Change, Written};
 
@@ -45,6 +45,21 @@ impl Service {
     pub fn new(config: &Config, registry: Registry, store: Store) -> Self {
         let (policy, limits) = (config.group_policy(), config.limits);
         Self { store, policy, limits, registry, turns: Turns::default() }
+    }
+
+    /// A document that the store has named. `None` if the caller's token does not reach it.
+    pub fn stored(
+        &self,
+        caller: &Caller,
+        selector: &DocumentSelector,
+        address: Address,
+    ) -> Option<Target> {
+        let usage = self
+            .registry
+            .get(&selector.auid)
+            .filter(|usage| caller.has_scope(usage.descriptor().scope))?;
+        let (document, source) = (selector.clone(), Source::Stored(address));
+        Some(Target { usage: usage.clone(), document, node: None, source, root: String::new() })
     }
 
     pub fn resolve(&self, caller: &Caller, root: String, uri: XcapUri) -> Result<Target, Error> {

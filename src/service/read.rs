@@ -10,13 +10,22 @@ use sha2::{Digest, Sha256};
 use super::{Error, Service, Target};
 use crate::offload::offload;
 use crate::store::{self, Version};
-use crate::usage::{Access, Address, Caller, Index, Inventory, Share, Source};
+use crate::usage::{Access, Caller, Index, Inventory, Share, Source};
 use crate::xcap::ETag;
 use crate::xml::{Document, Splice};
 
 pub struct Representation {
     pub etag: ETag,
     pub body: ByteString,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Sight {
+    Part,
+    /// All of it, for as long as the document itself says so.
+    Whole,
+    /// All of it, as its owner or by role.
+    Privileged,
 }
 
 impl Service {
@@ -32,50 +41,73 @@ impl Service {
         Ok(Representation { etag, body })
     }
 
-    /// The target's document as the caller may see it. A view keeps the ETag of the whole.
-    pub async fn view(&self, caller: &Caller, target: &Target) -> Result<Arc<Version>, Error> {
-        match &target.source {
-            Source::Stored(address) => self.view_stored(caller, target, address).await,
-            Source::LookUp(_) if caller.role.is_none() => {
-                Err(Error::Forbidden("only MCPTT servers and admins may use the index".into()))
-            }
-            Source::LookUp(Some(address)) => self.view_stored(caller, target, address).await,
-            Source::LookUp(None) => Err(Error::no_document()),
-            Source::Generated => self.generate(caller, target).await.map(Arc::new),
-        }
+    /// The target's node, as content for another XML document.
+    pub async fn quote(&self, caller: &Caller, target: &Target) -> Result<String, Error> {
+        let (view, node) =
+            (self.view(caller, target).await?, target.node.clone().ok_or_else(Error::no_document)?);
+        offload(view.text().len() / SELECTING, move || node.quote(&view.document))
+            .await
+            .map_err(Error::not_found)
     }
 
-    async fn view_stored(
+    /// The target's document as the caller may see it. A view keeps the ETag of the whole.
+    pub async fn view(&self, caller: &Caller, target: &Target) -> Result<Arc<Version>, Error> {
+        let (version, sight) = self.sight(caller, target).await?;
+        if sight > Sight::Part {
+            return Ok(version);
+        }
+        let (usage, viewer, whole) =
+            (target.usage.clone(), caller.identity.clone(), version.clone());
+        let cuts = offload(unlisted(&version), move || {
+            usage.redact(&viewer, &whole.document, &whole.index)
+        });
+        Ok(Arc::new(cut(version, cuts.await).await?))
+    }
+
+    /// The target's document, whole, and how much of it the caller may be shown.
+    pub async fn sight(
         &self,
         caller: &Caller,
         target: &Target,
-        address: &Address,
-    ) -> Result<Arc<Version>, Error> {
+    ) -> Result<(Arc<Version>, Sight), Error> {
+        let address = match &target.source {
+            Source::LookUp(_) if caller.role.is_none() => {
+                return Err(Error::Forbidden(
+                    "only MCPTT servers and admins may use the index".into(),
+                ));
+            }
+            Source::Stored(address) | Source::LookUp(Some(address)) => address,
+            Source::LookUp(None) => return Err(Error::no_document()),
+            Source::Generated => {
+                return Ok((Arc::new(self.generate(caller, target).await?), Sight::Privileged));
+            }
+        };
         let Some(version) = self.store.read(address).await? else {
             // Whether there is a document in someone else's tree is not for a stranger to know.
             check_tree(caller, target)?;
             return Err(Error::no_document());
         };
         if target.usage.access(caller, version.owner.as_ref()) >= Access::Read {
-            return Ok(version);
+            return Ok((version, Sight::Privileged));
         }
-        // The index finds the caller among the members, so the work is in the rest of the text.
-        let size = version.text().len() - version.index.member_bytes;
-        let inputs = || (target.usage.clone(), caller.identity.clone(), version.clone());
-        let (usage, viewer, whole) = inputs();
-        match offload(size, move || usage.share(&viewer, &whole.document, &whole.index)).await {
-            Share::Whole => return Ok(version),
-            Share::Part => {}
+        let (usage, viewer, whole) =
+            (target.usage.clone(), caller.identity.clone(), version.clone());
+        let sight = match offload(unlisted(&version), move || {
+            usage.share(&viewer, &whole.document, &whole.index)
+        })
+        .await
+        {
+            Share::Whole => Sight::Whole,
+            Share::Part => Sight::Part,
             Share::PartIfMemberOf(groups)
-                if groups.iter().any(|id| caller.member_of.contains(id)) => {}
-            Share::PartIfMemberOf(groups)
-                if self.store.is_member_of_any(&caller.identity, &groups).await? => {}
+                if groups.iter().any(|id| caller.member_of.contains(id))
+                    || self.store.is_member_of_any(&caller.identity, &groups).await? =>
+            {
+                Sight::Part
+            }
             Share::PartIfMemberOf(_) | Share::Nothing => return Err(may_not_read(caller)),
-        }
-        let (usage, viewer, whole) = inputs();
-        let cuts =
-            offload(size, move || usage.redact(&viewer, &whole.document, &whole.index)).await;
-        Ok(Arc::new(cut(version, cuts).await?))
+        };
+        Ok((version, sight))
     }
 
     async fn generate(&self, caller: &Caller, target: &Target) -> Result<Version, Error> {
@@ -125,6 +157,11 @@ pub async fn cut(version: Arc<Version>, cuts: Vec<Splice>) -> Result<Version, Er
         Ok(Version { selector, owner, etag, document, index: Index::default() })
     })
     .await
+}
+
+/// The index finds a caller among the members, so the work of a view is in the rest of the text.
+fn unlisted(version: &Version) -> usize {
+    version.text().len() - version.index.member_span.len()
 }
 
 fn check_tree(caller: &Caller, target: &Target) -> Result<(), Error> {

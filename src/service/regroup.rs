@@ -71,7 +71,7 @@ impl Service {
             if reservation.is_none() {
                 self.check_group_id(&formation.temporary.document).await?;
             }
-            let mut writes = vec![Write::put(None, formation.temporary.clone())];
+            let mut writes = vec![Write::put(None, formation.temporary.clone(), None)];
             for (version, splice) in self.check_local(formation).await? {
                 writes.push(self.with_splice(target, version, splice).await?);
             }
@@ -178,12 +178,13 @@ impl Service {
     ) -> Result<Write, Error> {
         let usage = target.usage.clone();
         offload(old.text().len() + splice.text.len(), move || {
-            let document = old.document.spliced([splice], usize::MAX).map_err(Conflict::from)?;
+            let document =
+                old.document.spliced([splice.clone()], usize::MAX).map_err(Conflict::from)?;
             let mut report = Report::first_error();
             check_schema(&document, GROUP, &mut report);
             report.into_result(&document)?;
             let new = old.revised(&*usage, document);
-            Ok(Write::put(Some(old), Arc::new(new)))
+            Ok(Write::put(Some(old), Arc::new(new), Some(splice)))
         })
         .await
     }

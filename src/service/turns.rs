@@ -3,9 +3,11 @@
 //! This is only an economy. What keeps writes from being lost is the condition in the commit.
 
 use std::collections::{BTreeSet, HashMap};
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Mutex, Weak};
 
 use tokio::sync::OwnedMutexGuard;
+
+use crate::sync::lock;
 
 type Queue = tokio::sync::Mutex<()>;
 
@@ -35,7 +37,7 @@ impl Turns {
     }
 
     fn queue(&self, key: String) -> Arc<Queue> {
-        let mut queues = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut queues = lock(&self.0);
         if let Some(queue) = queues.get(&key).and_then(Weak::upgrade) {
             return queue;
         }

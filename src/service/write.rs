@@ -198,7 +198,7 @@ impl Draft {
     fn apply(self, change: Change) -> Result<(Write, bool), Error> {
         let usage = &*self.target.usage;
         let old = self.current.as_ref().map(|version| &version.document);
-        let Some(Edit { document, created }) = self.edit(old, change)? else {
+        let Some(Edit { document, splice, created }) = self.edit(old, change)? else {
             usage.check_change(old, None)?;
             return Ok((Write::delete(self.current.ok_or_else(Error::no_document)?), false));
         };
@@ -219,7 +219,7 @@ impl Draft {
             Some(current) => current.revised(usage, document),
             None => Version::new(usage, self.target.document, self.owner, document),
         };
-        Ok((Write::put(self.current, Arc::new(version)), created))
+        Ok((Write::put(self.current, Arc::new(version), splice), created))
     }
 
     /// The document after the change; `None` if there is none.
@@ -228,14 +228,16 @@ impl Draft {
         Ok(Some(match (change, node.as_ref().zip(old)) {
             (Change::Put(body), None) => {
                 let parsed = xml::decode(body).and_then(|t| Document::parse(t, self.limits.depth));
-                Edit { document: parsed.map_err(Conflict::from)?, created: old.is_none() }
+                Edit {
+                    document: parsed.map_err(Conflict::from)?,
+                    splice: None,
+                    created: old.is_none(),
+                }
             }
             (Change::Put(body), Some((node, old))) => {
                 node.put(old, body, &format!("{root}/{selector}"), self.limits.depth)?
             }
-            (Change::Delete, Some((node, old))) => {
-                Edit { document: node.delete(old)?, created: false }
-            }
+            (Change::Delete, Some((node, old))) => node.delete(old)?,
             (Change::Delete, None) => return Ok(None),
         }))
     }

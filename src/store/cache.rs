@@ -8,7 +8,7 @@ use quick_cache::{OptionsBuilder, Weighter};
 
 use super::queries::{identity, selector};
 use super::sql::{args, sql};
-use super::{Error, Store, Version, heads};
+use super::{Error, Store, Version};
 use crate::offload::offload;
 use crate::usage::Address;
 use crate::xcap::ETag;
@@ -75,7 +75,7 @@ impl Store {
     async fn load(&self, address: &Address) -> Result<Option<Version>, Error> {
         let sql =
             sql!("SELECT path, owner, etag, body FROM documents WHERE path = $1 OR group_id = $1");
-        let mut rows = self.database.fetch(sql, args![heads::key(address).as_str()]).await?;
+        let mut rows = self.database.fetch(sql, args![address.to_string().as_str()]).await?;
         let Some::<(String, Option<String>, String, Vec<u8>)>((path, owner, etag, body)) =
             rows.pop()
         else {

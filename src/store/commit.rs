@@ -7,9 +7,9 @@ use std::time::SystemTime;
 use super::cleanups::{self, RemoteMarks, Reservation};
 use super::sql::{Transaction, args, sql};
 use super::{Error, Store, Version, now};
-use crate::group::GroupId;
+use crate::group::{Group, GroupId};
 use crate::usage::Caller;
-use crate::xcap::{ETag, Identity};
+use crate::xcap::{self, ETag, Identity};
 use crate::xml::Splice;
 
 pub struct Commit {
@@ -58,6 +58,7 @@ pub struct Write {
     /// The new version, or else the old.
     latest: Arc<Version>,
     splice: Splice,
+    patch: Option<String>,
     joined: Vec<String>,
     left: Vec<String>,
 }
@@ -80,30 +81,46 @@ impl Commit {
 }
 
 impl Write {
-    pub fn put(old: Option<Arc<Version>>, new: Arc<Version>) -> Self {
-        Self::between(old, Some(new.clone()), new)
+    /// `splice` is given for an edit of one node.
+    pub fn put(old: Option<Arc<Version>>, new: Arc<Version>, splice: Option<Splice>) -> Self {
+        let edit = old.as_ref().zip(splice.as_ref());
+        let patch =
+            edit.and_then(|(old, splice)| xcap::patch(&old.document, &new.document, splice));
+        let splice = splice.unwrap_or_else(|| Splice::between(text(old.as_deref()), new.text()));
+        let joined = members_only_in(Some(&new), old.as_deref());
+        let left = members_only_in(old.as_deref(), Some(&new));
+        Self { old, new: Some(new.clone()), latest: new, splice, patch, joined, left }
     }
 
     pub fn delete(old: Arc<Version>) -> Self {
-        Self::between(Some(old.clone()), None, old)
+        let splice = Splice::remove(0..old.text().len());
+        let mut left = members_only_in(Some(&old), None);
+        left.extend(
+            Group::of(&old.document)
+                .into_iter()
+                .flat_map(Group::constituents)
+                .map(|id| id.to_string()),
+        );
+        Self {
+            old: Some(old.clone()),
+            new: None,
+            latest: old,
+            splice,
+            patch: None,
+            joined: Vec::new(),
+            left,
+        }
     }
 
     pub fn new_version(&self) -> Option<&Arc<Version>> {
         self.new.as_ref()
     }
 
-    fn between(old: Option<Arc<Version>>, new: Option<Arc<Version>>, latest: Arc<Version>) -> Self {
-        let splice = Splice::between(text(old.as_deref()), text(new.as_deref()));
-        let joined = members_only_in(new.as_deref(), old.as_deref());
-        // Deleting a document takes its members with it.
-        let left = members_only_in(new.as_ref().and(old.as_deref()), new.as_deref());
-        Self { old, new, latest, splice, joined, left }
-    }
-
     /// Returns `false` if the document has changed since it was read.
     async fn apply(&self, tx: &mut Transaction, commit: &Commit, now: i64) -> Result<bool, Error> {
         let Some(id) = self.write_document(tx, now).await? else { return Ok(false) };
-        if !self.left.is_empty() {
+        // Deleting a document has taken its members with it.
+        if !self.left.is_empty() && self.new.is_some() {
             let sql = sql!("DELETE FROM members WHERE document_id = $1 AND member IN "["$2"]);
             tx.execute(sql, args![id, &self.left[..]]).await?;
         }
@@ -168,10 +185,20 @@ impl Write {
     ) -> Result<(), Error> {
         let sql = sql!(
             "INSERT INTO changes (changed_at, actor, action, node, path, owner, group_id,
-                                  previous_etag, new_etag, splice_offset, removed, inserted)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)"
+                                  previous_etag, new_etag, splice_offset, removed, inserted,
+                                  in_list, patch, affected)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15)"
         );
         let path = self.latest.selector.to_string();
+        let list = self.old.as_ref().map(|old| &old.index.member_span);
+        let range = &self.splice.range;
+        let in_list = self.patch.is_some()
+            && list.is_some_and(|list| list.start <= range.start && range.end <= list.end);
+        let affected = if self.old.is_some() {
+            [&self.joined[..], &self.left].concat().join("\n")
+        } else {
+            String::new()
+        };
         let values = args![
             now,
             commit.actor.as_str(),
@@ -185,6 +212,9 @@ impl Write {
             self.splice.range.start as i64,
             text(self.old.as_deref())[self.splice.range.clone()].as_bytes(),
             self.splice.text.as_bytes(),
+            i64::from(in_list),
+            self.patch.as_deref(),
+            affected.as_str(),
         ];
         tx.execute(sql, values).await
     }
@@ -231,6 +261,7 @@ impl Store {
             for write in &commit.writes {
                 self.cache.replace(write.old.as_deref(), write.new.as_ref());
             }
+            self.committed.notify_one();
         }
         Ok(outcome)
     }

@@ -22,14 +22,6 @@ struct Waiter {
     reply: oneshot::Sender<Result<Option<ETag>, Error>>,
 }
 
-/// An address as it is stored. A path never looks like a group ID, so one lookup serves both.
-pub fn key(address: &Address) -> String {
-    match address {
-        Address::Path(selector) => selector.to_string(),
-        Address::GroupId(id) => id.to_string(),
-    }
-}
-
 impl Heads {
     pub fn spawn(database: Database) -> Self {
         let (sender, mut receiver) = mpsc::unbounded_channel::<Waiter>();
@@ -49,7 +41,7 @@ impl Heads {
 
     pub async fn current(&self, address: &Address) -> Result<Option<ETag>, Error> {
         let (reply, answer) = oneshot::channel();
-        _ = self.0.send(Waiter { key: key(address), reply });
+        _ = self.0.send(Waiter { key: address.to_string(), reply });
         answer.await.unwrap_or_else(|_| Err(sqlx::Error::PoolClosed.into()))
     }
 }

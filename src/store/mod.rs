@@ -4,7 +4,9 @@ mod cache;
 mod cleanups;
 mod commit;
 mod credentials;
+mod dialogs;
 mod heads;
+mod log;
 mod open;
 mod queries;
 mod sql;
@@ -15,8 +17,12 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 pub use cleanups::{Cleanup, Landing, RemoteMarks, Reservation};
 pub use commit::{Action, Commit, Outcome, Quota, Write};
+pub use dialogs::{Admission, DialogRecord};
+pub use log::{Cursor, Record};
 pub use open::OpenError;
 pub use version::Version;
+
+use tokio::sync::Notify;
 
 use self::cache::Cache;
 use self::heads::Heads;
@@ -30,6 +36,7 @@ pub struct Store {
     heads: Heads,
     cache: Arc<Cache>,
     registry: Registry,
+    committed: Arc<Notify>,
 }
 
 #[derive(Debug, Clone, thiserror::Error)]
@@ -66,7 +73,18 @@ impl Store {
     pub async fn open(config: &Config, registry: Registry) -> Result<Self, OpenError> {
         let database = Database::open(&config.database_url(), &config.store).await?;
         let cache = Arc::new(Cache::new(config.store.cache.as_u64()));
-        Ok(Self { heads: Heads::spawn(database.clone()), database, cache, registry })
+        Ok(Self {
+            heads: Heads::spawn(database.clone()),
+            database,
+            cache,
+            registry,
+            committed: Arc::default(),
+        })
+    }
+
+    /// Waits for this node's next commit, or one that came since the last wait.
+    pub async fn committed(&self) {
+        self.committed.notified().await;
     }
 
     /// Lets SQLite fold its journal into the database, and PostgreSQL see an orderly goodbye.

@@ -1,6 +1,6 @@
 //! Questions that the index rows answer without loading a document.
 
-use super::sql::{args, sql};
+use super::sql::{Arg, Sql, args, sql};
 use super::{Error, Store, Version, now, time};
 use crate::group::GroupId;
 use crate::usage::Listed;
@@ -14,22 +14,65 @@ impl Store {
     /// The documents in a user's tree, and those that the user owns elsewhere.
     pub async fn list(&self, user: &Identity) -> Result<Vec<Listed>, Error> {
         let sql = sql!(
-            "SELECT path, owner, etag, size, modified_at FROM documents
+            "SELECT path, owner, group_id, etag, size, modified_at FROM documents
              WHERE xui = $1 OR owner = $1 ORDER BY path"
         );
-        let rows: Vec<(String, Option<String>, String, i64, i64)> =
-            self.database.fetch(sql, args![user.as_str()]).await?;
-        rows.into_iter()
-            .map(|(path, owner, etag, size, modified)| {
-                Ok(Listed {
-                    selector: selector(&path)?,
-                    owner: identity(&path, owner)?,
-                    etag: ETag::new(etag),
-                    size: size.unsigned_abs(),
-                    modified: time(modified),
-                })
+        self.listed(sql, args![user.as_str()]).await
+    }
+
+    /// Documents whose path starts with `prefix`; with `user`, only those that could concern them.
+    pub async fn list_under(
+        &self,
+        prefix: &str,
+        user: Option<&Identity>,
+        limit: usize,
+    ) -> Result<Vec<Listed>, Error> {
+        // Paths are ASCII.
+        let (end, limit) = (format!("{prefix}\u{7F}"), limit as i64);
+        let Some(user) = user else {
+            let sql = sql!(
+                "SELECT path, owner, group_id, etag, size, modified_at FROM documents
+                 WHERE path >= $1 AND path < $2 ORDER BY path LIMIT $3"
+            );
+            return self.listed(sql, args![prefix, &*end, limit]).await;
+        };
+        let sql = sql!(
+            "SELECT path, owner, group_id, etag, size, modified_at FROM documents
+             WHERE path || '' >= $1 AND path || '' < $2 AND id IN (
+                 SELECT id FROM documents WHERE owner = $4 OR owner IS NULL
+                 UNION SELECT document_id FROM members WHERE member = $4
+                 UNION SELECT id FROM members JOIN regroupings USING (document_id)
+                       JOIN documents ON group_id = temporary_id WHERE member = $4)
+             ORDER BY path || '' LIMIT $3"
+        );
+        self.listed(sql, args![prefix, &*end, limit, user.as_str()]).await
+    }
+
+    /// Our temporary groups that combine any of `groups`.
+    pub async fn temporary_groups_of(&self, groups: &[GroupId]) -> Result<Vec<Listed>, Error> {
+        if groups.is_empty() {
+            return Ok(Vec::new());
+        }
+        let sql = sql!(
+            "SELECT path, owner, group_id, etag, size, modified_at FROM documents WHERE group_id IN (
+                 SELECT temporary_id FROM documents JOIN regroupings ON document_id = id WHERE group_id IN " ["$1"] ")"
+        );
+        self.listed(sql, args![&strings(groups)[..]]).await
+    }
+
+    async fn listed(&self, sql: Sql, args: &[Arg<'_>]) -> Result<Vec<Listed>, Error> {
+        type Row = (String, Option<String>, Option<String>, String, i64, i64);
+        let listed = |(path, owner, group_id, etag, size, modified): Row| {
+            Ok(Listed {
+                selector: selector(&path)?,
+                owner: identity(&path, owner)?,
+                group_id: group_id.and_then(|id| id.parse().ok()),
+                etag: ETag::new(etag),
+                size: size.unsigned_abs(),
+                modified: time(modified),
             })
-            .collect()
+        };
+        self.database.fetch(sql, args).await?.into_iter().map(listed).collect()
     }
 
     pub async fn is_member_of_any(

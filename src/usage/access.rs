@@ -1,19 +1,30 @@
 //! Who is asking, and the default authorisation policy (RFC 4825 5.7).
 
+use std::sync::Arc;
+use std::time::SystemTime;
+
 use crate::group::GroupId;
 use crate::xcap::Identity;
 
 /// An authenticated sender of requests.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Clone)]
 pub struct Caller {
     pub identity: Identity,
     pub role: Option<Role>,
     /// What a token from an identity server is good for. Other credentials have no such limit.
     pub scopes: Option<Vec<Scope>>,
+    /// If the caller is known by a token, that token: what outlasts a request must check it again.
+    pub token: Option<Token>,
     /// Whether another GMS sent the request on the caller's behalf.
     pub relayed: bool,
     /// Groups of that GMS in which, it says, the caller is a member.
     pub member_of: Vec<GroupId>,
+}
+
+#[derive(Clone)]
+pub struct Token {
+    pub text: Arc<str>,
+    pub expires: SystemTime,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -39,7 +50,14 @@ pub enum Access {
 
 impl Caller {
     pub fn new(identity: Identity) -> Self {
-        Self { identity, role: None, scopes: None, relayed: false, member_of: Vec::new() }
+        Self {
+            identity,
+            role: None,
+            scopes: None,
+            token: None,
+            relayed: false,
+            member_of: Vec::new(),
+        }
     }
 
     pub fn is_admin(&self) -> bool {

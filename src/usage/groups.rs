@@ -115,12 +115,13 @@ impl Usage for Groups {
         let entries = group.members().filter_map(|m| Some((m.identity()?, m.element().id())));
         let regroupings =
             if group.is_temporary() { Vec::from_iter(group.id()) } else { group.regrouped_into() };
-        let member_bytes = group.element().child(names::LIST).map_or(0, |list| list.span().len());
+        let member_span =
+            group.element().child(names::LIST).and_then(Element::content_span).unwrap_or_default();
         Index {
             group_id: group.id(),
             members: entries.collect(),
             exclusive: None,
-            member_bytes,
+            member_span,
             regroupings,
         }
     }

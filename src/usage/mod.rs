@@ -12,10 +12,12 @@ mod ue_configuration;
 mod user_profile;
 
 use std::collections::HashMap;
+use std::fmt;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-pub use access::{Access, Caller, Role, Scope};
+pub use access::{Access, Caller, Role, Scope, Token};
 pub use user_profile::{PROFILES_AUID, Privilege};
 
 use self::access::provisioned;
@@ -151,8 +153,8 @@ pub struct Index {
     pub group_id: Option<GroupId>,
     pub members: HashMap<Identity, ElementId>,
     pub exclusive: Option<Exclusive>,
-    /// How much of the text the members take up.
-    pub member_bytes: usize,
+    /// The part of the text that holds nothing but members.
+    pub member_span: Range<usize>,
     /// The temporary groups that it is part of, or its own ID if it is one.
     pub regroupings: Vec<GroupId>,
 }
@@ -177,6 +179,7 @@ pub struct Inventory<'a> {
 pub struct Listed {
     pub selector: DocumentSelector,
     pub owner: Option<Identity>,
+    pub group_id: Option<GroupId>,
     pub etag: ETag,
     pub size: u64,
     pub modified: SystemTime,
@@ -188,6 +191,16 @@ pub struct Registry(Arc<[Arc<dyn Usage>]>);
 impl Descriptor {
     pub fn vocabulary(&self) -> Vocabulary {
         Vocabulary { default_namespace: self.root.namespace, prefixes: self.prefixes }
+    }
+}
+
+/// As it is stored. A path never looks like a group ID, so one look-up serves both.
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Path(selector) => selector.fmt(f),
+            Self::GroupId(id) => id.fmt(f),
+        }
     }
 }
 

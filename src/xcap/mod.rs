@@ -4,6 +4,7 @@ mod conflict;
 mod edit;
 mod etag;
 mod identity;
+mod patch;
 #[cfg(test)]
 mod properties;
 mod select;
@@ -15,5 +16,6 @@ pub use conflict::{Conflict, ConflictKind};
 pub use edit::{Edit, EditError};
 pub use etag::{ETag, Precondition, Preconditions, TagList};
 pub use identity::Identity;
+pub use patch::{XCAP_DIFF, patch};
 pub use selector::{NodeKind, NodeSelector, SelectorError, Vocabulary};
 pub use uri::{DocumentSelector, Tree, UriError, XcapUri, encode as encode_segment};

@@ -130,7 +130,7 @@ proptest! {
         let path = format!("{path}/*[{}][@id='new']", 1 + position.index(parent.children.len() + 1));
         let document = parse(&root);
         let restored = selector(&path).delete(&put(&document, &path, "<b id='new'/>", true)).unwrap();
-        prop_assert_eq!(restored.text(), document.text());
+        prop_assert_eq!(restored.document.text(), document.text());
     }
 
     #[test]
@@ -139,7 +139,7 @@ proptest! {
         let path = format!("{}/@p:new", root.descend(&route, "r".into()).1);
         let edited = put(&document, &path, &format!("'{value}'"), true);
         let restored = selector(&path).delete(&edited).unwrap();
-        prop_assert_eq!(restored.text(), document.text());
+        prop_assert_eq!(restored.document.text(), document.text());
     }
 
     #[test]

@@ -31,6 +31,18 @@ impl NodeSelector {
         Ok(document.text().slice_ref(&document.text()[span]))
     }
 
+    /// The node as XML content for another document: an element that brings the declarations it
+    /// needs, or an attribute's value.
+    pub fn quote(&self, document: &Document) -> Result<String, Miss> {
+        let element = self.select_element(document)?;
+        Ok(match &self.terminal {
+            Some(Terminal::Attribute(name)) => syntax::escape(
+                &element.attribute(name.expanded()).ok_or_else(|| self.no_attribute())?.value(),
+            ),
+            _ => element.declaring(&element.needed_bindings()),
+        })
+    }
+
     pub(super) fn select_element<'a>(&self, document: &'a Document) -> Result<Element<'a>, Miss> {
         let parent = self.select_parent(document)?;
         self.element.select(document, parent, self.ancestors.len())

@@ -1,7 +1,7 @@
 //! A parsed document, and the cursors that walk it.
 
 use std::borrow::Cow;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use bytestring::ByteString;
@@ -59,6 +59,15 @@ impl Document {
 
     pub fn element(&self, id: ElementId) -> Element<'_> {
         Element { document: self, index: id.0 }
+    }
+
+    /// The innermost element whose span holds `offset`.
+    pub fn innermost_at(&self, offset: usize) -> Option<Element<'_>> {
+        let started =
+            self.elements.partition_point(|element| element.name.start as usize <= offset + 1);
+        let last = self.element(ElementId(started.checked_sub(1)? as u32));
+        std::iter::successors(Some(last), |element| element.parent())
+            .find(|e| offset < e.span().end)
     }
 
     /// Every namespace that the document declares, in the order of `namespace_index`.
@@ -147,6 +156,26 @@ impl<'a> Element<'a> {
         for (prefix, _) in self.declarations() {
             inherited.remove(prefix);
         }
+        self.declaring(&inherited)
+    }
+
+    /// The inherited bindings that names in this element use. The default namespace is always
+    /// among them unless the element declares it, and is empty if there is none.
+    pub fn needed_bindings(self) -> BTreeMap<&'a str, Cow<'a, str>> {
+        let names =
+            self.subtree().flat_map(|e| e.attributes().map(Attribute::qname).chain([e.qname()]));
+        let used: BTreeSet<&str> = names.filter_map(|name| Some(name.split_once(':')?.0)).collect();
+        let mut bindings = self.bindings();
+        bindings.retain(|prefix, _| prefix.is_empty() || used.contains(prefix));
+        bindings.entry("").or_default();
+        for (prefix, _) in self.declarations() {
+            bindings.remove(prefix);
+        }
+        bindings
+    }
+
+    /// The source, with declarations of `inherited` added to its start tag.
+    pub fn declaring(self, inherited: &BTreeMap<&str, Cow<'_, str>>) -> String {
         let declarations: String =
             inherited.iter().map(|(prefix, name)| syntax::declaration(prefix, name)).collect();
         let (head, tail) = self.source().split_at(1 + self.qname().len());

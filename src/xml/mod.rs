@@ -12,7 +12,7 @@ mod position;
 mod splice;
 pub mod syntax;
 
-pub use document::{Document, Element, ElementId, Name};
+pub use document::{Attribute, Document, Element, ElementId, Name};
 pub use encoding::decode;
 pub use error::{Error, ErrorKind};
 pub use position::{Lines, Position};

@@ -31,6 +31,7 @@ mod support;
 
 mod access;
 mod bad_input;
+mod changes;
 mod check;
 mod concurrency;
 mod conditional;
@@ -46,6 +47,8 @@ mod partners;
 mod peer_faults;
 mod readme;
 mod regroup;
+mod sip;
+mod subscriptions;
 mod tls;
 mod tokens;
 mod usages;

@@ -1,5 +1,6 @@
 //! The JSON API, `/api/v1`.
 
+mod changes;
 mod cleanups;
 
 use std::sync::Arc;
@@ -21,6 +22,7 @@ use crate::usage::Caller;
 
 pub fn router() -> Router<Arc<App>> {
     Router::new()
+        .route("/api/v1/changes", get(changes::stream))
         .route("/api/v1/cleanups", get(cleanups::list))
         .route("/api/v1/cleanups/{id}", delete(cleanups::abandon))
         .route("/api/v1/cleanups/{id}/retry", post(cleanups::retry))

@@ -11,10 +11,12 @@ use super::selector::{QName, Step, Terminal};
 use super::{Conflict, ConflictKind, NodeSelector};
 use crate::xml::{self, Document, Element, Name, Splice, XML_NAMESPACE, syntax};
 
-/// A document after a PUT.
+/// A document after a change.
 #[derive(Debug)]
 pub struct Edit {
     pub document: Document,
+    /// What made it of the old one. `None` if it was put whole.
+    pub splice: Option<Splice>,
     /// Whether the node is new, as opposed to replaced.
     pub created: bool,
 }
@@ -56,7 +58,7 @@ impl NodeSelector {
     }
 
     /// Removes the selected node. The white space around an element stays.
-    pub fn delete(&self, document: &Document) -> Result<Document, EditError> {
+    pub fn delete(&self, document: &Document) -> Result<Edit, EditError> {
         let cannot_delete = |phrase: &str| Conflict::new(ConflictKind::CannotDelete, phrase);
         let element = self.select_element(document)?;
         let span = match &self.terminal {
@@ -73,14 +75,15 @@ impl NodeSelector {
                 return Err(cannot_delete("namespace bindings are read-only").into());
             }
         };
+        let splice = Splice::remove(span);
         let edited = document
-            .spliced([Splice::remove(span)], usize::MAX)
+            .spliced([splice.clone()], usize::MAX)
             .map_err(|_| cannot_delete("the text on both sides would join to form \"]]>\""))?;
         if self.read(&edited).is_ok() {
             let phrase = "the selector would then match another element; add an attribute test";
             return Err(cannot_delete(phrase).into());
         }
-        Ok(edited)
+        Ok(Edit { document: edited, splice: Some(splice), created: false })
     }
 
     fn put_element(
@@ -106,7 +109,7 @@ impl NodeSelector {
             (Err(_), None) => return Err(cannot_insert("a document has only one root element")),
         };
         let start = splice.range.start + splice.text.find('<').unwrap_or_default();
-        let edited = document.spliced([splice], max_depth).map_err(not_fragment)?;
+        let edited = document.spliced([splice.clone()], max_depth).map_err(not_fragment)?;
         if !self.select_element(&edited).is_ok_and(|found| found.span().start == start) {
             return Err(cannot_insert(format!(
                 "the element in the body would not match \"{}\": check its name, namespace and \
@@ -114,7 +117,7 @@ impl NodeSelector {
                 syntax::excerpt(&self.element.source)
             )));
         }
-        Ok(Edit { document: edited, created: existing.is_err() })
+        Ok(Edit { document: edited, splice: Some(splice), created: existing.is_err() })
     }
 
     fn put_attribute(
@@ -134,9 +137,9 @@ impl NodeSelector {
             Some(old) => Splice::replace(old.value_span(), quoted),
             None => Splice::insert(element.attributes_end(), new_attribute(element, name, quoted)),
         };
-        match element.document().spliced([splice], usize::MAX) {
+        match element.document().spliced([splice.clone()], usize::MAX) {
             Ok(document) if self.read(&document).is_ok_and(|found| found == quoted) => {
-                Ok(Edit { document, created: existing.is_none() })
+                Ok(Edit { document, splice: Some(splice), created: existing.is_none() })
             }
             _ => Err(cannot_insert("the selector would not match the attribute once it is set")),
         }

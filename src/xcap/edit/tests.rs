@@ -27,7 +27,7 @@ fn put(document: &str, selector: &str, body: &str) -> Result<String, Conflict> {
 }
 
 fn delete(document: &str, selector: &str) -> Result<String, EditError> {
-    Ok(try_selector(selector).unwrap().delete(&parse(document))?.text().to_string())
+    Ok(try_selector(selector).unwrap().delete(&parse(document))?.document.text().to_string())
 }
 
 #[test]

@@ -44,6 +44,16 @@ impl Client {
         self.send("GET", path, None, "").await
     }
 
+    /// A GET whose body is left to be read as it comes.
+    pub async fn open(&self, path: &str) -> reqwest::Response {
+        self.http
+            .get(format!("{}{path}", self.origin))
+            .headers(self.headers.clone())
+            .send()
+            .await
+            .unwrap()
+    }
+
     pub async fn delete(&self, path: &str) -> Reply {
         self.send("DELETE", path, None, "").await
     }

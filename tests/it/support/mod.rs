@@ -6,6 +6,7 @@ pub mod fixtures;
 mod peer;
 mod pki;
 mod process;
+pub mod radio;
 mod relay;
 
 use std::time::Duration;
@@ -14,7 +15,8 @@ pub use client::{Client, Reply};
 pub use database::Backend;
 pub use peer::{Behaviour, ScriptedPeer, Step};
 pub use pki::Authority;
-pub use process::{Gms, Site, text};
+pub use process::{Gms, Running, Site, free_port, text};
+pub use radio::{Message, Radio};
 pub use relay::Relay;
 
 /// Waits for something that is bound to happen. The deadline only ends a test that has failed.

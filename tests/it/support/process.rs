@@ -1,5 +1,6 @@
 use std::fs::File;
 use std::io::Write;
+use std::net::SocketAddr;
 use std::ops::Deref;
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Output, Stdio};
@@ -115,6 +116,11 @@ impl Gms {
         self.origin.split_once("//").unwrap().1
     }
 
+    pub fn sip_address(&self) -> SocketAddr {
+        let log = self.log();
+        log.split_once("SIP on ").unwrap().1.split([',', '\n']).next().unwrap().parse().unwrap()
+    }
+
     pub fn anonymous(&self) -> Client {
         Client::new(&self.origin)
     }
@@ -205,6 +211,27 @@ impl Drop for Gms {
             assert!(!log.contains("panicked"), "{log}");
         }
     }
+}
+
+/// Another program, which is asked to stop when this is dropped.
+pub struct Running(pub Child);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        if self.0.try_wait().unwrap().is_none() {
+            _ = kill_process(Pid::from_child(&self.0), Signal::TERM);
+            _ = self.0.wait();
+        }
+    }
+}
+
+/// For a program that cannot be asked to pick one. It is below those that the system hands out.
+pub fn free_port() -> u16 {
+    let is_free = |&port: &u16| {
+        let address = ("127.0.0.1", port);
+        std::net::TcpListener::bind(address).is_ok() && std::net::UdpSocket::bind(address).is_ok()
+    };
+    std::iter::repeat_with(|| rand::random_range(20_000..32_000)).find(is_free).unwrap()
 }
 
 pub fn text(bytes: &[u8]) -> String {

@@ -1,0 +1,71 @@
+//! `[sip]` and `[subscriptions]`.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use serde::Deserialize;
+
+use crate::xcap::Identity;
+
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct SipConfig {
+    pub listen: Option<SocketAddr>,
+    pub tls_listen: Option<SocketAddr>,
+    pub advertise: Option<Advertised>,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Advertised {
+    pub host: String,
+    pub port: Option<u16>,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct SubscriptionsConfig {
+    #[serde(with = "humantime_serde")]
+    pub interval: Duration,
+    #[serde(with = "humantime_serde")]
+    pub max_expires: Duration,
+    #[serde(with = "humantime_serde")]
+    pub node_timeout: Duration,
+    pub per_identity: usize,
+    pub per_server: usize,
+    pub uris: usize,
+    pub documents: usize,
+}
+
+impl Default for SubscriptionsConfig {
+    fn default() -> Self {
+        Self {
+            interval: Duration::from_secs(1),
+            max_expires: Duration::from_secs(24 * 3600),
+            node_timeout: Duration::from_secs(4),
+            per_identity: 64,
+            per_server: 10_000,
+            uris: 256,
+            documents: 10_000,
+        }
+    }
+}
+
+impl TryFrom<String> for Advertised {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let uri = format!("sip:{text}")
+            .parse::<Identity>()
+            .ok()
+            .filter(|_| !text.contains(['@', ';', '?']));
+        let host = uri
+            .as_ref()
+            .and_then(Identity::domain)
+            .ok_or("this must be a host, with or without a port")?;
+        Ok(Self {
+            host: host.to_owned(),
+            port: text.rsplit_once(':').and_then(|(_, port)| port.parse().ok()),
+        })
+    }
+}

@@ -1,0 +1,186 @@
+//! Reading the change log in order, without missing a commit.
+//!
+//! Sequence numbers are handed out before commit, so in PostgreSQL a low one can appear late. A
+//! reader therefore moves from one *snapshot* to the next, and reads what is visible in the second
+//! but not in the first. In SQLite a snapshot is simply the highest number so far.
+
+use std::fmt;
+use std::time::SystemTime;
+
+use super::queries::{identity, selector};
+use super::sql::{Pools, args, sql};
+use super::{Error, Store, time};
+use crate::group::GroupId;
+use crate::xcap::{DocumentSelector, ETag, Identity};
+
+const PAGE: i64 = 256;
+
+/// A place in the log, which means the same on every node.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Cursor {
+    /// All that this snapshot sees has been read.
+    read: String,
+    /// The next snapshot, and how far what it adds has been read.
+    reading: Option<(String, i64)>,
+}
+
+#[derive(Debug)]
+pub struct Record {
+    /// Just past this record.
+    pub cursor: Cursor,
+    pub at: SystemTime,
+    pub actor: String,
+    pub action: String,
+    pub selector: DocumentSelector,
+    pub node: Option<String>,
+    pub owner: Option<Identity>,
+    pub group_id: Option<GroupId>,
+    pub previous: Option<ETag>,
+    pub new: Option<ETag>,
+    /// Whether nothing changed but the list of members.
+    pub in_list: bool,
+    /// The change as an RFC 5261 operation, if it is a small edit of one node.
+    pub patch: Option<String>,
+    affected: String,
+}
+
+type Text = Option<String>;
+type Row = (i64, i64, String, String, String, Text, Text, Text, Text, Text, i64, Text, String);
+
+impl Record {
+    /// The members that an edit added or removed. For a deletion, all the members and constituents.
+    pub fn affected(&self) -> impl Iterator<Item = &str> {
+        self.affected.lines()
+    }
+
+    pub fn affects(&self, identity: &Identity) -> bool {
+        self.affected().any(|affected| affected == identity.as_str())
+    }
+
+    fn new(row: Row, read: &str, next: &str) -> Result<Self, Error> {
+        let (
+            seq,
+            at,
+            actor,
+            action,
+            path,
+            node,
+            owner,
+            group_id,
+            previous,
+            new,
+            in_list,
+            patch,
+            affected,
+        ) = row;
+        Ok(Self {
+            cursor: Cursor { read: read.to_owned(), reading: Some((next.to_owned(), seq)) },
+            at: time(at),
+            actor,
+            action,
+            selector: selector(&path)?,
+            node,
+            owner: identity(&path, owner)?,
+            group_id: group_id.and_then(|id| id.parse().ok()),
+            previous: previous.map(ETag::new),
+            new: new.map(ETag::new),
+            in_list: in_list != 0,
+            patch,
+            affected,
+        })
+    }
+}
+
+impl fmt::Display for Cursor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.reading {
+            Some((next, seq)) => write!(f, "{}_{next}_{seq}", self.read),
+            None => f.write_str(&self.read),
+        }
+    }
+}
+
+impl Store {
+    pub async fn log_end(&self) -> Result<Cursor, Error> {
+        let sql = sql!(
+            sqlite: "SELECT CAST(coalesce(max(seq), 0) AS TEXT) FROM sqlite_sequence WHERE name = 'changes'",
+            postgres: "SELECT pg_current_snapshot()::text",
+        );
+        let mut rows: Vec<(String,)> = self.database.fetch(sql, args![]).await?;
+        Ok(Cursor { read: rows.pop().ok_or(sqlx::Error::RowNotFound)?.0, reading: None })
+    }
+
+    /// Some of the records after `cursor`, which moves past them. None means that it is at the end.
+    pub async fn read_log(&self, cursor: &mut Cursor) -> Result<Vec<Record>, Error> {
+        loop {
+            let (next, after) = match &cursor.reading {
+                Some(reading) => reading.clone(),
+                None => (self.log_end().await?.read, 0),
+            };
+            if next == cursor.read {
+                cursor.reading = None;
+                return Ok(Vec::new());
+            }
+            let sql = sql!(
+                sqlite: "SELECT seq, changed_at, actor, action, path, node, owner, group_id, previous_etag,
+                                new_etag, in_list, patch, affected
+                         FROM changes WHERE seq > max(CAST($1 AS INTEGER), $3) AND seq <= CAST($2 AS INTEGER)
+                         ORDER BY seq LIMIT $4",
+                postgres: "SELECT seq, changed_at, actor, action, path, node, owner, group_id, previous_etag,
+                                  new_etag, in_list, patch, affected
+                           FROM changes WHERE seq IN (
+                               SELECT seq FROM changes
+                               WHERE (txid BETWEEN pg_snapshot_xmax($1::pg_snapshot) AND pg_snapshot_xmax($2::pg_snapshot)
+                                      OR txid = ANY (ARRAY(SELECT pg_snapshot_xip($1::pg_snapshot))))
+                               AND pg_visible_in_snapshot(txid, $2::pg_snapshot) AND seq + 0 > $3
+                               ORDER BY seq + 0 LIMIT $4)
+                           ORDER BY seq",
+            );
+            let rows: Vec<Row> =
+                self.database.fetch(sql, args![&*cursor.read, &*next, after, PAGE]).await?;
+            let records = rows.into_iter().map(|row| Record::new(row, &cursor.read, &next));
+            let records = records.collect::<Result<Vec<_>, _>>()?;
+            let was_resumed = cursor.reading.is_some();
+            *cursor = match records.last() {
+                Some(last) if records.len() as i64 == PAGE => last.cursor.clone(),
+                _ => Cursor { read: next, reading: None },
+            };
+            if !records.is_empty() || !was_resumed {
+                return Ok(records);
+            }
+        }
+    }
+
+    /// Reads a cursor that a client kept. `None` if it cannot be one of this database's.
+    pub async fn resume_log(&self, text: &str) -> Result<Option<Cursor>, Error> {
+        let cursor = match text.split('_').collect::<Vec<_>>()[..] {
+            [read] => Some(Cursor { read: read.into(), reading: None }),
+            [read, next, seq] => seq
+                .parse()
+                .ok()
+                .map(|seq| Cursor { read: read.into(), reading: Some((next.into(), seq)) }),
+            _ => None,
+        };
+        let end = self.horizon(&self.log_end().await?.read);
+        let is_past =
+            |snapshot: &str| self.horizon(snapshot).is_some_and(|horizon| Some(horizon) <= end);
+        Ok(cursor.filter(|cursor| {
+            is_past(&cursor.read) && cursor.reading.iter().all(|(next, _)| is_past(next))
+        }))
+    }
+
+    /// How far a snapshot reaches; `None` if it is malformed.
+    fn horizon(&self, snapshot: &str) -> Option<u64> {
+        let number = |text: &str| text.parse::<u64>().ok().filter(|_| !text.starts_with('+'));
+        if matches!(self.database.pools, Pools::Sqlite { .. }) {
+            return number(snapshot);
+        }
+        let [xmin, xmax, running] = snapshot.split(':').collect::<Vec<_>>()[..] else {
+            return None;
+        };
+        let (xmin, xmax) = (number(xmin)?, number(xmax)?);
+        let running: Vec<u64> = running.split_terminator(',').map(number).collect::<Option<_>>()?;
+        let is_ordered = running.is_sorted() && running.iter().all(|id| (xmin..xmax).contains(id));
+        (0 < xmin && xmin <= xmax && is_ordered).then_some(xmax)
+    }
+}

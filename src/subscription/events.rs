@@ -1,0 +1,95 @@
+//! The change log as one caller may see it, from a place that the caller keeps.
+
+use std::sync::Arc;
+
+use tokio::sync::watch;
+
+use super::Hub;
+use crate::service::{Error, Sight};
+use crate::store::{Cursor, Record};
+use crate::usage::{Access, Address, Caller};
+
+pub struct Events {
+    hub: Arc<Hub>,
+    pub cursor: Cursor,
+    advanced: watch::Receiver<()>,
+}
+
+pub struct Event {
+    pub record: Record,
+    /// `None` if the document is gone, or the caller may see it no longer.
+    pub sight: Option<Sight>,
+    /// Whether the caller may know who changed which node.
+    pub in_full: bool,
+}
+
+impl Events {
+    /// Starts after the event whose ID is `last`, or else from now.
+    pub async fn new(hub: Arc<Hub>, last: Option<&str>) -> Result<Self, Error> {
+        let advanced = hub.advanced.subscribe();
+        hub.listening.notify_one();
+        let store = &hub.service.store;
+        let cursor = match last {
+            None => store.log_end().await?,
+            Some(id) => store.resume_log(id).await?.ok_or_else(|| {
+                Error::Malformed(
+                    "Last-Event-ID is not from this log; read afresh and start without it".into(),
+                )
+            })?,
+        };
+        Ok(Self { hub, cursor, advanced })
+    }
+
+    /// Waits until there may be more to read.
+    pub async fn changed(&mut self) {
+        _ = self.advanced.changed().await;
+    }
+
+    /// The next events; `None` at the end of the log.
+    pub async fn read(&mut self, caller: &Caller) -> Result<Option<Vec<Event>>, Error> {
+        self.advanced.mark_unchanged();
+        let records = self.hub.service.store.read_log(&mut self.cursor).await?;
+        let is_end = records.is_empty();
+        let mut events = Vec::new();
+        for record in records {
+            events.extend(self.filter(caller, record).await?);
+        }
+        Ok((!is_end).then_some(events))
+    }
+
+    async fn filter(&self, caller: &Caller, record: Record) -> Result<Option<Event>, Error> {
+        let service = &self.hub.service;
+        let address = record
+            .group_id
+            .clone()
+            .map_or_else(|| Address::Path(record.selector.clone()), Address::GroupId);
+        let Some(target) = service.stored(caller, &record.selector, address) else {
+            return Ok(None);
+        };
+        if target.usage.access(caller, record.owner.as_ref()) >= Access::Read {
+            let sight = record.new.as_ref().map(|_| Sight::Privileged);
+            return Ok(Some(Event { record, sight, in_full: true }));
+        }
+        if record.group_id.is_none() {
+            return Ok(None);
+        }
+        let sight = match service.sight(caller, &target).await {
+            // The ID may since have gone to another group.
+            Ok((version, sight)) => {
+                Some(sight).filter(|_| record.new.is_some() && version.selector == record.selector)
+            }
+            Err(Error::NotFound(_) | Error::Forbidden(_)) => None,
+            Err(error) => return Err(error),
+        };
+        let had_access = async || {
+            let constituents = Vec::from_iter(record.affected().filter_map(|id| id.parse().ok()));
+            Ok::<_, Error>(
+                record.action == "ungroup"
+                    && record.new.is_none()
+                    && service.store.is_member_of_any(&caller.identity, &constituents).await?,
+            )
+        };
+        let is_told = sight.is_some() || record.affects(&caller.identity) || had_access().await?;
+        Ok(is_told.then_some(Event { record, sight, in_full: false }))
+    }
+}

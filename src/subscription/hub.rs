@@ -1,0 +1,200 @@
+//! Follows the change log, and marks the subscriptions that each change may concern.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use quick_cache::sync::Cache;
+use tokio::sync::{Notify, watch};
+
+use super::resource::Touched;
+use crate::service::Service;
+use crate::store::{self, Cursor, Record};
+use crate::sync::lock;
+use crate::xcap::ETag;
+
+/// How often the log is read for other nodes' commits, with and without anyone listening. Our own
+/// are read at once. Polling needs no `NOTIFY`, which would make PostgreSQL commit one at a time.
+const POLL: Duration = Duration::from_millis(20);
+const IDLE_POLL: Duration = Duration::from_secs(1);
+
+/// A subscription with more stale documents than this looks at everything again instead.
+const MAX_STALE: usize = 128;
+
+const PATCHES_KEPT: usize = 2048;
+
+pub struct Hub {
+    pub service: Arc<Service>,
+    /// By key, and then by the inbox's address.
+    inboxes: Mutex<HashMap<String, BTreeMap<usize, Arc<Inbox>>>>,
+    /// Recent changes that have a patch, by the ETag that they start from.
+    patches: Cache<ETag, Arc<Record>>,
+    pub(super) advanced: watch::Sender<()>,
+    /// Counts the times that the log has been read to its end.
+    rounds: watch::Sender<u64>,
+    pub(super) listening: Notify,
+}
+
+/// Where a subscription learns that it is stale. It does not grow past [`MAX_STALE`].
+#[derive(Default)]
+pub struct Inbox {
+    stale: Mutex<Stale>,
+    pub wake: Notify,
+}
+
+#[derive(Default)]
+pub enum Stale {
+    #[default]
+    Nothing,
+    Documents(Vec<Arc<Touched>>),
+    Everything,
+}
+
+impl Hub {
+    pub async fn start(service: Arc<Service>) -> Result<Arc<Self>, store::Error> {
+        let cursor = service.store.log_end().await?;
+        let hub = Arc::new(Self {
+            service,
+            inboxes: Mutex::default(),
+            patches: Cache::new(PATCHES_KEPT),
+            advanced: watch::Sender::new(()),
+            rounds: watch::Sender::new(0),
+            listening: Notify::new(),
+        });
+        tokio::spawn(hub.clone().follow(cursor));
+        Ok(hub)
+    }
+
+    pub(super) fn register(&self, keys: impl Iterator<Item = String>, inbox: &Arc<Inbox>) {
+        let mut inboxes = lock(&self.inboxes);
+        if inboxes.is_empty() {
+            self.listening.notify_one();
+        }
+        for key in keys {
+            inboxes.entry(key).or_default().insert(Arc::as_ptr(inbox).addr(), inbox.clone());
+        }
+    }
+
+    pub(super) fn unregister(&self, keys: impl Iterator<Item = String>, inbox: &Arc<Inbox>) {
+        let mut inboxes = lock(&self.inboxes);
+        for key in keys {
+            let Some(sharing) = inboxes.get_mut(&key) else { continue };
+            sharing.remove(&Arc::as_ptr(inbox).addr());
+            if sharing.is_empty() {
+                inboxes.remove(&key);
+            }
+        }
+    }
+
+    pub(super) fn patch_from(&self, etag: &ETag) -> Option<Arc<Record>> {
+        self.patches.get(etag)
+    }
+
+    /// Waits, briefly, until all that is committed by now has been read.
+    pub(super) async fn caught_up(&self) {
+        let mut rounds = self.rounds.subscribe();
+        // The round under way may have begun too early.
+        let wanted = *rounds.borrow() + 2;
+        let waiting = async {
+            while *rounds.borrow_and_update() < wanted {
+                self.listening.notify_one();
+                _ = rounds.changed().await;
+            }
+        };
+        _ = tokio::time::timeout(IDLE_POLL, waiting).await;
+    }
+
+    fn is_idle(&self) -> bool {
+        self.advanced.receiver_count() == 0 && lock(&self.inboxes).is_empty()
+    }
+
+    async fn follow(self: Arc<Self>, mut cursor: Cursor) {
+        loop {
+            let outcome = self.catch_up(&mut cursor).await;
+            if let Err(error) = &outcome {
+                tracing::warn!("cannot read the change log: {error}");
+            }
+            self.rounds.send_modify(|rounds| *rounds += 1);
+            let is_resting = outcome.is_err() || self.is_idle();
+            tokio::select! {
+                () = tokio::time::sleep(if is_resting { IDLE_POLL } else { POLL }) => {}
+                () = self.service.store.committed(), if !is_resting => {}
+                () = self.listening.notified() => {}
+            }
+        }
+    }
+
+    async fn catch_up(&self, cursor: &mut Cursor) -> Result<(), store::Error> {
+        let store = &self.service.store;
+        if self.is_idle() {
+            // Whoever starts listening after this reads a state that is at least as new.
+            let end = store.log_end().await?;
+            if self.is_idle() {
+                *cursor = end;
+                return Ok(());
+            }
+        }
+        loop {
+            let mut next = cursor.clone();
+            let records = store.read_log(&mut next).await?;
+            // A member of a constituent may read its temporary groups.
+            let reshuffled = records.iter().filter(|record| record.affected().next().is_some());
+            let reshuffled =
+                Vec::from_iter(reshuffled.filter_map(|record| record.group_id.clone()));
+            let temporary = store.temporary_groups_of(&reshuffled).await?;
+            *cursor = next;
+            if records.is_empty() {
+                return Ok(());
+            }
+            let mut touched = Vec::from_iter(
+                temporary.into_iter().map(|l| Touched::new(l.selector, l.owner, l.group_id)),
+            );
+            for record in records {
+                touched.push(Touched::new(
+                    record.selector.clone(),
+                    record.owner.clone(),
+                    record.group_id.clone(),
+                ));
+                if let (Some(previous), Some(_)) = (record.previous.clone(), &record.patch) {
+                    self.patches.insert(previous, Arc::new(record));
+                }
+            }
+            self.mark(touched);
+            self.advanced.send_replace(());
+        }
+    }
+
+    fn mark(&self, mut touched: Vec<Touched>) {
+        touched.sort_unstable_by(|a, b| a.keys.cmp(&b.keys));
+        touched.dedup_by(|a, b| a.keys == b.keys);
+        let inboxes = lock(&self.inboxes);
+        for document in touched.into_iter().map(Arc::new) {
+            for sharing in document.keys.iter().filter_map(|key| inboxes.get(key)) {
+                sharing.values().for_each(|inbox| inbox.mark(&document));
+            }
+        }
+    }
+}
+
+impl Inbox {
+    pub fn is_stale(&self) -> bool {
+        !matches!(*lock(&self.stale), Stale::Nothing)
+    }
+
+    pub(super) fn replace(&self, stale: Stale) -> Stale {
+        std::mem::replace(&mut lock(&self.stale), stale)
+    }
+
+    fn mark(&self, document: &Arc<Touched>) {
+        let mut stale = lock(&self.stale);
+        match &mut *stale {
+            Stale::Nothing => {
+                *stale = Stale::Documents(vec![document.clone()]);
+                self.wake.notify_one();
+            }
+            Stale::Documents(known) if known.iter().any(|other| other.keys == document.keys) => {}
+            Stale::Documents(known) if known.len() < MAX_STALE => known.push(document.clone()),
+            _ => *stale = Stale::Everything,
+        }
+    }
+}

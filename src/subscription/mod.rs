@@ -1,0 +1,18 @@
+//! Who hears of which change (RFC 5875), apart from how it is delivered.
+//!
+//! A subscription keeps no queue. It remembers what it last told; the change log only marks it as
+//! stale; and a report is the difference between what was told and what the subscriber may see now.
+
+mod diff;
+mod events;
+mod hub;
+mod lifecycle;
+mod resource;
+mod watch;
+
+pub use diff::MIME_TYPE;
+pub use events::{Event, Events};
+pub use hub::{Hub, Inbox};
+pub use lifecycle::{Due, Lifecycle};
+pub use resource::Resource;
+pub use watch::{Request, Watch};

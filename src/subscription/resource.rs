@@ -1,0 +1,135 @@
+//! What a URI in a subscription stands for, and the keys that match changes to it.
+
+use crate::group::GroupId;
+use crate::group::names::GROUPS_AUID;
+use crate::service::{Error, Service, Target};
+use crate::usage::{Address, Caller, Source};
+use crate::xcap::{DocumentSelector, Identity, NodeKind, XcapUri, encode_segment};
+use crate::xml::syntax::excerpt;
+
+pub enum Resource {
+    /// A document, element or attribute. `sel` is the URI exactly as it was subscribed.
+    Single { sel: String, target: Box<Target> },
+    /// The documents whose path starts with `prefix`.
+    Collection { prefix: String },
+    /// All groups, named by their IDs.
+    GroupsById,
+}
+
+/// A document that has changed.
+pub struct Touched {
+    pub selector: DocumentSelector,
+    pub group_id: Option<GroupId>,
+    pub keys: Vec<String>,
+}
+
+impl Resource {
+    /// `None` for what can never exist, or never be seen with this token. That is no error
+    /// (RFC 5875 4.7). `root` is the absolute URI of the XCAP root.
+    pub fn parse(
+        service: &Service,
+        caller: &Caller,
+        root: &str,
+        uri: &str,
+    ) -> Result<Option<Self>, Error> {
+        let malformed = |why: &str| Error::Malformed(format!("{}: {why}", excerpt(uri)));
+        let (path, query) = uri.split_once('?').unwrap_or((uri, ""));
+        let Some(path) = below(root, path) else { return Ok(None) };
+        if path.is_empty() || (path.ends_with('/') && !path.contains("~~")) {
+            return Ok(Self::collection(path.trim_start_matches('/')));
+        }
+        let target = XcapUri::parse(path, query)
+            .map_err(Error::from)
+            .and_then(|parsed| service.resolve(caller, root.into(), parsed));
+        match target {
+            Ok(target)
+                if target.node.as_ref().is_some_and(|node| node.kind() == NodeKind::Namespaces) =>
+            {
+                Err(malformed("namespace bindings cannot be subscribed to"))
+            }
+            Ok(target) => Ok(Some(Self::Single { sel: uri.to_owned(), target: Box::new(target) })),
+            Err(Error::Malformed(why)) => Err(malformed(&why)),
+            Err(_) => Ok(None),
+        }
+    }
+
+    fn collection(path: &str) -> Option<Self> {
+        match path.split_terminator('/').collect::<Vec<_>>()[..] {
+            [GROUPS_AUID, "global"] | [GROUPS_AUID, "global", "byGroupID" | "byGroup"] => {
+                Some(Self::GroupsById)
+            }
+            [] | [_] | [_, "users" | "global"] => {
+                Some(Self::Collection { prefix: path.to_owned() })
+            }
+            [_, "users", _] => {
+                let prefix = XcapUri::parse(&format!("{path}any"), "").ok()?.document.directory();
+                Some(Self::Collection { prefix })
+            }
+            _ => None,
+        }
+    }
+
+    /// A change concerns this resource if the key is among its [`Touched::keys`].
+    pub fn key(&self) -> Option<String> {
+        match self {
+            Self::Collection { prefix } => Some(prefix.clone()),
+            Self::GroupsById => Some(format!("{GROUPS_AUID}/")),
+            Self::Single { target, .. } => match &target.source {
+                Source::Stored(address) | Source::LookUp(Some(address)) => {
+                    Some(address.to_string())
+                }
+                Source::Generated => target.document.xui().map(home),
+                Source::LookUp(None) => None,
+            },
+        }
+    }
+
+    /// How a collection names one of its documents.
+    pub fn sel_for(
+        &self,
+        selector: &DocumentSelector,
+        id: Option<&GroupId>,
+    ) -> Option<(String, Address)> {
+        match self {
+            Self::GroupsById => {
+                let sel =
+                    format!("{GROUPS_AUID}/global/byGroupID/{}", encode_segment(id?.as_str()));
+                Some((sel, Address::GroupId(id?.clone())))
+            }
+            _ => Some((selector.to_string(), Address::Path(selector.clone()))),
+        }
+    }
+}
+
+impl Touched {
+    pub fn new(
+        selector: DocumentSelector,
+        owner: Option<Identity>,
+        group_id: Option<GroupId>,
+    ) -> Self {
+        let path = selector.to_string();
+        let mut keys = vec![path.clone(), String::new()];
+        keys.extend(path.match_indices('/').map(|(at, _)| path[..=at].to_owned()));
+        keys.extend(group_id.as_ref().map(GroupId::to_string));
+        keys.extend(selector.xui().into_iter().chain(&owner).map(home));
+        Self { selector, group_id, keys }
+    }
+}
+
+/// The key of what is generated from a user's documents.
+fn home(user: &Identity) -> String {
+    format!("home {user}")
+}
+
+/// The part of a path below the root. Any host will do, since we cannot know all our names.
+fn below<'a>(root: &str, path: &'a str) -> Option<&'a str> {
+    let absolute_path = |uri: &str| {
+        let (scheme, rest) = uri.split_once("://")?;
+        let is_http = scheme.eq_ignore_ascii_case("http") || scheme.eq_ignore_ascii_case("https");
+        is_http.then(|| uri.len() - rest.len() + rest.find('/').unwrap_or(rest.len()))
+    };
+    match absolute_path(path).or(path.starts_with('/').then_some(0)) {
+        Some(start) => path[start..].strip_prefix(&root[absolute_path(root)?..])?.strip_prefix('/'),
+        None => Some(path),
+    }
+}

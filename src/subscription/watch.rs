@@ -1,0 +1,294 @@
+//! One subscription's resources, and what its subscriber has been told of them.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use futures_util::future::try_join_all;
+use sha2::{Digest, Sha256};
+
+use super::Resource;
+use super::diff::Diff;
+use super::hub::{Hub, Inbox, Stale};
+use crate::group::GroupId;
+use crate::service::{Error, Sight, Target};
+use crate::store::Record;
+use crate::usage::{Access, Caller};
+use crate::xcap::{DocumentSelector, ETag, NodeKind};
+
+/// Once a report is this long, it has no more patches or element contents, only the news.
+const DETAIL_LIMIT: usize = 48 * 1024;
+
+/// What a SUBSCRIBE asks for.
+#[derive(Default)]
+pub struct Request {
+    pub resources: Vec<Resource>,
+    /// The absolute URI of the XCAP root.
+    pub root: String,
+    pub max_documents: usize,
+}
+
+pub struct Watch {
+    hub: Arc<Hub>,
+    inbox: Arc<Inbox>,
+    request: Request,
+    /// By `sel`, in order.
+    told: Vec<(String, State)>,
+}
+
+#[derive(Clone, PartialEq)]
+enum State {
+    Document(ETag, Sight),
+    Node(NodeKind, [u8; 32]),
+}
+
+/// A state, and for a node its content as XML.
+type Found = Option<(State, String)>;
+
+impl Watch {
+    pub fn new(hub: Arc<Hub>, inbox: Arc<Inbox>) -> Self {
+        Self { hub, inbox, request: Request::default(), told: Vec::new() }
+    }
+
+    /// Changes are noted from now on, so none can slip in ahead of the next [`Self::state`].
+    pub fn change(&mut self, request: Request) {
+        self.hub.unregister(self.request.resources.iter().filter_map(Resource::key), &self.inbox);
+        self.hub.register(request.resources.iter().filter_map(Resource::key), &self.inbox);
+        self.request = request;
+    }
+
+    /// All that the caller may see, as if nothing had been told yet.
+    pub async fn state(&mut self, caller: &Caller) -> Result<String, Error> {
+        self.told.clear();
+        self.inbox.replace(Stale::Everything);
+        Ok(self.diff(caller, false).await?.finish(&self.request.root))
+    }
+
+    /// What has changed since the last report, if the caller may see any of it.
+    pub async fn changes(
+        &mut self,
+        caller: &Caller,
+        patching: bool,
+    ) -> Result<Option<String>, Error> {
+        let diff = self.diff(caller, patching).await?;
+        Ok((diff.len() > 0).then(|| diff.finish(&self.request.root)))
+    }
+
+    async fn diff(&mut self, caller: &Caller, patching: bool) -> Result<Diff, Error> {
+        let stale = self.inbox.replace(Stale::Nothing);
+        let found = self
+            .observe(caller, &stale)
+            .await
+            .inspect_err(|_| _ = self.inbox.replace(Stale::Everything))?;
+        if patching {
+            // A document may be a step ahead of the log's reader, who has the patches.
+            self.hub.caught_up().await;
+        }
+        let mut diff = Diff::default();
+        for (sel, found) in found {
+            let place = self.told.binary_search_by(|(told, _)| told.cmp(&sel));
+            let before = place.ok().map(|index| &self.told[index].1);
+            let after = self.describe(&mut diff, &sel, before, found, patching.then_some(caller));
+            match (place, after) {
+                (Ok(index), Some(state)) => self.told[index].1 = state,
+                (Ok(index), None) => _ = self.told.remove(index),
+                (Err(index), Some(state)) => self.told.insert(index, (sel, state)),
+                (Err(_), None) => {}
+            }
+        }
+        if self.told.len() > self.request.max_documents {
+            return Err(self.too_many());
+        }
+        Ok(diff)
+    }
+
+    /// Adds the step from `before` to `found` to `diff`, and returns what is then known.
+    fn describe(
+        &self,
+        diff: &mut Diff,
+        sel: &str,
+        before: Option<&State>,
+        found: Found,
+        patching: Option<&Caller>,
+    ) -> Option<State> {
+        let (after, content) = found.unzip();
+        match (before, &after) {
+            (Some(State::Document(old, was)), Some(State::Document(new, is))) if old != new => {
+                let chain =
+                    patching.map(|caller| self.chain(caller, (old, *was), (new, *is), diff.len()));
+                for record in chain.iter().flatten() {
+                    diff.document(
+                        sel,
+                        record.previous.as_ref(),
+                        record.new.as_ref(),
+                        record.patch.as_deref().unwrap_or_default(),
+                    );
+                }
+                if chain.is_none_or(|chain| chain.is_empty()) {
+                    diff.document(sel, Some(old), Some(new), "");
+                }
+            }
+            (Some(State::Document(..)), Some(State::Document(..))) | (None, None) => {}
+            (_, Some(State::Document(new, _))) => diff.document(sel, None, Some(new), ""),
+            (Some(State::Document(old, _)), None) => diff.document(sel, Some(old), None, ""),
+            (_, Some(State::Node(..))) if before == after.as_ref() => {}
+            (_, Some(State::Node(kind, _))) => {
+                let fits = |content: &String| {
+                    *kind == NodeKind::Attribute || diff.len() + content.len() <= DETAIL_LIMIT
+                };
+                diff.node(sel, *kind, Some(&content.filter(fits).unwrap_or_default()));
+            }
+            (Some(State::Node(kind, _)), None) => diff.node(sel, *kind, None),
+        }
+        after
+    }
+
+    /// The patches that lead from one version to another. Empty unless the caller was entitled to
+    /// the whole of every version on the way.
+    fn chain(
+        &self,
+        caller: &Caller,
+        from: (&ETag, Sight),
+        to: (&ETag, Sight),
+        mut length: usize,
+    ) -> Vec<Arc<Record>> {
+        let mut chain: Vec<Arc<Record>> = Vec::new();
+        while chain.last().and_then(|last| last.new.as_ref()) != Some(to.0) {
+            let reached = chain.last().and_then(|last| last.new.as_ref()).unwrap_or(from.0);
+            let Some(record) = self.hub.patch_from(reached).filter(|_| length <= DETAIL_LIMIT)
+            else {
+                return Vec::new();
+            };
+            length += 256 + record.patch.as_ref().map_or(0, String::len);
+            chain.push(record);
+        }
+        // With the rules and the caller's own entry untouched, its rights cannot have changed.
+        let is_neutral = |record: &Arc<Record>| record.in_list && !record.affects(&caller.identity);
+        let is_entitled = match from.1.min(to.1) {
+            Sight::Privileged => true,
+            Sight::Whole => chain.len() == 1 || chain.iter().all(is_neutral),
+            Sight::Part => false,
+        };
+        if is_entitled { chain } else { Vec::new() }
+    }
+
+    /// The present state of whatever may have changed, by `sel`.
+    async fn observe(
+        &self,
+        caller: &Caller,
+        stale: &Stale,
+    ) -> Result<BTreeMap<String, Found>, Error> {
+        let mut found = BTreeMap::new();
+        let touched = match stale {
+            Stale::Nothing => return Ok(found),
+            Stale::Documents(touched) => Some(touched),
+            Stale::Everything => {
+                found.extend(self.told.iter().map(|(sel, _)| (sel.clone(), None)));
+                None
+            }
+        };
+        let mut questions = Vec::new();
+        for resource in &self.request.resources {
+            let key = resource.key();
+            let concerning = touched.map(|all| {
+                all.iter().filter(|t| key.as_ref().is_some_and(|key| t.keys.contains(key)))
+            });
+            match (resource, concerning) {
+                (Resource::Single { sel, target }, concerning) => {
+                    if concerning.is_none_or(|mut touched| touched.next().is_some()) {
+                        questions.push((sel.clone(), Target::clone(target)));
+                    }
+                }
+                (_, Some(touched)) => {
+                    questions.extend(touched.filter_map(|t| {
+                        self.member(caller, resource, &t.selector, t.group_id.as_ref())
+                    }));
+                }
+                (_, None) => self.list(caller, resource, &mut found, &mut questions).await?,
+            }
+        }
+        for batch in questions.chunks(64) {
+            let answers =
+                try_join_all(batch.iter().map(|(_, target)| self.look(caller, target))).await?;
+            found.extend(batch.iter().map(|(sel, _)| sel.clone()).zip(answers));
+        }
+        Ok(found)
+    }
+
+    /// Goes through a whole collection. Only a document that decides its own access is loaded.
+    async fn list(
+        &self,
+        caller: &Caller,
+        collection: &Resource,
+        found: &mut BTreeMap<String, Found>,
+        questions: &mut Vec<(String, Target)>,
+    ) -> Result<(), Error> {
+        let prefix = collection.key().unwrap_or_default();
+        let user = caller.role.is_none().then_some(&caller.identity);
+        let listing = self
+            .hub
+            .service
+            .store
+            .list_under(&prefix, user, self.request.max_documents + 1)
+            .await?;
+        if listing.len() + found.len().saturating_sub(self.told.len()) + questions.len()
+            > self.request.max_documents
+        {
+            return Err(self.too_many());
+        }
+        for listed in listing {
+            let Some((sel, target)) =
+                self.member(caller, collection, &listed.selector, listed.group_id.as_ref())
+            else {
+                continue;
+            };
+            if target.usage.access(caller, listed.owner.as_ref()) >= Access::Read {
+                found.insert(
+                    sel,
+                    Some((State::Document(listed.etag, Sight::Privileged), String::new())),
+                );
+            } else {
+                questions.push((sel, target));
+            }
+        }
+        Ok(())
+    }
+
+    fn member(
+        &self,
+        caller: &Caller,
+        collection: &Resource,
+        selector: &DocumentSelector,
+        id: Option<&GroupId>,
+    ) -> Option<(String, Target)> {
+        let (sel, address) = collection.sel_for(selector, id)?;
+        Some((sel, self.hub.service.stored(caller, selector, address)?))
+    }
+
+    async fn look(&self, caller: &Caller, target: &Target) -> Result<Found, Error> {
+        let service = &self.hub.service;
+        let found = match &target.node {
+            None => service.sight(caller, target).await.map(|(version, sight)| {
+                (State::Document(version.etag.clone(), sight), String::new())
+            }),
+            Some(node) => service.quote(caller, target).await.map(|content| {
+                (State::Node(node.kind(), Sha256::digest(&content).into()), content)
+            }),
+        };
+        match found {
+            Ok(found) => Ok(Some(found)),
+            Err(Error::NotFound(_) | Error::Forbidden(_)) => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    fn too_many(&self) -> Error {
+        let max = self.request.max_documents;
+        Error::Forbidden(format!("it covers more than {max} documents (subscriptions.documents)"))
+    }
+}
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        self.hub.unregister(self.request.resources.iter().filter_map(Resource::key), &self.inbox);
+    }
+}

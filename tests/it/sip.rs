@@ -1,0 +1,497 @@
+//! SIP itself: dialogs, transports, refusals, and what happens when a node goes.
+
+use std::process::{Command, Stdio};
+use std::sync::Arc;
+
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+use crate::subscriptions::{SIP, step};
+use crate::support::fixtures::*;
+use crate::support::{Authority, Backend, Gms, Radio, Running, Site, eventually, free_port, text};
+
+on_both_stores!(
+    a_subscription_is_refreshed_changed_and_ended,
+    a_fetch_gets_one_report_and_an_expiry_a_last_word,
+    a_retransmission_makes_no_second_subscription,
+    a_failed_notify_ends_the_subscription,
+    bad_requests_are_refused_with_their_cause,
+    nothing_goes_to_the_contact_of_an_unauthenticated_request,
+    a_trusted_proxy_asserts_servers_and_passes_on_clients,
+    the_number_of_subscriptions_and_uris_is_limited,
+    a_large_notify_goes_by_tcp_if_it_can,
+    routes_rport_and_the_advertised_address_are_honoured,
+    tcp_and_tls_carry_the_whole_dialog,
+    subscribers_of_a_lost_node_are_told_to_subscribe_again,
+);
+on_both_stores!(needs "sipp": sipp_subscribes_over_udp_and_tcp);
+on_both_stores!(needs "sipp and Kamailio": sipp_subscribes_through_kamailio);
+
+async fn a_subscription_is_refreshed_changed_and_ended(backend: Backend) {
+    let gms = Gms::with(backend, SIP).await;
+    let owner = gms.owner();
+    let (north, south) = (owner.create("north", &[]).await, owner.create("south", &[]).await);
+    let mut radio = Radio::new(&gms, OWNER)
+        .await
+        .with("Event", "xcap-diff ; id=7")
+        .with("Expires", "4294967295");
+    assert!(
+        radio.ask(&[&by_id("north")]).await.is(200).header("Expires").parse::<u32>().unwrap()
+            <= 86_400
+    );
+    assert_eq!(radio.notified().await.header("Event"), "xcap-diff;id=7");
+
+    // No token, and no body.
+    (radio.token, radio.headers[1].1) = (None, "600".into());
+    let refreshed = radio.subscribe(&[]).await;
+    assert_eq!(refreshed.state(), "active;expires=600");
+    assert_eq!(refreshed.documents(), [step(&by_id("north"), None, Some(&north))]);
+
+    assert_eq!(
+        radio.subscribe(&[&by_id("south")]).await.documents(),
+        [step(&by_id("south"), None, Some(&south))]
+    );
+    owner.add("north", "a").await.is(201);
+    let edited = owner.add("south", "a").await;
+    assert_eq!(
+        radio.notified().await.documents(),
+        [step(&by_id("south"), Some(&south), Some(&edited))]
+    );
+
+    radio.token = Some(gms.succeed(&["token", ADMIN]));
+    radio.ask(&[]).await.is(403);
+    (radio.token, radio.cseq) = (None, 0);
+    radio.set("Via", format!("SIP/2.0/UDP {};branch=z9hG4bKanother", radio.address));
+    radio.ask(&[]).await.is(500);
+    radio.cseq = 10;
+    radio.set("Expires", "0");
+    let last = radio.subscribe(&[]).await;
+    assert_eq!((last.state(), last.documents().len()), ("terminated;reason=timeout", 1));
+    radio.ask(&[]).await.is(481);
+}
+
+async fn a_fetch_gets_one_report_and_an_expiry_a_last_word(backend: Backend) {
+    let gms = Gms::with(backend, SIP).await;
+    let fetched = Radio::new(&gms, OWNER).await.with("Expires", "0").subscribe(&[CAPS]).await;
+    assert_eq!((fetched.state(), fetched.documents().len()), ("terminated;reason=timeout", 1));
+
+    let mut radio = Radio::new(&gms, OWNER).await.with("Expires", "2");
+    assert!(radio.subscribe(&[CAPS]).await.state().starts_with("active"));
+    assert_eq!(radio.notified().await.state(), "terminated;reason=timeout");
+    radio.ask(&[]).await.is(481);
+}
+
+async fn a_retransmission_makes_no_second_subscription(backend: Backend) {
+    let site = Site::new(backend, SIP).await;
+    let (gms, other) = (site.start().await, site.start().await);
+    let mut radio = Radio::new(&gms, OWNER).await;
+    let accepted = radio.ask(&[&path("north")]).await.is(200);
+    assert_eq!(radio.repeat().await.head, accepted.head);
+    radio.notified().await;
+
+    let mut astray = Radio::new(&other, OWNER).await.over_tcp(&other).await;
+    astray.last_request = radio.last_request.clone();
+    astray.repeat().await.is(482);
+    gms.owner().create("north", &[]).await;
+    assert_eq!(radio.notified().await.cseq(), 2);
+    let count = sqlx::query_scalar::<_, i64>("SELECT count(*) FROM dialogs");
+    assert_eq!(count.fetch_one(&mut gms.sql().await).await.unwrap(), 1);
+}
+
+async fn a_failed_notify_ends_the_subscription(backend: Backend) {
+    let gms = Gms::with(backend, SIP).await;
+    let mut gone = Radio::new(&gms, OWNER).await;
+    gone.ask(&[CAPS]).await.is(200);
+    gone.next().await.answer(481);
+    eventually("it is dropped", async || gms.log().contains("a subscriber is gone")).await;
+    gone.ask(&[]).await.is(481);
+
+    // After another error the subscriber may still be there, but has missed a report.
+    let mut troubled = Radio::new(&gms, OWNER).await;
+    troubled.ask(&[CAPS]).await.is(200);
+    troubled.next().await.answer(500);
+    assert_eq!(troubled.notified().await.state(), "terminated;reason=deactivated");
+}
+
+async fn bad_requests_are_refused_with_their_cause(backend: Backend) {
+    let gms = Gms::with(backend, SIP).await;
+    for (name, value, status, cause) in [
+        ("Event", "presence", 489, "xcap-diff"),
+        ("Event", "", 489, "xcap-diff"),
+        ("Accept", "application/pidf+xml, text/*", 406, "xcap-diff+xml"),
+        ("Accept", "application/xcap-diff+xml;q=0", 406, "xcap-diff+xml"),
+        ("Accept", "text/plain, Application/*", 200, ""),
+        ("Expires", "soon", 400, "Expires"),
+        ("Contact", "", 400, "Contact"),
+        ("Content-Type", "text/plain", 415, "resource-lists"),
+        ("Content-Type", "multipart/mixed", 400, "boundary"),
+        ("Content-Type", "Multipart/Mixed; boundary=\"=b\"", 200, ""),
+        ("Require", "sec-agree", 420, "extension"),
+        ("To", "<sip:gms@police.example>;tag=unknown", 481, "no such"),
+    ] {
+        let response =
+            Radio::new(&gms, OWNER).await.with(name, value).ask(&[CAPS]).await.is(status);
+        assert!(response.header("Warning").contains(cause), "{}", response.head);
+        assert!(status != 489 || response.header("Allow-Events") == "xcap-diff");
+    }
+
+    let mut radio = Radio::new(&gms, OWNER).await;
+    for uris in
+        [&[][..], &["a<b"], &[&node("north", "namespace::*")], &[&node("north", "unbound:a")]]
+    {
+        radio.ask(uris).await.is(400);
+    }
+    radio.request("SUBSCRIBE", LISTS_TYPE, "<html/>").await.is(400);
+    radio.request("INVITE", "", "").await.is(405);
+    for garbage in [
+        "",
+        "\r\n\r\n",
+        "é\r\n\r\n",
+        "SUBSCRIBE sip:[ SIP/2.0\r\nVia: ;;\r\n\r\n",
+        "SIP/2.0 200\r\n\r\n",
+    ] {
+        radio.send(garbage);
+    }
+    assert_eq!(
+        radio.request("OPTIONS", "", "").await.is(200).header("Allow"),
+        "SUBSCRIBE, OPTIONS"
+    );
+
+    let mut stream = TcpStream::connect(gms.sip_address()).await.unwrap();
+    stream.write_all(b"\r\n\r\n").await.unwrap();
+    assert_eq!(stream.read_u16().await.unwrap().to_be_bytes(), *b"\r\n");
+    stream
+        .write_all(format!("OPTIONS sip:a SIP/2.0\r\nl: {}\r\n\r\n", u64::MAX).as_bytes())
+        .await
+        .unwrap();
+    assert!(stream.read_u8().await.is_err());
+}
+
+async fn nothing_goes_to_the_contact_of_an_unauthenticated_request(backend: Backend) {
+    let site = Site::new(backend, SIP).await;
+    let mut command = site.command(&["--listen", "127.0.0.1:0"]);
+    command.env("GMS_LOG", "trace,rsipstack=trace");
+    let gms = site.start_with(command).await;
+    let bystander = Radio::new(&gms, ADMIN).await;
+    let contact = format!("<sip:bystander@{}>", bystander.address);
+    for token in [None, Some("forged".to_owned())] {
+        let radio =
+            Radio::bound("127.0.0.1", gms.sip_address(), token).await.with("Contact", &contact);
+        let response =
+            radio.with("P-Asserted-Identity", format!("<{OWNER}>")).ask(&[CAPS]).await.is(401);
+        assert!(response.header("WWW-Authenticate").starts_with("Bearer"));
+    }
+
+    let mut radio = Radio::new(&gms, OWNER).await;
+    radio.subscribe(&[CAPS]).await;
+    let token = radio.token.take().unwrap();
+    radio.set("Contact", &contact);
+    radio.subscribe(&[]).await;
+    assert!(bystander.is_undisturbed());
+
+    radio.set("Authorization", format!("Bearer {token}"));
+    radio.ask(&[]).await.is(200);
+    eventually("an authenticated request moves it", async || !bystander.is_undisturbed()).await;
+    assert!(!gms.log().contains(token.rsplit('.').next().unwrap()));
+}
+
+async fn a_trusted_proxy_asserts_servers_and_passes_on_clients(backend: Backend) {
+    let config = format!(
+        "{SIP}[auth]\ntrusted_proxies = ['127.0.0.2']\nservers = ['sip:mcptt@police.example']"
+    );
+    let gms = Gms::with(backend, &config).await;
+    gms.owner().create("north", &[]).await;
+    for (token, visible) in [(None, 1), (Some(gms.succeed(&["token", &uri("stranger")])), 0)] {
+        let proxy = Radio::bound("127.0.0.2", gms.sip_address(), token).await;
+        let mut proxy =
+            proxy.with("P-Asserted-Identity", "<tel:+1>, \"MCPTT\" <sip:mcptt@police.example>");
+        assert_eq!(proxy.subscribe(&[&by_id("north")]).await.documents().len(), visible);
+        proxy.token = None;
+        assert_eq!(proxy.subscribe(&[]).await.documents().len(), visible);
+    }
+}
+
+async fn the_number_of_subscriptions_and_uris_is_limited(backend: Backend) {
+    let site =
+        Site::new(backend, &format!("{SIP}subscriptions.per_identity = 2\nsubscriptions.uris = 2"))
+            .await;
+    let nodes = [site.start().await, site.start().await];
+    let mut first = Radio::new(&nodes[0], OWNER).await;
+    first.ask(&[CAPS, LISTS, &path("north")]).await.is(413);
+    first.subscribe(&[CAPS, LISTS]).await;
+    Radio::new(&nodes[1], OWNER).await.subscribe(&[CAPS]).await;
+    Radio::new(&nodes[1], ADMIN).await.subscribe(&[CAPS]).await;
+    let mut third = Radio::new(&nodes[1], OWNER).await;
+    assert!(third.ask(&[CAPS]).await.is(403).header("Warning").contains("2 subscriptions"));
+    first.with("Expires", "0").subscribe(&[]).await;
+    third.subscribe(&[CAPS]).await;
+}
+
+async fn a_large_notify_goes_by_tcp_if_it_can(backend: Backend) {
+    let gms = Gms::with(backend, SIP).await;
+    let (owner, name) = (gms.owner(), node("north", "mcpttgi:owner"));
+    owner.create("north", &[]).await;
+    let mut radios = [Radio::new(&gms, OWNER).await, Radio::new(&gms, OWNER).await.without_tcp()];
+    for radio in &mut radios {
+        assert_eq!(radio.subscribe(&[&name]).await.protocol, "UDP");
+    }
+    for (length, protocols) in [(1300, ["TCP", "UDP"]), (10, ["UDP", "UDP"])] {
+        owner.put(&name, gi("owner", &"x".repeat(length))).await;
+        for (radio, protocol) in radios.iter_mut().zip(protocols) {
+            let notify = radio.notified().await;
+            assert_eq!((notify.protocol, &notify.header("Via")[8..11]), (protocol, protocol));
+            assert!(notify.body.contains(&"x".repeat(length)));
+        }
+    }
+}
+
+async fn routes_rport_and_the_advertised_address_are_honoured(backend: Backend) {
+    let gms = Gms::with(backend, &format!("{SIP}sip.advertise = 'gms.example:5070'")).await;
+    let natted = Radio::new(&gms, OWNER).await.with("Contact", "<sip:radio@127.0.0.9:9>");
+    let mut natted =
+        natted.with("Via", "SIP/2.0/UDP 127.0.0.9:9;rport;branch=z9hG4bK1;received=127.0.0.8");
+    let response = natted.ask(&[CAPS]).await.is(200);
+    assert!(
+        response
+            .header("Via")
+            .ends_with(&format!("K1;received=127.0.0.1;rport={}", natted.address.port()))
+    );
+    assert_eq!(response.header("Contact"), "<sip:gms@gms.example:5070>");
+    let notify = natted.notified().await;
+    assert!(
+        notify.head.starts_with("NOTIFY sip:radio@127.0.0.9:9 ")
+            && notify.header("Via").contains(" gms.example:5070;")
+    );
+
+    for (parameter, is_loose) in [(";lr", true), (";lr=on", true), ("", false)] {
+        let proxy = Radio::new(&gms, OWNER).await.with("Contact", "<sip:radio@127.0.0.9:9>");
+        let (near, far) = (format!("sip:{}{parameter}", proxy.address), "sip:far.invalid;lr");
+        let mut proxy = proxy.with("Record-Route", format!("<{near}>, <{far}>"));
+        assert_eq!(
+            proxy.ask(&[CAPS]).await.is(200).header("Record-Route"),
+            format!("<{near}>, <{far}>")
+        );
+        let notify = proxy.notified().await;
+        let hops = notify
+            .head
+            .lines()
+            .filter(|line| line.starts_with("NOTIFY") || line.starts_with("Route"));
+        let hops = Vec::from_iter(
+            hops.map(|line| line.split(' ').nth(1).unwrap().trim_matches(['<', '>'])),
+        );
+        let target = "sip:radio@127.0.0.9:9";
+        if is_loose {
+            assert!(
+                hops[0] == target
+                    && hops[1].starts_with(&near[..near.len() - parameter.len() + 3])
+                    && hops[2] == far,
+                "{hops:?}"
+            );
+        } else {
+            assert_eq!(hops, [&near, far, target]);
+        }
+    }
+}
+
+async fn tcp_and_tls_carry_the_whole_dialog(backend: Backend) {
+    let authority = Authority::new();
+    let site = Site::new(
+        backend,
+        &format!("{SIP}sip.tls_listen = '127.0.0.1:0'\n{}client_ca = 'ca.pem'", crate::tls::TLS),
+    )
+    .await;
+    site.write("server.pem", authority.issue("sip:gms@police.example"));
+    site.write("ca.pem", authority.pem());
+    let gms = site.start().await;
+
+    let mut roots = rustls::RootCertStore::empty();
+    roots.add(CertificateDer::from_pem_slice(authority.pem().as_bytes()).unwrap()).unwrap();
+    let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+    let config = rustls::ClientConfig::builder_with_provider(provider.clone())
+        .with_safe_default_protocol_versions()
+        .unwrap();
+    let connector = tokio_rustls::TlsConnector::from(Arc::new(
+        config.with_root_certificates(roots).with_no_client_auth(),
+    ));
+    let port: u16 =
+        gms.log().split("TLS on port ").nth(1).unwrap().lines().next().unwrap().parse().unwrap();
+    let stream = TcpStream::connect(("127.0.0.1", port)).await.unwrap();
+    let stream = connector.connect("127.0.0.1".try_into().unwrap(), stream).await.unwrap();
+
+    // Where the TLS radio can be called back.
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let contact = format!("<sip:radio@{}>", listener.local_addr().unwrap());
+    let mut radios = [
+        Radio::new(&gms, OWNER).await.over_tcp(&gms).await,
+        Radio::new(&gms, OWNER).await.with("Contact", contact).over(stream, "TLS"),
+    ];
+    for (radio, protocol) in radios.iter_mut().zip(["TCP", "TLS"]) {
+        let response = radio.ask(&[CAPS]).await.is(200);
+        assert!(
+            response
+                .header("Contact")
+                .ends_with(&format!(";transport={}>", protocol.to_lowercase()))
+        );
+        assert_eq!(radio.notified().await.protocol, protocol);
+    }
+
+    // With the connections gone, new ones of the same kind are made.
+    let _gms = gms.restart().await;
+    let pem = authority.issue(OWNER);
+    let (certificate, key) =
+        (CertificateDer::from_pem_slice(pem.as_bytes()), PemObject::from_pem_slice(pem.as_bytes()));
+    let config = rustls::ServerConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()
+        .unwrap();
+    let config = config
+        .with_no_client_auth()
+        .with_single_cert(vec![certificate.unwrap()], key.unwrap())
+        .unwrap();
+    let called_back = tokio_rustls::TlsAcceptor::from(Arc::new(config))
+        .accept(listener.accept().await.unwrap().0)
+        .await
+        .unwrap();
+    let [plain, secure] = radios;
+    for (mut radio, protocol) in [(plain, "TCP"), (secure.over(called_back, "TLS"), "TLS")] {
+        let last = radio.notified().await;
+        assert_eq!((last.protocol, last.state()), (protocol, "terminated;reason=deactivated"));
+    }
+}
+
+async fn subscribers_of_a_lost_node_are_told_to_subscribe_again(backend: Backend) {
+    let site = Site::new(backend, &format!("{SIP}subscriptions.node_timeout = '2s'")).await;
+    for (is_orderly, has_partner) in [(true, false), (false, false), (false, true)] {
+        let mut gms = site.start().await;
+        let partner = if has_partner { Some(site.start().await) } else { None };
+        let mut radio = Radio::new(&gms, OWNER).await;
+        radio.subscribe(&[CAPS]).await;
+        radio.subscribe(&[]).await;
+        if is_orderly {
+            gms.terminate()
+        } else {
+            gms.kill()
+        }
+        let survivor = match partner {
+            None if !is_orderly => Some(site.start().await),
+            partner => partner,
+        };
+        // `notified` checks that the CSeq has risen.
+        assert_eq!(radio.notified().await.state(), "terminated;reason=deactivated");
+        assert_eq!(gms.exit_status().await.success(), is_orderly);
+        let mut sql = site.sql().await;
+        let count = || sqlx::query_scalar::<_, i64>("SELECT count(*) FROM dialogs");
+        eventually("the record is gone", async || count().fetch_one(&mut sql).await.unwrap() == 0)
+            .await;
+        drop(survivor);
+    }
+}
+
+/// Runs five calls of the scenario, in which each waits for a change that this then makes.
+async fn run_sipp(gms: &Gms, server: &str, transport: &str) {
+    let (owner, name) = (gms.owner(), format!("g{transport}"));
+    owner.create(&name, &[]).await;
+    let scenario = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/subscribe.sipp.xml");
+    let mut sipp = Command::new("sipp");
+    sipp.args([
+        server,
+        "-sf",
+        scenario,
+        "-t",
+        transport,
+        "-i",
+        "127.0.0.1",
+        "-p",
+        &free_port().to_string(),
+    ]);
+    sipp.args([
+        "-key",
+        "token",
+        &gms.succeed(&["token", OWNER]),
+        "-key",
+        "document",
+        &by_id(&name),
+    ]);
+    sipp.args([
+        "-m",
+        "5",
+        "-r",
+        "50",
+        "-nostdin",
+        "-timeout",
+        "60",
+        "-timeout_error",
+        "-trace_logs",
+        "-log_file",
+        &name,
+    ]);
+    sipp.args([
+        "-ci",
+        "127.0.0.1",
+        "-mi",
+        "127.0.0.1",
+        "-mp",
+        &free_port().to_string(),
+        "-cp",
+        &free_port().to_string(),
+    ]);
+    let mut sipp = Running(
+        sipp.current_dir(gms.path("")).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap(),
+    );
+
+    let log = || text(&std::fs::read(gms.path(&name)).unwrap_or_default());
+    eventually("all have subscribed", async || {
+        assert_eq!(sipp.0.try_wait().unwrap(), None);
+        log().matches("subscribed").count() == 5
+    })
+    .await;
+    let etag = owner.add(&name, "a").await.etag();
+    eventually("sipp is done", async || sipp.0.try_wait().unwrap().is_some()).await;
+    assert!(sipp.0.wait().unwrap().success());
+    assert_eq!(log().matches(&format!("new-etag={etag}")).count(), 5, "{}", log());
+}
+
+async fn sipp_subscribes_over_udp_and_tcp(backend: Backend) {
+    let gms = Gms::with(backend, SIP).await;
+    for transport in ["u1", "t1"] {
+        run_sipp(&gms, &gms.sip_address().to_string(), transport).await;
+    }
+}
+
+async fn sipp_subscribes_through_kamailio(backend: Backend) {
+    let gms = Gms::with(backend, SIP).await;
+    let proxy = format!("127.0.0.1:{}", free_port());
+    let mut kamailio = Command::new("kamailio");
+    kamailio.args([
+        "-DD",
+        "-E",
+        "-n",
+        "1",
+        "-N",
+        "1",
+        "-f",
+        concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/proxy.kamailio.cfg"),
+    ]);
+    kamailio.args([
+        "-l",
+        &format!("udp:{proxy}"),
+        "-l",
+        &format!("tcp:{proxy}"),
+        "-A",
+        &format!("GMS=\"sip:{}\"", gms.sip_address()),
+    ]);
+    kamailio
+        .arg("-Y")
+        .arg(gms.path(""))
+        .stdout(Stdio::null())
+        .stderr(std::fs::File::create(gms.path("proxy")).unwrap());
+    let _kamailio = Running(kamailio.spawn().unwrap());
+    eventually("Kamailio listens", async || TcpStream::connect(&proxy).await.is_ok()).await;
+    for transport in ["u1", "t1"] {
+        run_sipp(&gms, &proxy, transport).await;
+    }
+    assert!(
+        std::fs::read_to_string(gms.path("proxy")).unwrap().matches("routed NOTIFY").count() >= 30
+    );
+}
