@@ -8,6 +8,7 @@ CREATE TABLE documents (
     owner       TEXT COLLATE "C",                  -- the XUI, or the creator under the creation XUI
     group_id    TEXT COLLATE "C" UNIQUE,
     claim       TEXT COLLATE "C",                  -- what no other document may have, if anything
+    name        TEXT,                              -- a group's display name, for searching
     etag        TEXT NOT NULL,
     size        BIGINT NOT NULL,
     modified_at BIGINT NOT NULL,
@@ -56,3 +57,14 @@ CREATE TABLE changes (
 );
 CREATE INDEX changes_by_path ON changes (path, seq);
 CREATE INDEX changes_by_txid ON changes (txid);
+
+-- The highest txid (in SQLite, seq) that has been pruned from the changes.
+CREATE TABLE pruned (through BIGINT PRIMARY KEY);
+INSERT INTO pruned VALUES (0);
+
+-- Every edit compresses its document again, which lz4 does several times as fast as the default.
+DO $$ BEGIN
+    ALTER TABLE documents ALTER body SET COMPRESSION lz4;
+    ALTER TABLE changes ALTER removed SET COMPRESSION lz4, ALTER inserted SET COMPRESSION lz4;
+EXCEPTION WHEN feature_not_supported THEN NULL;
+END $$;

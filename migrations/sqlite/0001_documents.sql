@@ -8,6 +8,7 @@ CREATE TABLE documents (
     owner       TEXT,
     group_id    TEXT UNIQUE,
     claim       TEXT,
+    name        TEXT,
     etag        TEXT NOT NULL,
     size        INTEGER NOT NULL,
     modified_at INTEGER NOT NULL,
@@ -51,3 +52,6 @@ CREATE TABLE changes (
     inserted      BLOB NOT NULL
 ) STRICT;
 CREATE INDEX changes_by_path ON changes (path, seq);
+
+CREATE TABLE pruned (through INTEGER NOT NULL) STRICT;
+INSERT INTO pruned VALUES (0);

@@ -13,9 +13,9 @@ use subtle::ConstantTimeEq;
 use super::fresh::Watched;
 use super::passwords::{self, Entry, hash};
 use super::{Refusal, SetupError, token};
-use crate::config::DigestConfig;
+use crate::config::{DigestAlgorithm, DigestConfig};
 use crate::store::Store;
-use crate::xcap::Identity;
+use crate::usage::{Caller, Proof};
 
 /// A use is remembered this much longer than its nonce lives, for nodes whose clocks differ.
 const CLOCK_SKEW: Duration = Duration::from_secs(300);
@@ -59,7 +59,7 @@ impl Digest {
         header: &str,
         method: &str,
         target: Option<&str>,
-    ) -> Result<Identity, Refusal> {
+    ) -> Result<Caller, Refusal> {
         // curl leaves the quotes of a node selector unescaped.
         let quoted = |uri: &str| format!("uri=\"{uri}\"");
         let raw = target.unwrap_or_default();
@@ -115,7 +115,16 @@ impl Digest {
         if !self.store.use_nonce(&format!("{nonce}:{number}"), until).await? {
             return Err(Refusal::StaleNonce);
         }
-        Ok(entry.identity.clone())
+        let proof = Proof::Password { name, hash: fingerprint(entry) };
+        Ok(Caller { proof, ..Caller::new(entry.identity.clone()) })
+    }
+
+    /// Whether a user who has been verified still has that password and that identity.
+    pub async fn recheck(&self, name: &str, hash: &str) -> Result<(), Refusal> {
+        match self.users.get().await.get(name) {
+            Some(entry) if fingerprint(entry) == hash => Ok(()),
+            _ => Err(Refusal::Other("the password has been changed or deleted")),
+        }
     }
 
     /// `None` for a nonce that no node of ours made.
@@ -126,6 +135,10 @@ impl Digest {
         let issued = token::from_seconds(u64::from_be_bytes(*stamp.first_chunk()?));
         issued.checked_add(self.config.nonce_lifetime)
     }
+}
+
+fn fingerprint(entry: &Entry) -> String {
+    hash(DigestAlgorithm::Sha256, &[entry.identity.as_str(), entry.secret(DigestAlgorithm::Sha256)])
 }
 
 async fn forget_expired_nonces(store: Store) {

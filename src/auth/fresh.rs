@@ -6,25 +6,31 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use tokio::sync::Mutex;
+use tokio::sync::RwLock;
 
 use super::SetupError;
 
 /// A command that waits this long after a change knows that every node obeys it.
 pub const MAX_AGE: Duration = Duration::from_secs(1);
 
-pub struct Fresh<T>(Mutex<(Option<Instant>, T)>);
+pub struct Fresh<T>(RwLock<(Option<Instant>, T)>);
 
 impl<T: Clone> Fresh<T> {
     pub fn new(initial: T) -> Self {
-        Self(Mutex::new((None, initial)))
+        Self(RwLock::new((None, initial)))
     }
 
     /// `reload` gets the previous value. Callers that arrive together share one call of it.
     pub async fn get<F: Future<Output = T>>(&self, reload: impl FnOnce(T) -> F) -> T {
         let arrived = Instant::now();
-        let mut state = self.0.lock().await;
-        if state.0.is_none_or(|loaded| loaded + MAX_AGE <= arrived) {
+        let is_stale = |loaded: Option<Instant>| loaded.is_none_or(|at| at + MAX_AGE <= arrived);
+        if let (loaded, value) = &*self.0.read().await
+            && !is_stale(*loaded)
+        {
+            return value.clone();
+        }
+        let mut state = self.0.write().await;
+        if is_stale(state.0) {
             let started = Instant::now();
             *state = (Some(started), reload(state.1.clone()).await);
         }

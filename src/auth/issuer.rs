@@ -6,9 +6,10 @@ use jsonwebtoken::Validation;
 use serde::Deserialize;
 
 use super::jwks::{Key, KeySource};
+use super::verified::Verified;
 use super::{SetupError, token};
 use crate::config::IssuerConfig;
-use crate::usage::{Caller, Scope, Token};
+use crate::usage::{Caller, Proof, Scope};
 
 /// How far the identity server's clock may run ahead of ours, in seconds.
 const CLOCK_SKEW: u64 = 30;
@@ -17,6 +18,7 @@ pub struct Issuer {
     pub name: String,
     audience: String,
     keys: KeySource,
+    verified: Verified<Vec<Key>, Caller>,
 }
 
 #[derive(Deserialize)]
@@ -39,12 +41,21 @@ enum Scopes {
 impl Issuer {
     pub fn new(config: &IssuerConfig, data_dir: &Path) -> Result<Self, SetupError> {
         let keys = KeySource::new(config, data_dir)?;
-        Ok(Self { name: config.issuer.clone(), audience: config.audience.clone(), keys })
+        Ok(Self {
+            name: config.issuer.clone(),
+            audience: config.audience.clone(),
+            keys,
+            verified: Verified::new(),
+        })
     }
 
     /// Such a token never carries a role.
     pub async fn verify(&self, token: &str) -> Result<Caller, &'static str> {
-        let claims = match self.decode(token, &self.keys.known().await) {
+        let keys = self.keys.known().await;
+        if let Some(caller) = self.verified.get(token, &keys) {
+            return Ok(caller);
+        }
+        let claims = match self.decode(token, &keys) {
             Some(verdict) => verdict,
             None => (self.decode(token, &self.keys.refreshed().await))
                 .unwrap_or(Err("the token is not signed with a key of its issuer")),
@@ -57,14 +68,11 @@ impl Issuer {
             Some(Scopes::List(names)) => names.iter().filter_map(|name| scope(name)).collect(),
             None => Vec::new(),
         };
-        Ok(Caller {
-            scopes: Some(scopes),
-            token: Some(Token {
-                text: token.into(),
-                expires: token::from_seconds(claims.exp as u64),
-            }),
-            ..Caller::new(identity)
-        })
+        let expires = token::from_seconds(claims.exp as u64);
+        let proof = Proof::Token { text: token.into(), expires };
+        let caller = Caller { scopes: Some(scopes), proof, ..Caller::new(identity) };
+        self.verified.insert(token, keys, expires, caller.clone());
+        Ok(caller)
     }
 
     fn decode(&self, token: &str, keys: &[Key]) -> Option<Result<Claims, &'static str>> {

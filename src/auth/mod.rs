@@ -5,10 +5,12 @@ mod digest;
 mod fresh;
 mod issuer;
 mod jwks;
+mod pace;
 pub mod passwords;
 mod secret_file;
 mod tls;
 mod token;
+mod verified;
 
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -23,10 +25,13 @@ pub use self::token::KeyRing;
 use self::digest::Digest;
 use self::fresh::Fresh;
 use self::issuer::Issuer;
+use self::pace::Pace;
+use self::token::Claims;
+use self::verified::Verified;
 use crate::config::{AuthConfig, Config, PeerConfig, SetupError};
 use crate::group::GroupId;
 use crate::store::{self, Store};
-use crate::usage::{Caller, Role, Token};
+use crate::usage::{Caller, Proof, Role};
 use crate::xcap::Identity;
 
 type Revocations = Arc<HashMap<String, SystemTime>>;
@@ -35,6 +40,8 @@ pub struct Authenticator {
     config: AuthConfig,
     peers: Vec<PeerConfig>,
     keys: Watched<KeyRing>,
+    verified: Verified<KeyRing, Arc<Claims>>,
+    pace: Option<Pace>,
     revocations: Fresh<Result<Revocations, store::Error>>,
     issuers: Vec<Issuer>,
     digest: Option<Digest>,
@@ -65,6 +72,8 @@ pub enum Refusal {
     StaleNonce,
     #[error("{0}")]
     Other(&'static str),
+    #[error("too many requests from this identity (limits.rate)")]
+    TooFast { seconds: u64 },
     #[error(transparent)]
     Store(#[from] store::Error),
 }
@@ -78,6 +87,8 @@ impl Authenticator {
             config: config.auth.clone(),
             peers: config.peers.clone(),
             keys: Watched::new(vec![key_file.clone()], move || KeyRing::load(&key_file))?,
+            verified: Verified::new(),
+            pace: Pace::new(&config.limits),
             revocations: Fresh::new(Ok(Arc::default())),
             issuers: issuers.collect::<Result<_, _>>()?,
             digest: match &config.auth.digest {
@@ -117,14 +128,20 @@ impl Authenticator {
                 Caller { relayed: true, member_of, ..Caller::new(identity) }
             }
         };
-        Ok(self.with_configured_role(caller))
+        let caller = self.with_configured_role(caller);
+        if let Some(pace) = &self.pace {
+            pace.admit(&caller).map_err(|seconds| Refusal::TooFast { seconds })?;
+        }
+        Ok(caller)
     }
 
-    /// Whether the token by which `caller` is known, if any, is still good.
+    /// Whether that by which `caller` is known is still good.
     pub async fn recheck(&self, caller: &Caller) -> Result<(), Refusal> {
-        match &caller.token {
-            Some(token) => self.bearer(&token.text).await.map(drop),
-            None => Ok(()),
+        match (&caller.proof, &self.digest) {
+            (Proof::Token { text, .. }, _) => self.bearer(text).await.map(drop),
+            (Proof::Password { name, hash }, Some(digest)) => digest.recheck(name, hash).await,
+            (proof, _) if proof.expires() > Some(SystemTime::now()) => Ok(()),
+            _ => Err(Refusal::Other("the credentials are too old; present them again")),
         }
     }
 
@@ -150,9 +167,7 @@ impl Authenticator {
         match &self.digest {
             _ if scheme.eq_ignore_ascii_case("Bearer") => self.bearer(rest.trim()).await.map(Some),
             Some(digest) if scheme.eq_ignore_ascii_case("Digest") => {
-                let identity =
-                    digest.verify(header, credentials.method, credentials.target).await?;
-                Ok(Some(Caller::new(identity)))
+                digest.verify(header, credentials.method, credentials.target).await.map(Some)
             }
             _ => Err(Refusal::Other("that authentication scheme is not offered")),
         }
@@ -163,19 +178,24 @@ impl Authenticator {
         struct Unverified {
             iss: String,
         }
+        let keys = self.keys.get().await;
+        if let Some(claims) = self.verified.get(token, &keys) {
+            return self.unless_revoked(token, &claims).await;
+        }
         // This only chooses the keys to try. Each verifier checks the issuer again.
         let Unverified { iss } = jsonwebtoken::dangerous::insecure_decode_claims(token)
             .or(Err(Refusal::Token("the token is not a JWT with an issuer")))?;
         if iss == token::ISSUER {
-            return self.own_token(token).await;
+            let claims = Arc::new(keys.verify(token).map_err(Refusal::Token)?);
+            self.verified.insert(token, keys, claims.expires(), claims.clone());
+            return self.unless_revoked(token, &claims).await;
         }
         let issuer = self.issuers.iter().find(|issuer| issuer.name == iss);
         let issuer = issuer.ok_or(Refusal::Token("the token's issuer is not trusted here"))?;
         issuer.verify(token).await.map_err(Refusal::Token)
     }
 
-    async fn own_token(&self, token: &str) -> Result<Caller, Refusal> {
-        let claims = self.keys.get().await.verify(token).map_err(Refusal::Token)?;
+    async fn unless_revoked(&self, token: &str, claims: &Claims) -> Result<Caller, Refusal> {
         let revoked = self
             .revocations
             .get(|_| async { self.store.revocations().await.map(Arc::new) })
@@ -185,8 +205,8 @@ impl Authenticator {
         {
             return Err(Refusal::Token("the token has been revoked"));
         }
-        let token = Some(Token { text: token.into(), expires: claims.expires() });
-        Ok(Caller { role: claims.role, token, ..Caller::new(claims.mcptt_id) })
+        let proof = Proof::Token { text: token.into(), expires: claims.expires() };
+        Ok(Caller { role: claims.role, proof, ..Caller::new(claims.mcptt_id.clone()) })
     }
 
     /// A role in one of our tokens stands, so that an admin can be given a read-only one.

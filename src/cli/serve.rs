@@ -12,7 +12,7 @@ use super::{Result, Storage, load};
 use crate::auth::{self, Authenticator, Tls};
 use crate::config::{Config, Overrides};
 use crate::gmop::Gmop;
-use crate::http::{self, App, Server};
+use crate::http::{self, App, Capacity, Server};
 use crate::listen::listen;
 use crate::service::Service;
 use crate::sip::Sip;
@@ -43,6 +43,7 @@ impl Serve {
         let service = Arc::new(Service::new(&config, registry, store.clone()));
         let authenticator = Arc::new(Authenticator::new(&config, store.clone()).await?);
         let hub = Hub::start(service.clone()).await?;
+        tokio::spawn(store.clone().keep_pruning(config.store.retention));
 
         let stopping = on_signal()?;
         let listener = listen(config.http.listen)
@@ -63,6 +64,7 @@ impl Serve {
         let gmop = Gmop::start(&config, service.clone())?;
         let app = App {
             config: config.http.clone(),
+            capacity: Capacity::new(&config.limits),
             authenticator,
             hub,
             stopping: stopping.clone(),

@@ -21,6 +21,8 @@ impl Config {
             ("limits.request_target", limits.request_target.as_u64() == 0),
             ("limits.header_timeout", limits.header_timeout.is_zero()),
             ("limits.body_timeout", limits.body_timeout.is_zero()),
+            ("limits.requests", limits.requests == 0),
+            ("store.retention", store.retention.is_zero()),
             ("store.connections", store.connections == 0),
             ("store.timeout", store.timeout.is_zero()),
             ("regroup.max_constituents", regroup.max_constituents == 0),
@@ -31,6 +33,7 @@ impl Config {
         ] {
             ensure(!is_zero, format!("{key} must be more than zero"))?;
         }
+        ensure(limits.burst.is_none() || limits.rate.is_some(), "limits.burst needs limits.rate")?;
         // A change record holds two versions, and neither database takes a row of 1 GB.
         ensure(limits.body <= ByteSize::mib(256), "limits.body can be at most 256 MiB")?;
         ensure(

@@ -8,6 +8,7 @@ mod sip;
 mod values;
 
 use std::net::{Ipv4Addr, SocketAddr};
+use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -64,6 +65,10 @@ pub struct Limits {
     pub header_timeout: Duration,
     #[serde(with = "humantime_serde")]
     pub body_timeout: Duration,
+    pub requests: usize,
+    pub uploads: ByteSize,
+    pub rate: Option<NonZeroU32>,
+    pub burst: Option<NonZeroU32>,
     pub documents_per_user: Option<u64>,
     pub bytes_per_user: Option<ByteSize>,
 }
@@ -73,6 +78,8 @@ pub struct Limits {
 pub struct StoreConfig {
     pub cache: ByteSize,
     pub connections: u32,
+    #[serde(with = "humantime_serde")]
+    pub retention: Duration,
     #[serde(with = "humantime_serde")]
     pub timeout: Duration,
 }
@@ -185,6 +192,10 @@ impl Default for Limits {
             request_target: ByteSize::kib(8),
             header_timeout: Duration::from_secs(10),
             body_timeout: Duration::from_secs(30),
+            requests: 4096,
+            uploads: ByteSize::mib(64),
+            rate: None,
+            burst: None,
             documents_per_user: None,
             bytes_per_user: None,
         }
@@ -193,7 +204,12 @@ impl Default for Limits {
 
 impl Default for StoreConfig {
     fn default() -> Self {
-        Self { cache: ByteSize::mib(256), connections: 16, timeout: Duration::from_secs(10) }
+        Self {
+            cache: ByteSize::mib(256),
+            connections: 16,
+            retention: Duration::from_secs(90 * 24 * 3600),
+            timeout: Duration::from_secs(10),
+        }
     }
 }
 

@@ -151,7 +151,7 @@ impl<'a> Member<'a> {
     }
 
     pub fn identity(self) -> Option<Identity> {
-        self.uri().parse().ok()
+        trim(&self.0.value_of("uri")?).parse().ok()
     }
 
     pub fn display_name(self) -> Option<String> {

@@ -3,28 +3,38 @@
 use axum::body::{Body, HttpBody};
 use bytes::Bytes;
 use http_body_util::BodyExt;
+use tokio::sync::SemaphorePermit;
 
-use super::Error;
-use crate::config::Limits;
+use super::{App, Error};
 
-pub async fn read(mut body: Body, limits: &Limits) -> Result<Bytes, Error> {
-    // A declared length that is too great is refused before the client is told to continue.
-    if body.size_hint().lower() > limits.body.as_u64() {
-        return Err(Error::BodyTooLarge(limits.body));
-    }
+/// With the room that the body takes, which must be held until the request is done.
+pub async fn read(
+    mut body: Body,
+    app: &App,
+) -> Result<(Bytes, Option<SemaphorePermit<'_>>), Error> {
+    let (limits, mut room) = (&app.service.limits, None);
+    let mut admit = |size: usize| {
+        if size > limits.body_bytes() {
+            return Err(Error::BodyTooLarge(limits.body));
+        }
+        app.capacity.upload(&mut room, size)
+    };
+    // A declared length is judged before the client is told to continue.
+    let declared = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
+    admit(declared)?;
     let collect = async {
-        let mut bytes = Vec::new();
+        let mut bytes = Vec::with_capacity(declared);
         while let Some(frame) = body.frame().await {
             let frame = frame.map_err(|error| Error::Malformed(format!("bad body: {error}")))?;
             let data = frame.into_data().unwrap_or_default();
-            if bytes.len() + data.len() > limits.body_bytes() {
-                return Err(Error::BodyTooLarge(limits.body));
-            }
+            admit(bytes.len() + data.len())?;
             bytes.extend_from_slice(&data);
         }
         // These bytes may live on in the cache, which counts only their length.
         bytes.shrink_to_fit();
         Ok(bytes.into())
     };
-    tokio::time::timeout(limits.body_timeout, collect).await.unwrap_or(Err(Error::SlowBody))
+    let bytes =
+        tokio::time::timeout(limits.body_timeout, collect).await.unwrap_or(Err(Error::SlowBody))?;
+    Ok((bytes, room))
 }

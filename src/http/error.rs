@@ -25,6 +25,10 @@ pub enum Error {
     TargetTooLong(ByteSize),
     #[error("{0}")]
     UnsupportedMediaType(String),
+    #[error("the server is at its capacity ({0}); try again")]
+    Overloaded(&'static str),
+    #[error("too many requests from this identity (limits.rate)")]
+    TooFast { seconds: u64 },
     #[error(transparent)]
     Service(#[from] service::Error),
 }
@@ -77,7 +81,10 @@ impl Error {
             }
             Self::Service(Service::Peer { timed_out: false, .. }) => StatusCode::BAD_GATEWAY,
             Self::Service(Service::Peer { timed_out: true, .. }) => StatusCode::GATEWAY_TIMEOUT,
-            Self::Service(Service::Store(_)) => StatusCode::SERVICE_UNAVAILABLE,
+            Self::TooFast { .. } => StatusCode::TOO_MANY_REQUESTS,
+            Self::Overloaded(_) | Self::Service(Service::Store(_)) => {
+                StatusCode::SERVICE_UNAVAILABLE
+            }
         }
     }
 
@@ -92,6 +99,7 @@ impl Error {
                     "Bearer realm=\"gms\", error=\"insufficient_scope\"".into(),
                 )]
             }
+            Self::TooFast { seconds } => vec![(RETRY_AFTER, seconds.to_string())],
             Self::MethodNotAllowed(methods) => vec![(ALLOW, (*methods).into())],
             Self::Service(service::Error::ReadOnly) => vec![(ALLOW, "GET, HEAD".into())],
             Self::SlowBody | Self::BodyTooLarge(_) => vec![(CONNECTION, "close".into())],

@@ -42,6 +42,7 @@ pub async fn caller(app: &App, request: &Parts) -> Result<Caller, Error> {
             Ok(Caller { relayed, ..caller })
         }
         Err(Refusal::Store(error)) => Err(Error::Service(error.into())),
+        Err(Refusal::TooFast { seconds }) => Err(Error::TooFast { seconds }),
         Err(refusal) => {
             let challenges = app.authenticator.challenges(&refusal);
             Err(Error::Unauthenticated { reason: refusal.to_string(), challenges })

@@ -2,6 +2,7 @@
 
 mod api;
 mod body;
+mod capacity;
 mod connection;
 mod error;
 mod headers;
@@ -19,6 +20,7 @@ use tower_http::catch_panic::CatchPanicLayer;
 use tower_http::trace::TraceLayer;
 use tracing::{Span, field};
 
+pub use self::capacity::Capacity;
 pub use self::connection::Server;
 use self::error::Error;
 use crate::auth::Authenticator;
@@ -29,6 +31,7 @@ use crate::subscription::Hub;
 
 pub struct App {
     pub config: HttpConfig,
+    pub capacity: Capacity,
     pub authenticator: Arc<Authenticator>,
     pub hub: Arc<Hub>,
     pub stopping: CancellationToken,

@@ -18,6 +18,7 @@ use crate::xcap::{ETag, Precondition, Preconditions, XcapUri};
 const CACHING: &str = "private, no-cache";
 
 pub async fn handle(State(app): State<Arc<App>>, request: Request) -> Result<Response, Error> {
+    let _slot = app.capacity.request()?;
     let (request, body) = request.into_parts();
     let (service, limits, root) = (&app.service, &app.service.limits, app.config.root.as_str());
     let length = request.uri.path_and_query().map_or(0, |target| target.as_str().len());
@@ -51,15 +52,15 @@ pub async fn handle(State(app): State<Arc<App>>, request: Request) -> Result<Res
                     .map_err(service::Error::from)?;
             }
             headers::content_type(&request.headers, &[target.mime_type()])?;
-            let change = Change::Put(body::read(body, limits).await?);
-            Ok(written(service.write(&caller, &target, &preconditions, change).await?))
+            let (body, _room) = body::read(body, &app).await?;
+            Ok(written(service.write(&caller, &target, &preconditions, Change::Put(body)).await?))
         }
         Method::DELETE if target.writable().is_some() => {
             Ok(written(app.gmop.delete(&caller, &target, &preconditions).await?))
         }
         Method::POST if Gmop::serves(&target) => {
             let sent = headers::content_type(&request.headers, &GMOP_TYPES)?;
-            let body = body::read(body, limits).await?;
+            let (body, _room) = body::read(body, &app).await?;
             Ok(match app.gmop.post(&caller, &target, &preconditions, body).await? {
                 Answer::Group(group) => represent(target.mime_type(), group),
                 Answer::Accepted(etag) => tagged(&etag, StatusCode::OK),

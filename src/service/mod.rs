@@ -17,9 +17,9 @@ pub use write::{Change, Written};
 use self::turns::Turns;
 use crate::config::{Config, Limits};
 use crate::group::Policy;
-use crate::store::Store;
+use crate::store::{self, Store, Versions};
 use crate::usage::{Address, Caller, Registry, Source, Usage};
-use crate::xcap::{DocumentSelector, NodeKind, NodeSelector, XcapUri};
+use crate::xcap::{DocumentSelector, ETag, Identity, NodeKind, NodeSelector, XcapUri};
 use crate::xml::syntax::excerpt;
 
 pub struct Service {
@@ -27,6 +27,8 @@ pub struct Service {
     pub policy: Policy,
     pub limits: Limits,
     pub registry: Registry,
+    /// Reduced views, by the version and the viewer, which are all that they depend on.
+    views: Versions<(ETag, Identity)>,
     turns: Turns,
 }
 
@@ -44,7 +46,8 @@ pub struct Target {
 impl Service {
     pub fn new(config: &Config, registry: Registry, store: Store) -> Self {
         let (policy, limits) = (config.group_policy(), config.limits);
-        Self { store, policy, limits, registry, turns: Turns::default() }
+        let views = store::versions(config.store.cache.as_u64() / 16);
+        Self { store, policy, limits, registry, views, turns: Turns::default() }
     }
 
     /// A document that the store has named. `None` if the caller's token does not reach it.

@@ -56,12 +56,16 @@ impl Service {
         if sight > Sight::Part {
             return Ok(version);
         }
-        let (usage, viewer, whole) =
-            (target.usage.clone(), caller.identity.clone(), version.clone());
-        let cuts = offload(unlisted(&version), move || {
-            usage.redact(&viewer, &whole.document, &whole.index)
-        });
-        Ok(Arc::new(cut(version, cuts.await).await?))
+        let key = (version.etag.clone(), caller.identity.clone());
+        let reduce = async {
+            let (usage, viewer, whole) =
+                (target.usage.clone(), caller.identity.clone(), version.clone());
+            let cuts = offload(unlisted(&version), move || {
+                usage.redact(&viewer, &whole.document, &whole.index)
+            });
+            cut(version, cuts.await).await.map(Arc::new)
+        };
+        self.views.get_or_insert_async(&key, reduce).await
     }
 
     /// The target's document, whole, and how much of it the caller may be shown.
@@ -136,6 +140,7 @@ impl Service {
                 etag,
                 document,
                 index: Index::default(),
+                validated: false,
             })
         })
         .await
@@ -154,7 +159,7 @@ pub async fn cut(version: Arc<Version>, cuts: Vec<Splice>) -> Result<Version, Er
             .spliced(cuts, usize::MAX)
             .map_err(|_| store::Error::damaged(selector, "it has no well-formed view"))?;
         let (selector, owner, etag) = (selector.clone(), owner.clone(), etag.clone());
-        Ok(Version { selector, owner, etag, document, index: Index::default() })
+        Ok(Version { selector, owner, etag, document, index: Index::default(), validated: false })
     })
     .await
 }

@@ -7,12 +7,12 @@ use futures_util::future::try_join_all;
 
 use super::write::{authorise, check_creation};
 use super::{Error, Service, Target};
-use crate::group::names::GROUP;
+use crate::group::names::{ENTRY, GROUP};
 use crate::group::{Group, GroupId, regroup};
 use crate::offload::offload;
 use crate::store::{Action, Commit, RemoteMarks, Reservation, Version, Write};
 use crate::usage::{Address, Caller};
-use crate::validation::{Report, check_schema};
+use crate::validation::{Report, check_schema, excerpt};
 use crate::xcap::{Conflict, ETag, Preconditions};
 use crate::xml::Splice;
 
@@ -181,8 +181,10 @@ impl Service {
             let document =
                 old.document.spliced([splice.clone()], usize::MAX).map_err(Conflict::from)?;
             let mut report = Report::first_error();
-            check_schema(&document, GROUP, &mut report);
-            report.into_result(&document)?;
+            let excerpt = excerpt(&document, splice.written(), ENTRY);
+            let checked = excerpt.as_ref().unwrap_or(&document);
+            check_schema(checked, GROUP, &mut report);
+            report.into_result(checked)?;
             let new = old.revised(&*usage, document);
             Ok(Write::put(Some(old), Arc::new(new), Some(splice)))
         })

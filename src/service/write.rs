@@ -210,15 +210,22 @@ impl Draft {
         }
         self.registry.check_direction(usage, |other| document.root().is(other.root))?;
         usage.check_address(&self.target.document, &document)?;
-        let mut report = Report::first_error();
-        usage.validate(&document, &mut report);
-        report.into_result(&document)?;
-        usage.check_change(old, Some(&document))?;
-
         let version = match &self.current {
             Some(current) => current.revised(usage, document),
             None => Version::new(usage, self.target.document, self.owner, document),
         };
+        let Version { document, index, .. } = &version;
+        let was_valid = self.current.as_ref().is_some_and(|current| current.validated);
+        if !splice
+            .as_ref()
+            .is_some_and(|splice| was_valid && usage.stays_valid(document, index, splice))
+        {
+            let mut report = Report::first_error();
+            usage.validate(document, &mut report);
+            report.into_result(document)?;
+        }
+        usage.check_change(old, Some(document))?;
+        let version = Version { validated: true, ..version };
         Ok((Write::put(self.current, Arc::new(version), splice), created))
     }
 

@@ -18,6 +18,9 @@ use crate::subscription::MIME_TYPE;
 /// A longer request goes by TCP.
 const MAX_DATAGRAM: usize = 1300;
 
+/// A longer one cannot go by UDP at all.
+const MAX_UDP_PAYLOAD: usize = 65_507;
+
 /// This is stored as JSON, for whichever node has to end the dialog: keep old forms readable.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Dialog {
@@ -93,6 +96,20 @@ impl Dialog {
         Ok(())
     }
 
+    /// Follows a subscriber whose connection has closed to its new one, if that is from the same
+    /// host. Returns `false` if the subscriber is elsewhere now, where no NOTIFY would reach it.
+    pub fn reconnect(&mut self, request: &Incoming) -> bool {
+        let Some(old) = self.connection.as_ref().filter(|old| self.reliable && !old.is_open())
+        else {
+            return true;
+        };
+        let is_same =
+            |new: &&Arc<Connection>| new.remote.ip() == old.remote.ip() && new.secure == old.secure;
+        let Some(new) = request.flow.connection().filter(is_same) else { return false };
+        self.connection = Some(new.clone());
+        true
+    }
+
     fn next_hop(&self) -> io::Result<Uri> {
         self.routes.first().unwrap_or(&self.target).parse().map_err(io::Error::other)
     }
@@ -121,7 +138,7 @@ impl Dialog {
 }
 
 impl Sip {
-    /// Returns the subscriber's final status.
+    /// Returns the subscriber's final status, or `FileTooLarge` if only TCP could carry the request.
     pub(super) async fn notify(&self, dialog: &Dialog, notify: &Notify<'_>) -> io::Result<u16> {
         let branch = format!("z9hG4bK{:x}", rand::random::<u128>());
         let mut flow = Box::pin(self.flow_to(dialog)).await?;
@@ -142,10 +159,12 @@ impl Sip {
         {
             (message, flow) = (write(&stream), stream);
         }
+        if flow.connection().is_none() && message.len() > MAX_UDP_PAYLOAD {
+            return Err(io::ErrorKind::FileTooLarge.into());
+        }
+        let send = || self.transport.send(&flow, message.clone());
         self.clients
-            .run(&branch, flow.connection().is_some(), || {
-                self.transport.send(&flow, message.clone())
-            })
+            .run(&branch, flow.connection().map(|connection| connection.closed()), send)
             .await
     }
 

@@ -7,6 +7,7 @@
 
 mod body;
 mod dialog;
+mod framing;
 mod message;
 mod notifier;
 mod subscribe;
@@ -66,7 +67,7 @@ impl Sip {
         stopping: CancellationToken,
     ) -> Result<Option<Arc<Self>>, SetupError> {
         let Some(listen) = config.sip.listen else { return Ok(None) };
-        let (sender, receiver) = mpsc::channel(MAX_REQUESTS);
+        let (sender, receiver) = mpsc::channel(64);
         let transport = Transport::bind(listen, config, tls, sender).await?;
         let ledger = Ledger::open(hub.service.store.clone()).await.map_err(SetupError::other)?;
         let sip = Arc::new(Self {

@@ -1,5 +1,6 @@
 //! The life of one subscription. It is one task, which is why only one NOTIFY is ever outstanding.
 
+use std::io;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -12,7 +13,7 @@ use crate::subscription::{Due, Inbox, Lifecycle, Request, Watch};
 use crate::sync::lock;
 use crate::usage::Caller;
 
-/// How often an idle subscription checks that its token has not been revoked.
+/// How often an idle subscription checks that its credentials are still good.
 const RECHECK: Duration = Duration::from_secs(10);
 
 /// How long to wait for a database that is down.
@@ -39,6 +40,7 @@ struct Shared {
     terms: Terms,
     lifecycle: Lifecycle,
     remote_cseq: u32,
+    refreshes: u64,
     deactivated: bool,
     ended: bool,
 }
@@ -66,6 +68,7 @@ impl Subscription {
             terms,
             lifecycle,
             remote_cseq: request.cseq,
+            refreshes: 0,
             deactivated: false,
             ended: false,
         };
@@ -99,6 +102,7 @@ impl Subscription {
         let mut shared = lock(&self.shared);
         terms.request = terms.request.or(shared.terms.request.take());
         shared.terms = terms;
+        shared.refreshes += 1;
         shared.lifecycle.refresh(expires);
         self.inbox.wake.notify_one();
     }
@@ -175,12 +179,12 @@ impl Task<'_> {
 
     async fn send(&mut self, body: &str, due: Due) -> Result<(), End> {
         let now = Instant::now();
-        let (dialog, remaining) = {
+        let (dialog, remaining, refreshes) = {
             let mut shared = lock(&self.subscription.shared);
             if due == Due::Changes {
                 shared.lifecycle.notified(now);
             }
-            (shared.terms.dialog.clone(), shared.lifecycle.remaining(now))
+            (shared.terms.dialog.clone(), shared.lifecycle.remaining(now), shared.refreshes)
         };
         self.cseq += 1;
         let state = format!("active;expires={}", remaining.as_millis().div_ceil(1000));
@@ -193,6 +197,11 @@ impl Task<'_> {
             .await
         {
             Ok(200..300) => Ok(()),
+            // The subscriber has been heard from since, perhaps from elsewhere, and is owed the state.
+            Err(_) if lock(&self.subscription.shared).refreshes > refreshes => Ok(()),
+            Err(error) if error.kind() == io::ErrorKind::FileTooLarge => {
+                Err(End::rejected("the report is too large for UDP; subscribe over TCP"))
+            }
             // RFC 6665 4.2.2.
             outcome @ (Err(_) | Ok(404 | 405 | 408 | 410 | 416 | 480..=485 | 489 | 501 | 604)) => {
                 tracing::info!(call_id = dialog.call_id, "a subscriber is gone: {outcome:?}");

@@ -102,7 +102,7 @@ impl Sip {
         Ok((Accepted::New(subscription), granted))
     }
 
-    /// Knowing the dialog is enough to refresh it. Moving it takes credentials.
+    /// Knowing the dialog is enough to refresh it. Moving it to another host takes credentials.
     async fn refresh(
         &self,
         tag: &str,
@@ -117,15 +117,17 @@ impl Sip {
             && request.header("Contact").is_some()
         {
             dialog.retarget(request)?;
+        } else if !dialog.reconnect(request) {
+            return Err(self.unauthenticated(auth::Refusal::Missing));
         }
         let caller = match proven {
-            Some(caller) if caller.token.is_some() && caller.identity != known.identity => {
+            Some(caller) if caller.proof.is_token() && caller.identity != known.identity => {
                 return Err(Refusal::new(403, "the subscription is someone else's"));
             }
             // A proxy may assert the radio's SIP identity, which is not the MCPTT ID in its token.
             Some(caller)
                 if caller.identity == known.identity
-                    && (caller.token.is_some() || known.token.is_none()) =>
+                    && (caller.proof.is_token() || !known.proof.is_token()) =>
             {
                 caller
             }
@@ -175,8 +177,12 @@ impl Sip {
     }
 
     fn unauthenticated(&self, refusal: auth::Refusal) -> Refusal {
-        if let auth::Refusal::Store(error) = refusal {
-            return error.into();
+        match refusal {
+            auth::Refusal::Store(error) => return error.into(),
+            auth::Refusal::TooFast { seconds } => {
+                return Refusal::new(503, &refusal).with("Retry-After", seconds);
+            }
+            _ => {}
         }
         let challenges = self.authenticator.challenges(&refusal).into_iter();
         challenges.fold(Refusal::new(401, &refusal), |refusal, challenge| {
@@ -199,12 +205,12 @@ impl Sip {
         Ok(Request { resources, root: self.root.clone(), max_documents: self.config.documents })
     }
 
-    /// Whole seconds, and never past the token.
+    /// Whole seconds, and never past the credentials.
     fn grant(&self, asked: Duration, caller: &Caller) -> Duration {
         let left = caller
-            .token
-            .as_ref()
-            .map(|token| token.expires.duration_since(SystemTime::now()).unwrap_or_default());
+            .proof
+            .expires()
+            .map(|at| at.duration_since(SystemTime::now()).unwrap_or_default());
         Duration::from_secs(asked.min(self.config.max_expires).min(left.unwrap_or(asked)).as_secs())
     }
 }

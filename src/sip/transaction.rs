@@ -46,26 +46,31 @@ impl Default for Clients {
 }
 
 impl Clients {
-    /// Calls `send`, again and again unless `reliable`, and returns the final status.
+    /// Calls `send` and returns the final status. A connection comes with a future that says when
+    /// it has `closed`; without one, `send` is called again and again.
     pub async fn run<F>(
         &self,
         branch: &str,
-        reliable: bool,
+        closed: Option<impl Future<Output = ()>>,
         send: impl Fn() -> F,
     ) -> io::Result<u16>
     where
         F: Future<Output = io::Result<()>>,
     {
-        let mut permit = if reliable { None } else { self.window.acquire().await.ok() };
+        let mut permit = if closed.is_some() { None } else { self.window.acquire().await.ok() };
         let (sender, answer) = oneshot::channel();
         lock(&self.waiting).insert(branch.to_owned(), sender);
         let sending = async {
+            if let Some(closed) = closed {
+                send().await?;
+                closed.await;
+                // An answer that came just before the end may still be in the queue.
+                sleep(T1).await;
+                return Err(io::ErrorKind::ConnectionAborted.into());
+            }
             let mut interval = T1;
             loop {
                 send().await?;
-                if reliable {
-                    return std::future::pending().await;
-                }
                 sleep(FRESH).await;
                 permit = None;
                 sleep(interval - FRESH).await;
@@ -138,7 +143,10 @@ mod tests {
                 sent.borrow_mut().push(start.elapsed().as_millis());
                 Ok(())
             };
-            (clients.run("b", reliable, send).await.ok(), start.elapsed().as_millis())
+            (
+                clients.run("b", reliable.then(std::future::pending), send).await.ok(),
+                start.elapsed().as_millis(),
+            )
         };
         let answering = async {
             for &(at, status) in answers {

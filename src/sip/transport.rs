@@ -6,13 +6,14 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use bytes::{Buf, Bytes, BytesMut};
+use bytes::Bytes;
 use rsipstack::sip::SipMessage;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
-use tokio::sync::mpsc;
-use tokio::time::timeout;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::time::{Instant, timeout, timeout_at};
 
+use super::framing::{Frame, Framer};
 use super::message::Incoming;
 use crate::auth::Tls;
 use crate::config::{Config, SetupError};
@@ -20,7 +21,6 @@ use crate::listen::{accept, listen};
 use crate::sync::lock;
 use crate::xcap::Identity;
 
-const MAX_MESSAGE: usize = 256 * 1024;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// How long a connection that no dialog uses stays open.
@@ -34,10 +34,12 @@ pub enum Flow {
 }
 
 pub struct Connection {
-    remote: SocketAddr,
+    pub remote: SocketAddr,
     pub secure: bool,
     pub certified: Option<Identity>,
-    outgoing: mpsc::Sender<Bytes>,
+    outgoing: mpsc::UnboundedSender<(Bytes, Option<OwnedSemaphorePermit>)>,
+    /// For answers, in bytes. Requests need none, since a dialog has only one outstanding.
+    room: Arc<Semaphore>,
 }
 
 /// Connections that we opened, by their address and, with TLS, the name that was verified.
@@ -78,6 +80,17 @@ impl Flow {
 impl Connection {
     pub fn is_open(&self) -> bool {
         !self.outgoing.is_closed()
+    }
+
+    pub async fn closed(&self) {
+        self.outgoing.closed().await;
+    }
+
+    /// An answer for which there is no room is dropped, as the network might drop it.
+    fn answer(&self, answer: Bytes) {
+        if let Ok(room) = self.room.clone().try_acquire_many_owned(answer.len().max(256) as u32) {
+            _ = self.outgoing.send((answer, Some(room)));
+        }
     }
 }
 
@@ -130,11 +143,10 @@ impl Transport {
         SocketAddr::new(ip.to_canonical(), tls_port.unwrap_or(self.local.port())).to_string()
     }
 
-    /// A response that does not fit in the queue is dropped, as the network might drop it.
     pub fn respond(&self, request: &Incoming, response: Bytes) {
         match &request.flow {
             Flow::Datagram(_) => _ = self.udp.try_send_to(&response, request.reply_address()),
-            Flow::Stream(connection) => _ = connection.outgoing.try_send(response),
+            Flow::Stream(connection) => connection.answer(response),
         }
     }
 
@@ -143,8 +155,7 @@ impl Transport {
             Flow::Datagram(remote) => self.udp.send_to(&message, remote).await.map(drop),
             Flow::Stream(connection) => connection
                 .outgoing
-                .send(message)
-                .await
+                .send((message, None))
                 .map_err(|_| io::ErrorKind::BrokenPipe.into()),
         }
     }
@@ -229,13 +240,14 @@ impl Transport {
         secure: bool,
         certified: Option<Identity>,
     ) -> Arc<Connection> {
-        let (outgoing, mut queue) = mpsc::channel::<Bytes>(MAX_QUEUED);
-        let connection = Arc::new(Connection { remote, secure, certified, outgoing });
+        let (outgoing, mut queue) = mpsc::unbounded_channel();
+        let room = Arc::new(Semaphore::new(ANSWER_ROOM));
+        let connection = Arc::new(Connection { remote, secure, certified, outgoing, room });
         let (transport, own) = (self.clone(), connection.clone());
         tokio::spawn(async move {
             let (reader, mut writer) = tokio::io::split(stream);
             let writing = async {
-                while let Some(message) = queue.recv().await {
+                while let Some((message, _room)) = queue.recv().await {
                     let write =
                         async { writer.write_all(&message).await.and(writer.flush().await) };
                     timeout(transport.patience, write).await??;
@@ -256,27 +268,27 @@ impl Transport {
         mut reader: impl AsyncRead + Unpin,
         connection: &Arc<Connection>,
     ) -> io::Result<()> {
-        let mut buffer = BytesMut::new();
+        let (mut framer, mut deadline) = (Framer::default(), None);
         loop {
-            // RFC 5626's keep-alive, and the blank lines that may precede any message.
-            while buffer.starts_with(b"\r\n") {
-                if buffer.starts_with(b"\r\n\r\n") {
-                    _ = connection.outgoing.try_send(Bytes::from_static(b"\r\n"));
-                    buffer.advance(2);
+            while let Some(frame) = framer.next()? {
+                deadline = None;
+                match frame {
+                    Frame::KeepAlive => connection.answer(Bytes::from_static(b"\r\n")),
+                    Frame::Message(bytes) => {
+                        let message = parse(&bytes).ok_or(io::ErrorKind::InvalidData)?;
+                        _ = self.incoming.send((message, Flow::Stream(connection.clone()))).await;
+                    }
                 }
-                buffer.advance(2);
             }
-            if let Some(length) = frame_length(&buffer)?.filter(|&length| length <= buffer.len()) {
-                let message = parse(&buffer.split_to(length)).ok_or(io::ErrorKind::InvalidData)?;
-                _ = self.incoming.send((message, Flow::Stream(connection.clone()))).await;
-                continue;
-            }
-            let patience = if buffer.is_empty() { IDLE } else { self.patience };
-            buffer.reserve(1024);
-            match timeout(patience, reader.read_buf(&mut buffer)).await {
+            let is_idle = framer.is_empty();
+            let until = match is_idle {
+                true => Instant::now() + IDLE,
+                false => *deadline.get_or_insert_with(|| Instant::now() + self.patience),
+            };
+            match timeout_at(until, reader.read_buf(framer.space())).await {
                 Ok(Ok(0)) => return Ok(()),
                 Ok(read) => _ = read?,
-                Err(_) if buffer.is_empty() && Arc::strong_count(connection) > 1 => {}
+                Err(_) if is_idle && Arc::strong_count(connection) > 1 => {}
                 Err(elapsed) => return Err(elapsed.into()),
             }
         }
@@ -284,7 +296,7 @@ impl Transport {
 }
 
 /// Enough for the answers to all the requests that one proxy can have with us at once.
-const MAX_QUEUED: usize = 2048;
+const ANSWER_ROOM: usize = 1024 * 1024;
 
 /// UDP and TCP on one port. If any port will do, the first that is free for both.
 async fn bind_both(address: SocketAddr) -> io::Result<(UdpSocket, TcpListener)> {
@@ -302,25 +314,6 @@ async fn bind_both(address: SocketAddr) -> io::Result<(UdpSocket, TcpListener)> 
             Err(_) => {}
         }
     }
-}
-
-/// The length of the first message in a stream, once its headers are all there.
-fn frame_length(buffer: &[u8]) -> io::Result<Option<usize>> {
-    let too_large = || io::Error::other("the message is too large");
-    let Some(end) = memchr::memmem::find(buffer, b"\r\n\r\n") else {
-        return if buffer.len() > MAX_MESSAGE { Err(too_large()) } else { Ok(None) };
-    };
-    let head = String::from_utf8_lossy(&buffer[..end]);
-    let mut headers = head.lines().filter_map(|line| line.split_once(':'));
-    let declared = headers.rfind(|(name, _)| {
-        ["content-length", "l"].iter().any(|n| name.trim_end().eq_ignore_ascii_case(n))
-    });
-    let body: usize =
-        declared.map_or(Ok(0), |(_, value)| value.trim().parse()).map_err(io::Error::other)?;
-    body.checked_add(end + 4)
-        .filter(|&length| length <= MAX_MESSAGE)
-        .map(Some)
-        .ok_or_else(too_large)
 }
 
 /// A fault in the parser must cost one message, not the listener.

@@ -2,8 +2,10 @@
 //!
 //! Versions never change, so the cache needs no invalidation to be right.
 
+use std::hash::Hash;
 use std::sync::Arc;
 
+use quick_cache::sync::Cache;
 use quick_cache::{OptionsBuilder, Weighter};
 
 use super::queries::{identity, selector};
@@ -14,40 +16,28 @@ use crate::usage::Address;
 use crate::xcap::ETag;
 use crate::xml::{self, Document};
 
-pub struct Cache(quick_cache::sync::Cache<ETag, Arc<Version>, Bytes>);
+/// Versions under some key, up to a number of bytes.
+pub type Versions<K> = Cache<K, Arc<Version>, Bytes>;
 
 #[derive(Clone)]
-struct Bytes;
+pub struct Bytes;
 
-impl Weighter<ETag, Arc<Version>> for Bytes {
-    fn weight(&self, _etag: &ETag, version: &Arc<Version>) -> u64 {
-        let members: usize = version.index.members.keys().map(|m| m.as_str().len() + 64).sum();
-        (1024 + version.document.weight() + members) as u64
+impl<K> Weighter<K, Arc<Version>> for Bytes {
+    fn weight(&self, _key: &K, version: &Arc<Version>) -> u64 {
+        (1024 + version.document.weight() + 112 * version.index.members.len()) as u64
     }
 }
 
-impl Cache {
-    pub fn new(capacity: u64) -> Self {
-        // An item must fit in one shard, and a single group may take much of the whole.
-        let options = OptionsBuilder::new().shards(1).weight_capacity(capacity).build();
-        Self(match options {
-            Ok(options) => quick_cache::sync::Cache::with_options(
-                options,
-                Bytes,
-                Default::default(),
-                Default::default(),
-            ),
-            Err(_) => quick_cache::sync::Cache::with_weighter(1024, capacity, Bytes),
-        })
-    }
-
-    pub fn replace(&self, old: Option<&Version>, new: Option<&Arc<Version>>) {
-        if let Some(old) = old {
-            self.0.remove(&old.etag);
-        }
-        if let Some(new) = new {
-            self.0.insert(new.etag.clone(), new.clone());
-        }
+pub fn versions<K: Eq + Hash>(capacity: u64) -> Versions<K> {
+    // An item must fit in one shard, and a single group may take much of the whole.
+    let mut options = OptionsBuilder::new();
+    options
+        .shards(1)
+        .estimated_items_capacity((capacity / 16_384) as usize)
+        .weight_capacity(capacity);
+    match options.build() {
+        Ok(options) => Cache::with_options(options, Bytes, Default::default(), Default::default()),
+        Err(_) => Cache::with_weighter(1024, capacity, Bytes),
     }
 }
 
@@ -56,16 +46,25 @@ impl Store {
     pub async fn read(&self, address: &Address) -> Result<Option<Arc<Version>>, Error> {
         let Some(etag) = self.current_etag(address).await? else { return Ok(None) };
         // While one reader holds the guard and loads, the others wait for it.
-        let guard = match self.cache.0.get_value_or_guard_async(&etag).await {
+        let guard = match self.cache.get_value_or_guard_async(&etag).await {
             Ok(version) => return Ok(Some(version)),
             Err(guard) => guard,
         };
         let loaded = self.load(address).await?.map(Arc::new);
         match &loaded {
             Some(version) if version.etag == etag => _ = guard.insert(version.clone()),
-            newer => self.cache.replace(None, newer.as_ref()),
+            newer => self.remember(None, newer.as_ref()),
         }
         Ok(loaded)
+    }
+
+    pub(super) fn remember(&self, old: Option<&Version>, new: Option<&Arc<Version>>) {
+        if let Some(old) = old {
+            self.cache.remove(&old.etag);
+        }
+        if let Some(new) = new {
+            self.cache.insert(new.etag.clone(), new.clone());
+        }
     }
 
     pub async fn current_etag(&self, address: &Address) -> Result<Option<ETag>, Error> {
@@ -89,7 +88,14 @@ impl Store {
                 .and_then(|text| Document::parse(text, usize::MAX))
                 .map_err(|error| Error::damaged(path, error))?;
             let index = usage.map(|usage| usage.index(&document)).unwrap_or_default();
-            Ok(Some(Version { selector, owner, etag: ETag::new(etag), document, index }))
+            Ok(Some(Version {
+                selector,
+                owner,
+                etag: ETag::new(etag),
+                document,
+                index,
+                validated: false,
+            }))
         })
         .await
     }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use super::cleanups::{self, RemoteMarks, Reservation};
+use super::rows::Rows;
 use super::sql::{Transaction, args, sql};
 use super::{Error, Store, Version, now};
 use crate::group::{Group, GroupId};
@@ -53,14 +54,14 @@ pub enum Outcome {
 /// The step from one version of a document to the next. Making one compares the two, which
 /// takes a while if they are large.
 pub struct Write {
-    old: Option<Arc<Version>>,
-    new: Option<Arc<Version>>,
+    pub(super) old: Option<Arc<Version>>,
+    pub(super) new: Option<Arc<Version>>,
     /// The new version, or else the old.
-    latest: Arc<Version>,
-    splice: Splice,
-    patch: Option<String>,
-    joined: Vec<String>,
-    left: Vec<String>,
+    pub(super) latest: Arc<Version>,
+    pub(super) splice: Splice,
+    pub(super) patch: Option<String>,
+    pub(super) joined: Vec<String>,
+    pub(super) left: Vec<String>,
 }
 
 impl Commit {
@@ -72,6 +73,16 @@ impl Commit {
     /// The ETag that the first write gives its document.
     pub fn etag(&self) -> Option<ETag> {
         Some(self.writes.first()?.new.as_ref()?.etag.clone())
+    }
+
+    /// Whether it only revises, and nothing but the documents' ETags can stand in its way.
+    fn is_plain(&self) -> bool {
+        let is_plain = |write: &Write| {
+            matches!(write.regroupings(), [old, new] if old == new) && write.is_revision()
+        };
+        self.writes.iter().all(is_plain)
+            && self.quota.is_none_or(|quota| quota.bytes.is_none())
+            && (self.reservation.is_none() && self.cleanups.is_none())
     }
 
     /// The ID of the group that the commit creates.
@@ -116,107 +127,14 @@ impl Write {
         self.new.as_ref()
     }
 
-    /// Returns `false` if the document has changed since it was read.
-    async fn apply(&self, tx: &mut Transaction, commit: &Commit, now: i64) -> Result<bool, Error> {
-        let Some(id) = self.write_document(tx, now).await? else { return Ok(false) };
-        // Deleting a document has taken its members with it.
-        if !self.left.is_empty() && self.new.is_some() {
-            let sql = sql!("DELETE FROM members WHERE document_id = $1 AND member IN "["$2"]);
-            tx.execute(sql, args![id, &self.left[..]]).await?;
-        }
-        if !self.joined.is_empty() {
-            let sql = sql!(
-                "INSERT INTO members (document_id, member) SELECT $1, value FROM " ["$2"]
-                " AS joined WHERE true ON CONFLICT DO NOTHING"
-            );
-            tx.execute(sql, args![id, &self.joined[..]]).await?;
-        }
-        if let Some(new) = &self.new
-            && new.index.regroupings[..]
-                != *self.old.as_ref().map_or(&[][..], |old| &old.index.regroupings)
-        {
-            tx.execute(sql!("DELETE FROM regroupings WHERE document_id = $1"), args![id]).await?;
-            let sql = sql!("INSERT INTO regroupings (document_id, temporary_id) SELECT $1, value FROM " ["$2"] " AS ids");
-            let ids: Vec<String> = new.index.regroupings.iter().map(GroupId::to_string).collect();
-            tx.execute(sql, args![id, &ids[..]]).await?;
-        }
-        self.write_record(tx, commit, now).await?;
-        Ok(true)
+    pub(super) fn is_revision(&self) -> bool {
+        self.old.is_some() && self.new.is_some()
     }
 
-    async fn write_document(&self, tx: &mut Transaction, now: i64) -> Result<Option<i64>, Error> {
-        let Version { selector, owner, etag, index, .. } = &*self.latest;
-        let (path, body) = (selector.to_string(), self.latest.text().as_bytes());
-        let (path, etag, size) = (path.as_str(), etag.as_str(), body.len() as i64);
-        let claim = self.latest.claim();
-        let claim = claim.as_deref();
-        let rows: Vec<(i64,)> = match (&self.old, &self.new) {
-            (None, _) => {
-                let sql = sql!(
-                    "INSERT INTO documents (path, xui, owner, group_id, etag, size, modified_at, body, claim)
-                     VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9) ON CONFLICT DO NOTHING RETURNING id"
-                );
-                let xui = selector.xui().map(Identity::as_str);
-                let owner = owner.as_ref().map(Identity::as_str);
-                let group_id = index.group_id.as_ref().map(GroupId::as_str);
-                tx.fetch(sql, args![path, xui, owner, group_id, etag, size, now, body, claim])
-                    .await?
-            }
-            (Some(old), Some(_)) => {
-                let sql = sql!(
-                    "UPDATE documents SET etag = $3, size = $4, modified_at = $5, body = $6, claim = $7
-                     WHERE path = $1 AND etag = $2 RETURNING id"
-                );
-                tx.fetch(sql, args![path, old.etag.as_str(), etag, size, now, body, claim]).await?
-            }
-            (Some(_), None) => {
-                let sql = sql!("DELETE FROM documents WHERE path = $1 AND etag = $2 RETURNING id");
-                tx.fetch(sql, args![path, etag]).await?
-            }
-        };
-        Ok(rows.first().map(|&(id,)| id))
-    }
-
-    async fn write_record(
-        &self,
-        tx: &mut Transaction,
-        commit: &Commit,
-        now: i64,
-    ) -> Result<(), Error> {
-        let sql = sql!(
-            "INSERT INTO changes (changed_at, actor, action, node, path, owner, group_id,
-                                  previous_etag, new_etag, splice_offset, removed, inserted,
-                                  in_list, patch, affected)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15)"
-        );
-        let path = self.latest.selector.to_string();
-        let list = self.old.as_ref().map(|old| &old.index.member_span);
-        let range = &self.splice.range;
-        let in_list = self.patch.is_some()
-            && list.is_some_and(|list| list.start <= range.start && range.end <= list.end);
-        let affected = if self.old.is_some() {
-            [&self.joined[..], &self.left].concat().join("\n")
-        } else {
-            String::new()
-        };
-        let values = args![
-            now,
-            commit.actor.as_str(),
-            commit.action.name(),
-            commit.node.as_deref(),
-            path.as_str(),
-            self.latest.owner.as_ref().map(Identity::as_str),
-            self.latest.index.group_id.as_ref().map(GroupId::as_str),
-            self.old.as_ref().map(|old| old.etag.as_str()),
-            self.new.as_ref().map(|new| new.etag.as_str()),
-            self.splice.range.start as i64,
-            text(self.old.as_deref())[self.splice.range.clone()].as_bytes(),
-            self.splice.text.as_bytes(),
-            i64::from(in_list),
-            self.patch.as_deref(),
-            affected.as_str(),
-        ];
-        tx.execute(sql, values).await
+    /// Before and after.
+    pub(super) fn regroupings(&self) -> [&[GroupId]; 2] {
+        [&self.old, &self.new]
+            .map(|version| version.as_ref().map_or(&[][..], |v| &v.index.regroupings))
     }
 
     /// Which limit this write, now applied, has broken.
@@ -240,7 +158,7 @@ impl Write {
 }
 
 impl Action {
-    fn name(self) -> &'static str {
+    pub(super) fn name(self) -> &'static str {
         match self {
             Self::Put => "put",
             Self::Delete => "delete",
@@ -259,7 +177,7 @@ impl Store {
         };
         if outcome == Outcome::Committed {
             for write in &commit.writes {
-                self.cache.replace(write.old.as_deref(), write.new.as_ref());
+                self.remember(write.old.as_deref(), write.new.as_ref());
             }
             self.committed.notify_one();
         }
@@ -267,12 +185,15 @@ impl Store {
     }
 
     async fn transact(&self, commit: &Commit) -> Result<Outcome, Error> {
-        // Rows are locked in one order everywhere, so that commits do not deadlock.
-        let mut writes: Vec<&Write> = commit.writes.iter().collect();
-        writes.sort_by_cached_key(|write| (write.old.is_none(), write.latest.selector.to_string()));
-
+        let rows = Rows::of(commit, now());
+        if let [only] = &rows[..]
+            && commit.is_plain()
+            && self.database.is_postgres()
+        {
+            let is_applied = only.apply_at_once(&self.database).await?;
+            return Ok(if is_applied { Outcome::Committed } else { Outcome::Overtaken });
+        }
         let mut tx = self.database.begin().await?;
-        let now = now();
         if let Some(id) = commit.claimed_id() {
             tx.lock(id.as_str()).await?;
         }
@@ -281,10 +202,8 @@ impl Store {
         {
             return Ok(Outcome::ReservationLost);
         }
-        for write in writes {
-            if !write.apply(&mut tx, commit, now).await? {
-                return Ok(Outcome::Overtaken);
-            }
+        if !Rows::apply(&rows, &mut tx).await? {
+            return Ok(Outcome::Overtaken);
         }
         // Only after the insert, which waits for a tear-down that is freeing the ID.
         if let Some(id) = commit.claimed_id()

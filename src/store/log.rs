@@ -8,7 +8,7 @@ use std::fmt;
 use std::time::SystemTime;
 
 use super::queries::{identity, selector};
-use super::sql::{Pools, args, sql};
+use super::sql::{args, sql};
 use super::{Error, Store, time};
 use crate::group::GroupId;
 use crate::xcap::{DocumentSelector, ETag, Identity};
@@ -151,7 +151,8 @@ impl Store {
         }
     }
 
-    /// Reads a cursor that a client kept. `None` if it cannot be one of this database's.
+    /// Reads a cursor that a client kept. `None` if it cannot be one of this database's, or if
+    /// some of what follows it has been pruned.
     pub async fn resume_log(&self, text: &str) -> Result<Option<Cursor>, Error> {
         let cursor = match text.split('_').collect::<Vec<_>>()[..] {
             [read] => Some(Cursor { read: read.into(), reading: None }),
@@ -164,15 +165,23 @@ impl Store {
         let end = self.horizon(&self.log_end().await?.read);
         let is_past =
             |snapshot: &str| self.horizon(snapshot).is_some_and(|horizon| Some(horizon) <= end);
-        Ok(cursor.filter(|cursor| {
+        let Some(cursor) = cursor.filter(|cursor| {
             is_past(&cursor.read) && cursor.reading.iter().all(|(next, _)| is_past(next))
-        }))
+        }) else {
+            return Ok(None);
+        };
+        let missed = sql!(
+            sqlite: "SELECT 1 FROM pruned WHERE through > CAST($1 AS INTEGER)",
+            postgres: "SELECT 1 FROM pruned WHERE through >= pg_snapshot_xmin($1::pg_snapshot)::text::bigint",
+        );
+        let is_whole = self.database.fetch::<()>(missed, args![&*cursor.read]).await?.is_empty();
+        Ok(is_whole.then_some(cursor))
     }
 
     /// How far a snapshot reaches; `None` if it is malformed.
     fn horizon(&self, snapshot: &str) -> Option<u64> {
         let number = |text: &str| text.parse::<u64>().ok().filter(|_| !text.starts_with('+'));
-        if matches!(self.database.pools, Pools::Sqlite { .. }) {
+        if !self.database.is_postgres() {
             return number(snapshot);
         }
         let [xmin, xmax, running] = snapshot.split(':').collect::<Vec<_>>()[..] else {

@@ -9,12 +9,15 @@ mod heads;
 mod log;
 mod open;
 mod queries;
+mod retention;
+mod rows;
 mod sql;
 mod version;
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+pub use cache::{Versions, versions};
 pub use cleanups::{Cleanup, Landing, RemoteMarks, Reservation};
 pub use commit::{Action, Commit, Outcome, Quota, Write};
 pub use dialogs::{Admission, DialogRecord};
@@ -24,17 +27,17 @@ pub use version::Version;
 
 use tokio::sync::Notify;
 
-use self::cache::Cache;
 use self::heads::Heads;
 use self::sql::Database;
 use crate::config::Config;
 use crate::usage::Registry;
+use crate::xcap::ETag;
 
 #[derive(Clone)]
 pub struct Store {
     database: Database,
     heads: Heads,
-    cache: Arc<Cache>,
+    cache: Arc<Versions<ETag>>,
     registry: Registry,
     committed: Arc<Notify>,
 }
@@ -72,7 +75,7 @@ impl From<sqlx::Error> for Error {
 impl Store {
     pub async fn open(config: &Config, registry: Registry) -> Result<Self, OpenError> {
         let database = Database::open(&config.database_url(), &config.store).await?;
-        let cache = Arc::new(Cache::new(config.store.cache.as_u64()));
+        let cache = Arc::new(versions(config.store.cache.as_u64()));
         Ok(Self {
             heads: Heads::spawn(database.clone()),
             database,

@@ -22,11 +22,28 @@ macro_rules! sql {
     };
 }
 
+/// A statement for [`Transaction::for_each`], which finds its rows in the table `given`.
+macro_rules! each {
+    ($columns:literal = $parameters:literal, $text:literal) => {
+        $crate::store::sql::Sql {
+            sqlite: concat!("WITH given (", $columns, ") AS (VALUES (", $parameters, ")) ", $text),
+            postgres: concat!(
+                "WITH given (",
+                $columns,
+                ") AS (SELECT * FROM unnest(",
+                $parameters,
+                ")) ",
+                $text
+            ),
+        }
+    };
+}
+
 macro_rules! args {
     ($($value:expr),* $(,)?) => { &[$($crate::store::sql::Arg::from($value)),*] };
 }
 
-pub(super) use {args, sql};
+pub(super) use {args, each, sql};
 
 #[derive(Clone, Copy)]
 pub struct Sql {
@@ -34,6 +51,7 @@ pub struct Sql {
     pub postgres: &'static str,
 }
 
+#[derive(Clone, Copy)]
 pub enum Arg<'a> {
     Text(Option<&'a str>),
     Integer(Option<i64>),
@@ -107,6 +125,10 @@ impl Database {
         .await
     }
 
+    pub fn is_postgres(&self) -> bool {
+        matches!(self.pools, Pools::Postgres(_))
+    }
+
     pub async fn begin(&self) -> Result<Transaction, Error> {
         Ok(match &self.pools {
             Pools::Sqlite { writer, .. } => {
@@ -151,6 +173,30 @@ impl Transaction {
         self.fetch::<()>(sql, args).await.map(drop)
     }
 
+    /// Runs a statement for all of `rows`, and counts what it returns. Only PostgreSQL is far
+    /// enough away that sending them together pays.
+    pub async fn for_each<const N: usize>(
+        &mut self,
+        sql: Sql,
+        rows: &[[Arg<'_>; N]],
+    ) -> Result<usize, Error> {
+        let mut count = 0;
+        match self {
+            Self::Postgres(tx) if !rows.is_empty() => {
+                count = sqlx::query_with(sql.postgres, as_arrays(rows)?)
+                    .fetch_all(&mut **tx)
+                    .await?
+                    .len();
+            }
+            _ => {
+                for row in rows {
+                    count += self.fetch::<()>(sql, row).await?.len();
+                }
+            }
+        }
+        Ok(count)
+    }
+
     /// Waits for other transactions that have locked `name`. In SQLite there can be none.
     pub async fn lock(&mut self, name: &str) -> Result<(), Error> {
         let sql = sql!(sqlite: "SELECT $1", postgres: "SELECT pg_advisory_xact_lock(hashtext($1))");
@@ -188,6 +234,29 @@ fn for_postgres(args: &[Arg<'_>]) -> sqlx::Result<PgArguments> {
             Arg::Integer(integer) => bound.add(integer),
             Arg::Bytes(bytes) => bound.add(bytes),
             Arg::List(list) => bound.add(list),
+        }
+        .map_err(sqlx::Error::Encode)?;
+    }
+    Ok(bound)
+}
+
+/// One array for each column.
+fn as_arrays<const N: usize>(rows: &[[Arg<'_>; N]]) -> sqlx::Result<PgArguments> {
+    let mut bound = PgArguments::default();
+    for column in 0..N {
+        let (mut texts, mut integers, mut blobs) = (Vec::new(), Vec::new(), Vec::new());
+        for row in rows {
+            match row[column] {
+                Arg::Text(text) => texts.push(text),
+                Arg::Integer(integer) => integers.push(integer),
+                Arg::Bytes(bytes) => blobs.push(bytes),
+                Arg::List(_) => return Err(sqlx::Error::Encode("a row cannot hold a list".into())),
+            }
+        }
+        match (texts.is_empty(), integers.is_empty()) {
+            (false, _) => bound.add(texts),
+            (_, false) => bound.add(integers),
+            _ => bound.add(blobs),
         }
         .map_err(sqlx::Error::Encode)?;
     }

@@ -12,6 +12,8 @@ pub struct Version {
     pub etag: ETag,
     pub document: Document,
     pub index: Index,
+    /// Whether this process has validated it. Another may have had other settings.
+    pub validated: bool,
 }
 
 impl Version {
@@ -24,7 +26,7 @@ impl Version {
         document: Document,
     ) -> Self {
         let etag = ETag::new(hex::encode(rand::random::<[u8; 16]>()));
-        Self { selector, owner, etag, index: usage.index(&document), document }
+        Self { selector, owner, etag, index: usage.index(&document), document, validated: false }
     }
 
     /// The version that follows this one.

@@ -1,13 +1,14 @@
 //! The change log as one caller may see it, from a place that the caller keeps.
 
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use tokio::sync::watch;
 
 use super::Hub;
 use crate::service::{Error, Sight};
 use crate::store::{Cursor, Record};
-use crate::usage::{Access, Address, Caller};
+use crate::usage::{Access, Address, Caller, Listed};
 
 pub struct Events {
     hub: Arc<Hub>,
@@ -15,12 +16,16 @@ pub struct Events {
     advanced: watch::Receiver<()>,
 }
 
-pub struct Event {
-    pub record: Record,
-    /// `None` if the document is gone, or the caller may see it no longer.
-    pub sight: Option<Sight>,
-    /// Whether the caller may know who changed which node.
-    pub in_full: bool,
+pub enum Event {
+    Change {
+        record: Box<Record>,
+        /// `None` if the document is gone, or the caller may see it no longer.
+        sight: Option<Sight>,
+        /// Whether the caller may know who changed which node.
+        in_full: bool,
+    },
+    /// The caller has joined or left a constituent of this temporary group.
+    Access { temporary: Listed, at: SystemTime, is_readable: bool },
 }
 
 impl Events {
@@ -33,7 +38,7 @@ impl Events {
             None => store.log_end().await?,
             Some(id) => store.resume_log(id).await?.ok_or_else(|| {
                 Error::Malformed(
-                    "Last-Event-ID is not from this log; read afresh and start without it".into(),
+                    "Last-Event-ID is too old, or from another log; read afresh and start without it".into(),
                 )
             })?,
         };
@@ -52,12 +57,38 @@ impl Events {
         let is_end = records.is_empty();
         let mut events = Vec::new();
         for record in records {
-            events.extend(self.filter(caller, record).await?);
+            events.extend(self.consequences(caller, &record).await?);
+            events.extend(self.filter(caller, record.into()).await?);
         }
         Ok((!is_end).then_some(events))
     }
 
-    async fn filter(&self, caller: &Caller, record: Record) -> Result<Option<Event>, Error> {
+    /// What a change of members means for the caller's sight of temporary groups.
+    async fn consequences(&self, caller: &Caller, record: &Record) -> Result<Vec<Event>, Error> {
+        let (service, mut events) = (&self.hub.service, Vec::new());
+        if !record.affects(&caller.identity) {
+            return Ok(events);
+        }
+        for temporary in service.store.temporary_groups_of(record.group_id.as_slice()).await? {
+            let address = Address::Path(temporary.selector.clone());
+            let Some(target) = service.stored(caller, &temporary.selector, address) else {
+                continue;
+            };
+            let is_readable = match service.sight(caller, &target).await {
+                Ok(_) => true,
+                // One that may have been formed since is not for a former member to hear of.
+                Err(Error::Forbidden(_)) if temporary.modified <= record.at => false,
+                Err(Error::Forbidden(_) | Error::NotFound(_)) => continue,
+                Err(error) => return Err(error),
+            };
+            if temporary.group_id != record.group_id {
+                events.push(Event::Access { temporary, at: record.at, is_readable });
+            }
+        }
+        Ok(events)
+    }
+
+    async fn filter(&self, caller: &Caller, record: Box<Record>) -> Result<Option<Event>, Error> {
         let service = &self.hub.service;
         let address = record
             .group_id
@@ -68,7 +99,7 @@ impl Events {
         };
         if target.usage.access(caller, record.owner.as_ref()) >= Access::Read {
             let sight = record.new.as_ref().map(|_| Sight::Privileged);
-            return Ok(Some(Event { record, sight, in_full: true }));
+            return Ok(Some(Event::Change { record, sight, in_full: true }));
         }
         if record.group_id.is_none() {
             return Ok(None);
@@ -90,6 +121,6 @@ impl Events {
             )
         };
         let is_told = sight.is_some() || record.affects(&caller.identity) || had_access().await?;
-        Ok(is_told.then_some(Event { record, sight, in_full: false }))
+        Ok(is_told.then_some(Event::Change { record, sight, in_full: false }))
     }
 }

@@ -79,6 +79,14 @@ impl Watch {
             .observe(caller, &stale)
             .await
             .inspect_err(|_| _ = self.inbox.replace(Stale::Everything))?;
+        let attributes = found
+            .values()
+            .flatten()
+            .filter(|(state, _)| matches!(state, State::Node(NodeKind::Attribute, _)));
+        // Unlike an element, an attribute cannot be reported without its content.
+        if attributes.map(|(_, content)| content.len()).sum::<usize>() > DETAIL_LIMIT {
+            return Err(Error::Forbidden("its attributes are too long to report".into()));
+        }
         if patching {
             // A document may be a step ahead of the log's reader, who has the patches.
             self.hub.caught_up().await;
@@ -186,7 +194,7 @@ impl Watch {
                 None
             }
         };
-        let mut questions = Vec::new();
+        let mut questions = BTreeMap::new();
         for resource in &self.request.resources {
             let key = resource.key();
             let concerning = touched.map(|all| {
@@ -195,7 +203,7 @@ impl Watch {
             match (resource, concerning) {
                 (Resource::Single { sel, target }, concerning) => {
                     if concerning.is_none_or(|mut touched| touched.next().is_some()) {
-                        questions.push((sel.clone(), Target::clone(target)));
+                        questions.insert(sel.clone(), Target::clone(target));
                     }
                 }
                 (_, Some(touched)) => {
@@ -206,7 +214,7 @@ impl Watch {
                 (_, None) => self.list(caller, resource, &mut found, &mut questions).await?,
             }
         }
-        for batch in questions.chunks(64) {
+        for batch in Vec::from_iter(questions).chunks(64) {
             let answers =
                 try_join_all(batch.iter().map(|(_, target)| self.look(caller, target))).await?;
             found.extend(batch.iter().map(|(sel, _)| sel.clone()).zip(answers));
@@ -220,7 +228,7 @@ impl Watch {
         caller: &Caller,
         collection: &Resource,
         found: &mut BTreeMap<String, Found>,
-        questions: &mut Vec<(String, Target)>,
+        questions: &mut BTreeMap<String, Target>,
     ) -> Result<(), Error> {
         let prefix = collection.key().unwrap_or_default();
         let user = caller.role.is_none().then_some(&caller.identity);
@@ -230,11 +238,7 @@ impl Watch {
             .store
             .list_under(&prefix, user, self.request.max_documents + 1)
             .await?;
-        if listing.len() + found.len().saturating_sub(self.told.len()) + questions.len()
-            > self.request.max_documents
-        {
-            return Err(self.too_many());
-        }
+        let listed = listing.len();
         for listed in listing {
             let Some((sel, target)) =
                 self.member(caller, collection, &listed.selector, listed.group_id.as_ref())
@@ -247,8 +251,13 @@ impl Watch {
                     Some((State::Document(listed.etag, Sight::Privileged), String::new())),
                 );
             } else {
-                questions.push((sel, target));
+                questions.insert(sel, target);
             }
+        }
+        if listed.max(found.values().flatten().count() + questions.len())
+            > self.request.max_documents
+        {
+            return Err(self.too_many());
         }
         Ok(())
     }
@@ -271,7 +280,9 @@ impl Watch {
                 (State::Document(version.etag.clone(), sight), String::new())
             }),
             Some(node) => service.quote(caller, target).await.map(|content| {
-                (State::Node(node.kind(), Sha256::digest(&content).into()), content)
+                let state = State::Node(node.kind(), Sha256::digest(&content).into());
+                // Just enough is kept of a long one to show that it is too long.
+                (state, content[..content.ceil_char_boundary(DETAIL_LIMIT + 1)].to_owned())
             }),
         };
         match found {

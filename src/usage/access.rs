@@ -1,7 +1,7 @@
 //! Who is asking, and the default authorisation policy (RFC 4825 5.7).
 
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use crate::group::GroupId;
 use crate::xcap::Identity;
@@ -13,18 +13,42 @@ pub struct Caller {
     pub role: Option<Role>,
     /// What a token from an identity server is good for. Other credentials have no such limit.
     pub scopes: Option<Vec<Scope>>,
-    /// If the caller is known by a token, that token: what outlasts a request must check it again.
-    pub token: Option<Token>,
+    pub proof: Proof,
     /// Whether another GMS sent the request on the caller's behalf.
     pub relayed: bool,
     /// Groups of that GMS in which, it says, the caller is a member.
     pub member_of: Vec<GroupId>,
 }
 
+/// How a caller is known. Whatever outlasts a request must check this again.
 #[derive(Clone)]
-pub struct Token {
-    pub text: Arc<str>,
-    pub expires: SystemTime,
+pub enum Proof {
+    Token {
+        text: Arc<str>,
+        expires: SystemTime,
+    },
+    Password {
+        name: String,
+        hash: String,
+    },
+    /// A certificate or a proxy's word, given at this time. Neither can be asked again.
+    Witnessed(SystemTime),
+}
+
+impl Proof {
+    const WITNESSED_FOR: Duration = Duration::from_secs(24 * 3600);
+
+    pub fn expires(&self) -> Option<SystemTime> {
+        match *self {
+            Self::Token { expires, .. } => Some(expires),
+            Self::Password { .. } => None,
+            Self::Witnessed(at) => Some(at + Self::WITNESSED_FOR),
+        }
+    }
+
+    pub fn is_token(&self) -> bool {
+        matches!(self, Self::Token { .. })
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -54,7 +78,7 @@ impl Caller {
             identity,
             role: None,
             scopes: None,
-            token: None,
+            proof: Proof::Witnessed(SystemTime::now()),
             relayed: false,
             member_of: Vec::new(),
         }

@@ -1,5 +1,7 @@
 //! `org.openmobilealliance.groups`: MCPTT group documents (TS 24.481 7.2).
 
+use std::collections::HashMap;
+
 use super::{Address, Caller, Descriptor, Index, Privilege, Scope, Share, Source, Usage};
 use crate::group::{self, Group, Policy, Right, names, regroup, view};
 use crate::validation::Report;
@@ -78,6 +80,13 @@ impl Usage for Groups {
         group::check(document, names::GROUP, &self.policy, report);
     }
 
+    fn consistent_entries(&self, document: &Document, index: &Index) -> Option<Name<'static>> {
+        // The index leaves out a malformed URI, and holds a repeated one once.
+        let count = Group::of(document)?.members().count();
+        let is_allowed = self.policy.max_members.is_none_or(|max| count <= max);
+        (is_allowed && count == index.members.len()).then_some(names::ENTRY)
+    }
+
     fn check_change(&self, old: Option<&Document>, new: Option<&Document>) -> Result<(), Conflict> {
         match (old.and_then(Group::of), new.and_then(Group::of)) {
             (old, Some(new)) => regroup::check_write(old, new),
@@ -112,14 +121,16 @@ impl Usage for Groups {
 
     fn index(&self, document: &Document) -> Index {
         let Some(group) = Group::of(document) else { return Index::default() };
-        let entries = group.members().filter_map(|m| Some((m.identity()?, m.element().id())));
+        let mut members = HashMap::with_capacity(group.members().count());
+        members.extend(group.members().filter_map(|m| Some((m.identity()?, m.element().id()))));
         let regroupings =
             if group.is_temporary() { Vec::from_iter(group.id()) } else { group.regrouped_into() };
         let member_span =
             group.element().child(names::LIST).and_then(Element::content_span).unwrap_or_default();
         Index {
             group_id: group.id(),
-            members: entries.collect(),
+            name: group.display_name().map(|name| name.chars().take(256).collect()),
+            members,
             exclusive: None,
             member_span,
             regroupings,

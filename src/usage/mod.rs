@@ -7,6 +7,8 @@ mod access;
 mod caps;
 mod directory;
 mod groups;
+#[cfg(test)]
+mod properties;
 mod resource_lists;
 mod ue_configuration;
 mod user_profile;
@@ -17,13 +19,13 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-pub use access::{Access, Caller, Role, Scope, Token};
+pub use access::{Access, Caller, Proof, Role, Scope};
 pub use user_profile::{PROFILES_AUID, Privilege};
 
 use self::access::provisioned;
 
 use crate::group::{GroupId, Policy};
-use crate::validation::{Catalogue, Report, Severity, check_declared, check_schema};
+use crate::validation::{self, Catalogue, Report, Severity, check_declared, check_schema};
 use crate::xcap::{Conflict, DocumentSelector, ETag, Identity, NodeSelector, Vocabulary};
 use crate::xml::syntax::{excerpt, trim};
 use crate::xml::{Document, ElementId, Name, Splice};
@@ -95,6 +97,12 @@ pub trait Usage: Send + Sync {
         check_strictly(document, self.descriptor().root, report);
     }
 
+    /// For a usage with long lists: the name of their entries, if `document` keeps the rules that
+    /// compare one entry with another.
+    fn consistent_entries(&self, _document: &Document, _index: &Index) -> Option<Name<'static>> {
+        None
+    }
+
     /// Checks a valid document against the one that it replaces. `None` is no document.
     fn check_change(
         &self,
@@ -151,6 +159,7 @@ pub enum Share {
 #[derive(Debug, Default)]
 pub struct Index {
     pub group_id: Option<GroupId>,
+    pub name: Option<String>,
     pub members: HashMap<Identity, ElementId>,
     pub exclusive: Option<Exclusive>,
     /// The part of the text that holds nothing but members.
@@ -187,6 +196,20 @@ pub struct Listed {
 
 #[derive(Clone)]
 pub struct Registry(Arc<[Arc<dyn Usage>]>);
+
+impl dyn Usage {
+    /// A quick way to see that a valid document is still so after `splice` has made it `document`.
+    pub fn stays_valid(&self, document: &Document, index: &Index, splice: &Splice) -> bool {
+        let entry = self.consistent_entries(document, index);
+        entry.and_then(|entry| validation::excerpt(document, splice.written(), entry)).is_some_and(
+            |excerpt| {
+                let mut report = Report::first_error();
+                self.validate(&excerpt, &mut report);
+                !report.is_full()
+            },
+        )
+    }
+}
 
 impl Descriptor {
     pub fn vocabulary(&self) -> Vocabulary {

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::{Descriptor, Usage, check_strictly};
+use super::{Descriptor, Index, Usage, check_strictly};
 use crate::group::names::RL;
 use crate::validation::{Fault, Report};
 use crate::xml::syntax::{excerpt, trim};
@@ -27,16 +27,26 @@ impl Usage for ResourceLists {
 
     fn validate(&self, document: &Document, report: &mut Report) {
         check_strictly(document, ROOT, report);
-        let is_list = |element: Element<'_>| element.is(LIST) || element.is(ROOT);
-        for list in document.root().subtree_where(is_list).filter(|&element| is_list(element)) {
-            check_children(list, report);
-        }
+        check_lists(document, report);
+    }
+
+    fn consistent_entries(&self, document: &Document, _index: &Index) -> Option<Name<'static>> {
+        let mut report = Report::first_error();
+        check_lists(document, &mut report);
+        (!report.is_full()).then_some(Name::new(RL, "entry"))
+    }
+}
+
+fn check_lists(document: &Document, report: &mut Report) {
+    let is_list = |element: Element<'_>| element.is(LIST) || element.is(ROOT);
+    for list in document.root().subtree_where(is_list).filter(|&element| is_list(element)) {
+        check_children(list, report);
     }
 }
 
 /// The constraints of 3.4.5. Values are compared as strings, with case.
 fn check_children(list: Element<'_>, report: &mut Report) {
-    let mut seen = HashSet::new();
+    let mut seen = HashSet::with_capacity(list.children().count());
     for child in list.children().filter(|child| child.name().namespace == RL) {
         let attribute = match child.name().local {
             "list" => "name",

@@ -92,7 +92,8 @@ impl Usage for UserProfile {
 }
 
 fn index(profile: &Document) -> Option<u8> {
-    trim(&profile.root().value_of("user-profile-index")?).parse().ok()
+    // "-0" is an unsignedByte too.
+    trim(&profile.root().value_of("user-profile-index")?).parse::<i16>().ok()?.try_into().ok()
 }
 
 fn is_preselected(profile: &Document) -> bool {

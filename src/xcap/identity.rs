@@ -51,6 +51,9 @@ impl FromStr for Identity {
     type Err = InvalidIdentity;
 
     fn from_str(text: &str) -> Result<Self, InvalidIdentity> {
+        if is_plain(text) {
+            return Ok(Self(text.into()));
+        }
         match canonical(text) {
             Ok(canonical) => Ok(Self(canonical.into())),
             Err(reason) => Err(InvalidIdentity { text: excerpt(text), reason }),
@@ -73,6 +76,22 @@ impl fmt::Display for Identity {
 }
 
 type Reason = &'static str;
+
+/// Whether `text` is of the usual kind, which is canonical as it stands.
+fn is_plain(text: &str) -> bool {
+    let Some((user, host)) = text.strip_prefix("sip:").and_then(|rest| rest.split_once('@')) else {
+        return false;
+    };
+    let is_label = |label: &[u8]| {
+        !label.is_empty()
+            && label.iter().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'))
+    };
+    (text.len() <= MAX_LENGTH && !user.is_empty())
+        && user
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_' | b'.' | b'+'))
+        && host.as_bytes().split(|&byte| byte == b'.').all(is_label)
+}
 
 fn canonical(text: &str) -> Result<String, Reason> {
     let (scheme, rest) = text.split_once(':').ok_or("it has no scheme")?;
@@ -248,6 +267,14 @@ mod tests {
             ("tel:+1;phone-context=x.example", None),
         ] {
             assert_eq!(text.parse::<Identity>().unwrap().domain(), domain);
+        }
+    }
+
+    proptest::proptest! {
+        #[test]
+        fn the_short_cut_changes_nothing(text in "sip:[aZ1_.+%-]{0,3}@[aZ1._-]{0,4}") {
+            let parsed = text.parse::<Identity>().ok().map(|identity| identity.to_string());
+            assert_eq!(parsed, super::canonical(&text).ok());
         }
     }
 }

@@ -72,11 +72,26 @@ fn parse(tree: &Tree) -> Document {
     Document::parse(tree.render().into(), 64).unwrap()
 }
 
+/// An edit that does not parse the whole text again must build the same tree as if it did.
+fn assert_as_parsed(edited: &Document) {
+    let describe = |document: &Document| {
+        let elements = document.root().subtree().map(|e| {
+            let attributes =
+                Vec::from_iter(e.attributes().map(|a| (a.name(), a.span(), a.value_span())));
+            let links = (e.parent().map(|parent| parent.id()), e.subtree().count());
+            format!("{:?}", (e.name(), e.span(), e.content_span(), links, attributes, e.bindings()))
+        });
+        (Vec::from_iter(elements), Vec::from_iter(document.remarks()))
+    };
+    assert_eq!(describe(edited), describe(&Document::parse(edited.text().clone(), 64).unwrap()));
+}
+
 /// Makes a PUT and checks that a GET returns its body.
 fn put(document: &Document, path: &str, body: &str, creates: bool) -> Document {
     let edit = selector(path).put(document, body.to_owned().into(), "", 64).unwrap();
     assert_eq!(edit.created, creates);
     assert_eq!(selector(path).read(&edit.document).unwrap(), body);
+    assert_as_parsed(&edit.document);
     edit.document
 }
 
@@ -148,15 +163,20 @@ proptest! {
         let (parent, path) = root.descend(&route, "r".into());
         let count = parent.children.iter().filter(|(_, child)| child.name == "a").count();
         match selector(&format!("{path}/a[1]")).delete(&document) {
-            Ok(_) => prop_assert_eq!(count, 1),
+            Ok(edit) => {
+                assert_as_parsed(&edit.document);
+                prop_assert_eq!(count, 1);
+            }
             Err(EditError::NotFound(_)) => prop_assert_eq!(count, 0),
             Err(EditError::Conflict(c)) => prop_assert!(count > 1 && c.kind == ConflictKind::CannotDelete),
         }
     }
 
     #[test]
-    fn the_splice_between_two_texts_turns_one_into_the_other(old in "[aéèũ]{0,6}", new in "[aéèũ]{0,6}") {
+    fn the_splice_between_two_texts_turns_one_into_the_other(old in "[aéèũ]{0,6}", new in "[aéèũ]{0,6}", margin in 0..300_usize) {
+        let [old, new] = [old, new].map(|text| format!("{0}{text}{0}", "é".repeat(margin)));
         let splice = Splice::between(&old, &new);
+        prop_assert!(splice.text.len() <= 12);
         let mut text = old;
         text.replace_range(splice.range, &splice.text);
         prop_assert_eq!(text, new);

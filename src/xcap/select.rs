@@ -74,6 +74,10 @@ impl Step {
         parent: Option<Element<'a>>,
         depth: usize,
     ) -> Result<Element<'a>, Miss> {
+        if let (Some(parent), None, Some((name, value))) = (parent, self.position, &self.test) {
+            let tested = parent.children_with(name.expanded(), value).into_iter();
+            return self.only(tested.filter(|&child| self.names(child)), depth);
+        }
         let root = parent.is_none().then(|| document.root());
         let children = root.into_iter().chain(parent.into_iter().flat_map(Element::children));
         let (skip, take) = match self.position {
@@ -82,7 +86,14 @@ impl Step {
             Some(position) => (position - 1, 1),
         };
         let named = children.filter(|&child| self.names(child));
-        let mut matches = named.skip(skip).take(take).filter(|&child| self.passes_test(child));
+        self.only(named.skip(skip).take(take).filter(|&child| self.passes_test(child)), depth)
+    }
+
+    fn only<'a>(
+        &self,
+        mut matches: impl Iterator<Item = Element<'a>>,
+        depth: usize,
+    ) -> Result<Element<'a>, Miss> {
         match (matches.next(), matches.next()) {
             (Some(only), None) => Ok(only),
             (first, _) => {

@@ -3,13 +3,14 @@
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
+use std::sync::OnceLock;
 
 use bytestring::ByteString;
 
 use super::{XML_NAMESPACE, XMLNS_NAMESPACE, syntax};
 
 /// A well-formed XML text. Elements and attributes are offsets into it, in document order.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Document {
     pub(super) text: ByteString,
     pub(super) elements: Vec<ElementData>,
@@ -17,6 +18,8 @@ pub struct Document {
     pub(super) namespaces: Vec<Box<str>>,
     /// Comments and processing instructions.
     pub(super) remarks: Vec<Range<u32>>,
+    /// The hash of each attribute's value with its element, sorted. Made when it is first needed.
+    pub(super) by_value: OnceLock<Vec<(u32, u32)>>,
 }
 
 /// An expanded name. The namespace is empty for a name that has none.
@@ -28,7 +31,7 @@ pub struct Name<'a> {
 
 /// Finds an element again in the document that it came from.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct ElementId(u32);
+pub struct ElementId(pub(super) u32);
 
 #[derive(Clone, Copy)]
 pub struct Element<'a> {
@@ -70,7 +73,7 @@ impl Document {
             .find(|e| offset < e.span().end)
     }
 
-    /// Every namespace that the document declares, in the order of `namespace_index`.
+    /// Every namespace that the document declares or once did, in the order of `namespace_index`.
     pub fn namespaces(&self) -> impl Iterator<Item = &str> {
         self.namespaces.iter().map(AsRef::as_ref)
     }
@@ -84,7 +87,7 @@ impl Document {
     pub fn weight(&self) -> usize {
         self.text.len()
             + size_of_val(self.elements.as_slice())
-            + size_of_val(self.attributes.as_slice())
+            + self.attributes.len() * size_of::<(AttributeData, (u32, u32))>()
             + size_of_val(self.remarks.as_slice())
             + self.namespaces().map(|name| name.len() + size_of::<Box<str>>()).sum::<usize>()
     }
@@ -323,7 +326,7 @@ impl<'a> Attribute<'a> {
     }
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(super) struct ElementData {
     pub name: NameData,
     /// For an empty-element tag, `end..end`.
@@ -335,14 +338,14 @@ pub(super) struct ElementData {
     pub after: u32,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(super) struct AttributeData {
     pub name: NameData,
     pub quote: u32,
     pub end: u32,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(super) struct NameData {
     pub start: u32,
     pub local: u32,

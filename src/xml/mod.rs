@@ -7,6 +7,8 @@ mod canonical;
 mod document;
 mod encoding;
 mod error;
+mod graft;
+mod lookup;
 mod parse;
 mod position;
 mod splice;

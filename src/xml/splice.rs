@@ -35,12 +35,15 @@ impl Splice {
         }
     }
 
+    /// Where the new text lies afterwards.
+    pub fn written(&self) -> Range<usize> {
+        self.range.start..self.range.start + self.text.len()
+    }
+
     /// The smallest splice that turns `old` into `new`.
     pub fn between(old: &str, new: &str) -> Self {
-        let same = |(a, b): &(u8, u8)| a == b;
-        let start = old.floor_char_boundary(old.bytes().zip(new.bytes()).take_while(same).count());
-        let (old_rest, new_rest) = (&old[start..], &new[start..]);
-        let tail = old_rest.bytes().rev().zip(new_rest.bytes().rev()).take_while(same).count();
+        let start = old.floor_char_boundary(shared(old.as_bytes(), new.as_bytes(), <[u8]>::chunks));
+        let tail = shared(&old.as_bytes()[start..], &new.as_bytes()[start..], <[u8]>::rchunks);
         let end = old.ceil_char_boundary(old.len() - tail);
         Self::replace(start..end, &new[start..new.len() - (old.len() - end)])
     }
@@ -64,6 +67,26 @@ impl Document {
             }
         }
         pieces.push(&self.text[kept_from..]);
-        Self::parse(ByteString::from(pieces.concat()), max_depth)
+        let text = ByteString::from(pieces.concat());
+        let only = splices.first().filter(|_| splices.len() == 1);
+        match only.and_then(|splice| self.grafted(splice, &text, max_depth)) {
+            Some(document) => Ok(document),
+            None => Self::parse(text, max_depth),
+        }
     }
+}
+
+/// How many bytes `a` and `b` have in common, from the end at which `chunks` begins.
+fn shared<'a, I>(a: &'a [u8], b: &'a [u8], chunks: fn(&'a [u8], usize) -> I) -> usize
+where
+    I: Iterator<Item = &'a [u8]>,
+{
+    let mut length = 0;
+    for (a, b) in chunks(a, 256).zip(chunks(b, 256)) {
+        if a != b {
+            return length + chunks(a, 1).zip(chunks(b, 1)).take_while(|(a, b)| a == b).count();
+        }
+        length += a.len();
+    }
+    length
 }

@@ -94,6 +94,12 @@ async fn each_caller_hears_only_of_what_it_may_read(backend: Backend) {
     let incident = admin.regroup("incident", &["north"]).await;
     stream.expect("north", Some(&admin.get(&path("north")).await)).await;
     stream.expect("incident", Some(&incident)).await;
+    admin.delete(&member_path("north", "a")).await.is(200);
+    stream.expect("incident", None).await;
+    stream.expect("north", None).await;
+    let added = admin.add("north", "a").await;
+    stream.expect("incident", Some(&incident)).await;
+    stream.expect("north", Some(&added)).await;
     admin.delete(&path("incident")).await.is(200);
     stream.expect("incident", None).await;
     stream.expect("north", Some(&admin.get(&path("north")).await)).await;

@@ -176,7 +176,9 @@ async fn a_profile_is_tied_to_its_user_and_name(backend: Backend) {
         .says("&lt;allow-regroup&gt;");
     admin.put(&profile_path(1), &body).await.is(201);
     let index = format!("{}/~~/*/@user-profile-index", profile_path(1));
-    admin.put(&index, "'2'").await.conflict("constraint-failure");
+    for other in ["'2'", "'-0'"] {
+        admin.put(&index, other).await.conflict("constraint-failure");
+    }
     admin.put(&index, "'256'").await.conflict("schema-validation-error");
 }
 

@@ -5,13 +5,14 @@ use sha2::{Digest, Sha256};
 
 use crate::readme::shell;
 use crate::support::fixtures::*;
-use crate::support::{Backend, Gms, Reply, Site, eventually};
+use crate::support::{Backend, Gms, Radio, Reply, Site, eventually};
 
 const NAME: &str = "dispatch@police.example";
 
 on_both_stores!(
     a_response_counts_once_on_any_node_and_for_one_request,
     passwords_change_while_running,
+    a_subscription_ends_with_its_password,
     a_nonce_expires_and_md5_can_be_turned_off,
 );
 on_both_stores!(needs "curl": curl_can_use_each_algorithm);
@@ -37,12 +38,23 @@ fn nonce(challenge: &Reply) -> String {
 
 /// An `Authorization` value for a GET of the capabilities.
 fn answer(algorithm: &str, name: &str, password: &str, nonce: &str, count: u32) -> String {
+    answer_for("GET", algorithm, name, password, nonce, count)
+}
+
+fn answer_for(
+    method: &str,
+    algorithm: &str,
+    name: &str,
+    password: &str,
+    nonce: &str,
+    count: u32,
+) -> String {
     let hash = |text: String| match algorithm {
         "MD5" => hex::encode(Md5::digest(text)),
         _ => hex::encode(Sha256::digest(text)),
     };
     let (secret, request) =
-        (hash(format!("{name}:gms:{password}")), hash(format!("GET:/xcap-root/{CAPS}")));
+        (hash(format!("{name}:gms:{password}")), hash(format!("{method}:/xcap-root/{CAPS}")));
     let response = hash(format!("{secret}:{nonce}:{count:08x}:c:auth:{request}"));
     format!(
         "Digest username=\"{name}\", realm=\"gms\", uri=\"/xcap-root/{CAPS}\", algorithm={algorithm}, \
@@ -97,6 +109,20 @@ async fn passwords_change_while_running(backend: Backend) {
     get(&gms, &answer("MD5", NAME, "second", &nonce, 3)).await.is(401);
     assert!(gms.fail(&["passwd", OWNER]).contains("empty"));
     assert!(gms.fail(&["passwd", OWNER, "--delete"]).contains("has no password"));
+}
+
+async fn a_subscription_ends_with_its_password(backend: Backend) {
+    let gms = site(backend, "[sip]\nlisten = '127.0.0.1:0'").await.start().await;
+    let nonce = nonce(&gms.anonymous().get(CAPS).await);
+    let authorization = answer_for("SUBSCRIBE", "MD5", NAME, "pässword", &nonce, 1);
+    let mut radio = Radio::bound("127.0.0.1", gms.sip_address(), None).await;
+    radio.set("Authorization", authorization);
+    radio.subscribe(&[LISTS]).await;
+    radio.headers.clear();
+    radio.subscribe(&[]).await;
+
+    gms.succeed(&["passwd", "--delete", OWNER]);
+    eventually("a refresh is refused", async || radio.ask(&[]).await.status() != Some(200)).await;
 }
 
 async fn a_nonce_expires_and_md5_can_be_turned_off(backend: Backend) {

@@ -10,7 +10,9 @@ use tokio::net::TcpStream;
 
 use crate::subscriptions::{SIP, step};
 use crate::support::fixtures::*;
-use crate::support::{Authority, Backend, Gms, Radio, Running, Site, eventually, free_port, text};
+use crate::support::{
+    Authority, Backend, Gms, Radio, Relay, Running, Site, eventually, free_port, text,
+};
 
 on_both_stores!(
     a_subscription_is_refreshed_changed_and_ended,
@@ -24,6 +26,8 @@ on_both_stores!(
     a_large_notify_goes_by_tcp_if_it_can,
     routes_rport_and_the_advertised_address_are_honoured,
     tcp_and_tls_carry_the_whole_dialog,
+    a_refresh_follows_a_radio_that_has_reconnected,
+    what_cannot_be_reported_is_rejected_with_the_cause,
     subscribers_of_a_lost_node_are_told_to_subscribe_again,
 );
 on_both_stores!(needs "sipp": sipp_subscribes_over_udp_and_tcp);
@@ -357,6 +361,56 @@ async fn tcp_and_tls_carry_the_whole_dialog(backend: Backend) {
     for (mut radio, protocol) in [(plain, "TCP"), (secure.over(called_back, "TLS"), "TLS")] {
         let last = radio.notified().await;
         assert_eq!((last.protocol, last.state()), (protocol, "terminated;reason=deactivated"));
+    }
+}
+
+async fn a_refresh_follows_a_radio_that_has_reconnected(backend: Backend) {
+    let site = Site::new(backend, SIP).await;
+    let mut command = site.command(&["--listen", "127.0.0.1:0"]);
+    command.env("GMS_LOG", "info,gms::sip=debug");
+    let (gms, relay) = (site.start_with(command).await, Relay::new().await);
+    let connect = async || {
+        relay.lead_to(&gms.sip_address().to_string());
+        TcpStream::connect(("127.0.0.1", relay.port)).await.unwrap()
+    };
+    let owner = gms.owner();
+    owner.create("north", &[]).await;
+    let mut radio = Radio::new(&gms, OWNER).await.without_tcp().over(connect().await, "TCP");
+    radio.subscribe(&[&by_id("north")]).await;
+    let token = radio.token.take();
+
+    relay.cut();
+    eventually("gms sees the end", async || gms.log().contains("SIP connection closed")).await;
+    radio = radio.over(connect().await, "TCP");
+    assert_eq!(radio.subscribe(&[]).await.documents().len(), 1);
+
+    // The old connection ends only after the refresh, with a NOTIFY unanswered.
+    let edited = owner.add("north", "a").await;
+    radio.next().await;
+    radio = radio.over_tcp(&gms).await;
+    radio.token = token;
+    radio.ask(&[]).await.is(200);
+    relay.cut();
+    assert_eq!(radio.notified().await.documents(), [step(&by_id("north"), None, Some(&edited))]);
+}
+
+async fn what_cannot_be_reported_is_rejected_with_the_cause(backend: Backend) {
+    let gms = Gms::with(backend, &format!("{SIP}subscriptions.documents = 130")).await;
+    let (owner, long) = (gms.owner(), "%20".repeat(200));
+    let lists = resource_lists(&format!("<list name='{}'/>", "x".repeat(50_000)));
+    owner.put(LISTS, &lists).await.is(201);
+    for n in 0..129 {
+        owner.put(&format!("{LISTS}{n}{long}"), resource_lists("")).await.is(201);
+    }
+    let (all, own) = ("resource-lists/users/", format!("resource-lists/users/{OWNER}/"));
+    let mut radio = Radio::new(&gms, OWNER).await;
+    assert_eq!(radio.subscribe(&[all, &own]).await.documents().len(), 130);
+
+    let attribute = format!("{LISTS}/~~/resource-lists/list/@name");
+    for (uri, cause) in [(all, "too large for UDP"), (&attribute, "attributes are too long")] {
+        let notify = Radio::new(&gms, OWNER).await.without_tcp().subscribe(&[uri]).await;
+        assert_eq!(notify.state(), "terminated;reason=rejected");
+        assert!(notify.header("Warning").contains(cause), "{notify:?}");
     }
 }
 

@@ -16,7 +16,7 @@ use crate::http::App;
 use crate::subscription::{Event, Events};
 use crate::usage::Caller;
 
-/// How often an idle stream checks that its token is still good.
+/// How often an idle stream checks that its credentials are still good.
 const RECHECK: Duration = Duration::from_secs(1);
 
 pub async fn stream(
@@ -51,7 +51,21 @@ async fn next(app: &App, caller: &Caller, events: &mut Events) -> Option<Vec<Eve
     }
 }
 
-fn describe(Event { record, sight, in_full }: Event) -> sse::Event {
+fn describe(event: Event) -> sse::Event {
+    let (record, sight, in_full) = match event {
+        Event::Change { record, sight, in_full } => (record, sight, in_full),
+        // It has no ID, so a client that is cut off before the change itself hears both again.
+        Event::Access { temporary, at, is_readable } => {
+            let data = json!({
+                "document": temporary.selector.to_string(),
+                "group": temporary.group_id.as_ref().map(|id| id.as_str()),
+                "previous_etag": null,
+                "new_etag": is_readable.then_some(temporary.etag.as_str()),
+                "at": timestamp(at),
+            });
+            return sse::Event::default().data(data.to_string());
+        }
+    };
     let mut data = json!({
         "document": record.selector.to_string(),
         "group": record.group_id.as_ref().map(|id| id.as_str()),

@@ -40,7 +40,7 @@ impl Document {
         elements.shrink_to_fit();
         attributes.shrink_to_fit();
         let namespaces = scope.into_namespaces();
-        Ok(Self { text, elements, attributes, namespaces, remarks })
+        Ok(Self { text, elements, attributes, namespaces, remarks, ..Self::default() })
     }
 }
 

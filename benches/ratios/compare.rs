@@ -1,0 +1,270 @@
+//! Requests per second against Kamailio and nginx, each in turn, in one run.
+
+use crate::rivals::{Kamailio, Nginx};
+use crate::support::fixtures::*;
+use crate::support::{Backend, Client, Gms};
+use crate::wrk::{Load, Request, setting};
+use crate::{heading, node, verdict};
+
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    Get,
+    Conditional,
+    ElementGet,
+    ElementPut,
+    DocumentPut,
+}
+
+#[derive(Clone, Copy)]
+struct Size {
+    members: usize,
+    documents: usize,
+}
+
+const SMALL: Size = Size { members: 50, documents: 256 };
+const LARGE: Size = Size { members: 5000, documents: 64 };
+
+/// With the multiple of Kamailio's figure to reach.
+const CASES: [(&str, Size, Kind, f64); 9] = [
+    ("GET, 50 members", SMALL, Kind::Get, 10.0),
+    ("Conditional GET, 50", SMALL, Kind::Conditional, 3.0),
+    ("Element GET, 50", SMALL, Kind::ElementGet, 10.0),
+    ("Element PUT, 50", SMALL, Kind::ElementPut, 2.5),
+    ("Document PUT, 50", SMALL, Kind::DocumentPut, 2.0),
+    ("GET, 5,000 members", LARGE, Kind::Get, 10.0),
+    ("Element GET, 5,000", LARGE, Kind::ElementGet, 100.0),
+    ("Element PUT, 5,000", LARGE, Kind::ElementPut, 4.0),
+    ("Document PUT, 5,000", LARGE, Kind::DocumentPut, 1.0),
+];
+
+/// One server's documents of one usage, as one caller uses them.
+#[derive(Clone)]
+struct Subject {
+    origin: String,
+    token: Option<String>,
+    is_group: bool,
+}
+
+impl Subject {
+    fn of(gms: &Gms, user: &str, is_group: bool) -> Self {
+        Self { origin: gms.origin.clone(), token: Some(gms.succeed(&["token", user])), is_group }
+    }
+
+    fn client(&self) -> Client {
+        let client = Client::new(&self.origin);
+        self.token
+            .iter()
+            .fold(client, |client, token| client.with("Authorization", format!("Bearer {token}")))
+    }
+
+    fn path(&self, size: Size, document: usize) -> String {
+        let auid = if self.is_group { GROUPS } else { "resource-lists" };
+        format!("{auid}/users/{OWNER}/d{}-{document}", size.members)
+    }
+
+    /// The member in the middle of the list.
+    fn member_path(&self, size: Size, document: usize) -> String {
+        let list = if self.is_group { "group/list-service/list" } else { "resource-lists/list" };
+        format!(
+            "{}/~~/{list}/entry%5b@uri=%22{}%22%5d",
+            self.path(size, document),
+            member(size.members / 2)
+        )
+    }
+
+    /// About 200 bytes in either usage.
+    fn entry(&self, number: usize, note: &str) -> String {
+        let (uri, noise) = (member(number), (number as u64).wrapping_mul(0x9E37_79B9_7F4A_7C15));
+        let content = match self.is_group {
+            true => format!(
+                "<rl:display-name>{note} {:06x}</rl:display-name>{}{}",
+                noise >> 40,
+                gi("user-priority", "3"),
+                gi("participant-type", "unit")
+            ),
+            false => format!(
+                "<display-name xml:lang=\"en\">{note} {noise:016x}, of the northern division's second watch, reached by radio or by telephone</display-name>"
+            ),
+        };
+        format!("<entry uri=\"{uri}\">{content}</entry>")
+    }
+
+    fn body(&self, size: Size, document: usize, note: &str) -> String {
+        let entry = |number| {
+            self.entry(number, if number == size.members / 2 { note } else { "Patrol unit:" })
+                + "\n"
+        };
+        let list = format!("<list>\n{}</list>", (0..size.members).map(entry).collect::<String>());
+        match self.is_group {
+            true => group_of(
+                &format!("g{}-{document}", size.members),
+                &(list
+                    + SERVICES
+                    + &rules(&[("<is-list-member/>", "<join-handling>true</join-handling>")])),
+            ),
+            false => {
+                format!("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n{}\n", resource_lists(&list))
+            }
+        }
+    }
+
+    async fn fill(&self, size: Size) {
+        let client = self.client();
+        for document in 0..size.documents {
+            let reply = client
+                .put(&self.path(size, document), self.body(size, document, "000000000000"))
+                .await;
+            assert!(reply.status < 300, "{reply:?}");
+        }
+    }
+
+    /// Makes each read once, and checks its answer.
+    async fn load(&self, size: Size, kind: Kind) -> Load {
+        let is_write = matches!(kind, Kind::ElementPut | Kind::DocumentPut);
+        let mut load = Load {
+            origin: self.origin.clone(),
+            method: if is_write { "PUT" } else { "GET" },
+            ..Load::default()
+        };
+        let client = self.client();
+        for document in 0..size.documents {
+            let is_element = matches!(kind, Kind::ElementGet | Kind::ElementPut);
+            let path = if is_element {
+                self.member_path(size, document)
+            } else {
+                self.path(size, document)
+            };
+            let mut request = Request { path: format!("/xcap-root/{path}"), ..Request::default() };
+            request.headers.extend(
+                self.token.iter().map(|token| ("Authorization", format!("Bearer {token}"))),
+            );
+            match kind {
+                Kind::Get | Kind::ElementGet => {
+                    let length =
+                        client.get(&path).await.is(200).says(&member(size.members / 2)).body.len();
+                    load.answer_size =
+                        if document == 0 { length } else { length.min(load.answer_size) };
+                }
+                Kind::Conditional => {
+                    let etag = client.get(&path).await.etag();
+                    client.with("If-None-Match", &etag).get(&path).await.is(304);
+                    request.headers.push(("If-None-Match", etag));
+                }
+                Kind::ElementPut => {
+                    request.headers.push(("Content-Type", "application/xcap-el+xml".into()));
+                    request.body = self.entry(size.members / 2, "SERIAL");
+                }
+                Kind::DocumentPut => {
+                    request.headers.push((
+                        "Content-Type",
+                        if self.is_group { GROUP_TYPE } else { LISTS_TYPE }.into(),
+                    ));
+                    request.body = self.body(size, document, "SERIAL");
+                }
+            }
+            load.requests.push(request);
+        }
+        load
+    }
+
+    /// Some member must have changed, and none may be lost.
+    async fn check_written(&self, size: Size) {
+        let mut changed = false;
+        for document in 0..size.documents {
+            let reply = self.client().get(&self.path(size, document)).await.is(200);
+            assert_eq!(reply.body.matches("<entry ").count(), size.members);
+            changed |= !reply.body.contains(">000000000000 ");
+        }
+        assert!(changed, "no write reached {}", self.origin);
+    }
+}
+
+fn member(number: usize) -> String {
+    uri(&format!("unit-{number:05}"))
+}
+
+pub async fn run() {
+    let (postgres, sqlite) = (node(Backend::Postgres, "").await, node(Backend::Sqlite, "").await);
+    let (kamailio, nginx) = (Kamailio::start(), Nginx::start().await);
+    let writers = [
+        Subject { origin: kamailio.origin.clone(), token: None, is_group: false },
+        Subject::of(&postgres, OWNER, false),
+        Subject::of(&postgres, OWNER, true),
+        Subject::of(&sqlite, OWNER, false),
+    ];
+    let columns = [
+        "Request",
+        "Kamailio",
+        "gms",
+        "× Kamailio",
+        "× nginx",
+        "Groups",
+        "A member's view",
+        "SQLite",
+    ];
+    heading("Requests per second", &columns);
+
+    let only = std::env::var("BENCH_ONLY").unwrap_or_default();
+    for (name, size, kind, target) in CASES.into_iter().filter(|case| case.0.contains(&only)) {
+        let is_write = matches!(kind, Kind::ElementPut | Kind::DocumentPut);
+        let mut loads = Vec::new();
+        for subject in &writers {
+            subject.fill(size).await;
+            loads.push(subject.load(size, kind).await);
+        }
+        if !is_write {
+            loads.push(
+                Subject::of(&postgres, &member(size.members / 2), true).load(size, kind).await,
+            );
+        }
+        if kind == Kind::Get {
+            let publish = |document| {
+                nginx.publish(
+                    &format!("{document}.xml"),
+                    &writers[1].body(size, document, "000000000000"),
+                );
+                Request { path: format!("/{document}.xml"), ..Request::default() }
+            };
+            loads.push(Load {
+                origin: nginx.origin.clone(),
+                requests: (0..size.documents).map(publish).collect(),
+                ..loads[1].clone()
+            });
+        }
+
+        let mut rates = vec![Vec::new(); loads.len()];
+        for _ in 0..setting("BENCH_ROUNDS", 3) {
+            for (index, load) in loads.iter().enumerate() {
+                rates[index].push(load.run());
+                // This also waits out the requests that wrk left behind.
+                if is_write {
+                    writers[index].check_written(size).await;
+                }
+            }
+        }
+        let rates: Vec<f64> = rates.into_iter().map(median).collect();
+        let ratio = |of: Option<&f64>, to: Option<&f64>, target: f64| {
+            let ratio = of.zip(to).map(|(of, to)| of / to);
+            ratio
+                .map(|ratio| format!("{ratio:.2} ({target}: {})", verdict(ratio >= target)))
+                .unwrap_or_default()
+        };
+        let [theirs, ours, groups, sqlite, view, nginx] =
+            std::array::from_fn(|index| rates.get(index));
+        println!(
+            "| {name} | {:.0} | {:.0} | {} | {} | {} | {} | {:.0} |",
+            rates[0],
+            rates[1],
+            ratio(ours, theirs, target),
+            ratio(ours, nginx, 0.5),
+            ratio(groups, ours, 0.7),
+            ratio(view, ours, 0.7),
+            sqlite.unwrap(),
+        );
+    }
+}
+
+fn median(mut rates: Vec<f64>) -> f64 {
+    rates.sort_by(f64::total_cmp);
+    rates[rates.len() / 2]
+}

@@ -1,0 +1,86 @@
+//! The short cut for an edit reaches the same verdict as validating the whole document.
+
+use proptest::prelude::*;
+use proptest::sample::{Index, select};
+use proptest::test_runner::RngSeed;
+
+use super::Registry;
+use crate::config::Config;
+use crate::group::names::{CP, GI, GROUPS_AUID, LS, OXE, RL};
+use crate::validation::Report;
+use crate::xml::{Document, Splice};
+
+const FRAGMENTS: &[&str] = &[
+    "",
+    "<entry uri='sip:new@a'/>",
+    "<entry uri='sip:m4@a'/>",
+    "<entry uri='sip:m4@A'/>",
+    "<entry uri='nonsense'/>",
+    "<entry/>",
+    "<entry uri='sip:new@a'>text</entry>",
+    "<entry uri='sip:new@a' xml:id='five'/>",
+    "<entry uri='sip:new@a' xml:id='r'/>",
+    "<external anchor='http://a/b'/>",
+    "<list/>",
+    "<rl:display-name>A</rl:display-name>",
+    "<gi:user-priority>3</gi:user-priority>",
+    "<gi:user-priority>8</gi:user-priority>",
+    "<gi:user-prority>3</gi:user-prority>",
+    "<cp:rule id='five'/>",
+    "<x:extension><entry/></x:extension>",
+];
+
+fn valid(is_group: bool) -> String {
+    let prefixes = format!("xmlns:rl='{RL}' xmlns:gi='{GI}' xmlns:cp='{CP}' xmlns:x='urn:x'");
+    let entry = |n| {
+        let id = if n == 5 { " xml:id='five'" } else { "" };
+        format!("\n<entry uri='sip:m{n}@a'{id}><rl:display-name>M</rl:display-name></entry>")
+    };
+    let list = format!("<list>{}</list>", (0..10).map(entry).collect::<String>());
+    if !is_group {
+        return format!("<resource-lists xmlns='{RL}' {prefixes}>{list}</resource-lists>");
+    }
+    format!(
+        "<group xmlns='{LS}' {prefixes}><list-service uri='sip:g@a'>{list}\
+         <cp:ruleset><cp:rule id='r'/></cp:ruleset><supported-services xmlns='{OXE}'>\
+         <service enabler='urn:urn-7:3gpp-service.ims.icsi.mcptt'><group-media><gi:mcptt-speech/>\
+         </group-media></service></supported-services></list-service></group>"
+    )
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 200, rng_seed: RngSeed::Fixed(7), ..Default::default() })]
+
+    #[test]
+    fn the_verdicts_agree(
+        is_group: bool,
+        edits in prop::collection::vec((any::<Index>(), 0..3, select(FRAGMENTS)), 20),
+    ) {
+        let mut config = Config::default();
+        config.groups.max_members = Some(10);
+        let registry = Registry::new(config.group_policy());
+        let usage = &**registry.get(if is_group { GROUPS_AUID } else { "resource-lists" }).unwrap();
+        let is_valid = |document: &Document| {
+            let mut report = Report::first_error();
+            usage.validate(document, &mut report);
+            !report.is_full()
+        };
+        let mut document = Document::parse(valid(is_group).into(), 64).unwrap();
+        prop_assert!(is_valid(&document));
+        for (which, how, fragment) in edits {
+            let elements = Vec::from_iter(document.root().subtree());
+            let target = *which.get(&elements);
+            let splice = match how {
+                0 => Splice::replace(target.span(), fragment),
+                1 => Splice::insert(target.span().end, fragment),
+                _ => Splice::append(target, fragment),
+            };
+            let Ok(edited) = document.spliced([splice.clone()], 64) else { continue };
+            let verdict = is_valid(&edited);
+            prop_assert_eq!(usage.stays_valid(&edited, &usage.index(&edited), &splice), verdict, "{}", edited.text());
+            if verdict {
+                document = edited;
+            }
+        }
+    }
+}
