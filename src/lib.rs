@@ -5,6 +5,7 @@
 
 // Edges
 mod cli;
+mod console;
 mod http;
 mod sip;
 

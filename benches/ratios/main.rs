@@ -9,8 +9,10 @@ mod support;
 
 mod compare;
 mod notify;
+mod overload;
 mod regroup;
 mod rivals;
+mod scale;
 mod wrk;
 
 use std::time::Duration;
@@ -34,6 +36,12 @@ async fn main() {
     }
     if wants("notify") {
         notify::run().await;
+    }
+    if wants("overload") {
+        overload::run().await;
+    }
+    if wants("scale") {
+        scale::run().await;
     }
 }
 

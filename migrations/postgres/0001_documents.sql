@@ -8,12 +8,13 @@ CREATE TABLE documents (
     owner       TEXT COLLATE "C",                  -- the XUI, or the creator under the creation XUI
     group_id    TEXT COLLATE "C" UNIQUE,
     claim       TEXT COLLATE "C",                  -- what no other document may have, if anything
-    name        TEXT,                              -- a group's display name, for searching
+    name        TEXT,                              -- a group's display name
+    folded_name TEXT,                              -- in lower case, beyond ASCII too
     etag        TEXT NOT NULL,
     size        BIGINT NOT NULL,
     modified_at BIGINT NOT NULL,
     body        BYTEA NOT NULL
-);
+) WITH (fillfactor = 70);  -- room on the same page spares an update the indexes
 CREATE UNIQUE INDEX documents_by_claim ON documents (claim) WHERE claim IS NOT NULL;
 CREATE INDEX documents_by_xui ON documents (xui);
 CREATE INDEX documents_by_owner ON documents (owner);
@@ -57,6 +58,19 @@ CREATE TABLE changes (
 );
 CREATE INDEX changes_by_path ON changes (path, seq);
 CREATE INDEX changes_by_txid ON changes (txid);
+CREATE INDEX changes_by_group ON changes (group_id, seq) WHERE group_id IS NOT NULL;
+
+-- Writes and regroups that were not carried out.
+CREATE TABLE refusals (
+    id         BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+    refused_at BIGINT NOT NULL,
+    actor      TEXT NOT NULL,
+    action     TEXT NOT NULL,
+    path       TEXT NOT NULL,
+    node       TEXT,
+    reason     TEXT NOT NULL
+);
+CREATE INDEX refusals_by_time ON refusals (refused_at);
 
 -- The highest txid (in SQLite, seq) that has been pruned from the changes.
 CREATE TABLE pruned (through BIGINT PRIMARY KEY);

@@ -9,6 +9,7 @@ CREATE TABLE documents (
     group_id    TEXT UNIQUE,
     claim       TEXT,
     name        TEXT,
+    folded_name TEXT,
     etag        TEXT NOT NULL,
     size        INTEGER NOT NULL,
     modified_at INTEGER NOT NULL,
@@ -52,6 +53,18 @@ CREATE TABLE changes (
     inserted      BLOB NOT NULL
 ) STRICT;
 CREATE INDEX changes_by_path ON changes (path, seq);
+CREATE INDEX changes_by_group ON changes (group_id, seq) WHERE group_id IS NOT NULL;
+
+CREATE TABLE refusals (
+    id         INTEGER PRIMARY KEY AUTOINCREMENT,
+    refused_at INTEGER NOT NULL,
+    actor      TEXT NOT NULL,
+    action     TEXT NOT NULL,
+    path       TEXT NOT NULL,
+    node       TEXT,
+    reason     TEXT NOT NULL
+) STRICT;
+CREATE INDEX refusals_by_time ON refusals (refused_at);
 
 CREATE TABLE pruned (through INTEGER NOT NULL) STRICT;
 INSERT INTO pruned VALUES (0);

@@ -5,7 +5,7 @@ use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use super::{ConfigFile, Result, explain, load};
+use super::{ConfigFile, Result, count, explain, load, printable};
 use crate::config::Limits;
 use crate::gmop;
 use crate::group::{Group, GroupId, Policy, regroup};
@@ -186,13 +186,4 @@ impl<W: Write> Checker<W> {
         let indent = unicode_width::UnicodeWidthStr::width(before.as_str());
         writeln!(self.out, "{line:>6} | {before}{after}\n{:6} | {:indent$}^", "", "")
     }
-}
-
-/// A file's text must not drive the terminal.
-pub fn printable(text: impl Iterator<Item = char>) -> String {
-    text.map(|c| if c.is_control() { ' ' } else { c }).collect()
-}
-
-fn count(number: usize, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }

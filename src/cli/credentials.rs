@@ -7,11 +7,10 @@ use std::time::Duration;
 
 use clap::Args;
 
-use super::{ConfigFile, DataDir, Result, Storage, load};
+use super::{ConfigFile, DataDir, Result, Storage, load, open_existing};
 use crate::auth::{KeyRing, MAX_AGE, passwords};
-use crate::config::{Config, DatabaseUrl};
-use crate::store::Store;
-use crate::usage::{Registry, Role};
+use crate::config::Config;
+use crate::usage::Role;
 use crate::xcap::Identity;
 
 #[derive(Args)]
@@ -67,13 +66,7 @@ impl Token {
 impl Revoke {
     pub async fn run(self) -> Result {
         let config = load(self.storage)?;
-        // Revoking in a database that no server uses would look like success.
-        if let DatabaseUrl::Sqlite(path) = config.database_url()
-            && !path.exists()
-        {
-            let path = path.display();
-            return Err(format!("there is no database at {path}; use the server's settings").into());
-        }
+        let store = open_existing(&config).await?;
         let (subject, until, what) = if self.subject.contains(':') {
             let identity: Identity = self.subject.parse()?;
             (identity.to_string(), None, format!("all tokens of {identity}"))
@@ -81,7 +74,6 @@ impl Revoke {
             let claims = KeyRing::load(&existing_key(&config)?)?.verify(&self.subject)?;
             (claims.jti.clone(), Some(claims.expires()), format!("a token of {}", claims.mcptt_id))
         };
-        let store = Store::open(&config, Registry::new(config.group_policy())).await?;
         store.revoke(&subject, until).await?;
         store.close().await;
         in_force(&format!("revoked {what}"))

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use super::check::printable;
+use super::printable;
 use crate::group::{CallModel, Group, Member, Right, Service, TimeoutAction};
 
 pub fn group(out: &mut impl Write, group: Group<'_>) -> io::Result<()> {

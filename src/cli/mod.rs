@@ -3,22 +3,34 @@
 mod check;
 mod credentials;
 mod explain;
+mod export;
+mod import;
+mod progress;
+mod regroup;
+mod remote;
+mod roster;
 mod serve;
+mod storage;
 
-use std::io::IsTerminal;
-use std::path::PathBuf;
+use std::io::{IsTerminal, Write};
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 use tracing_subscriber::EnvFilter;
 
-use crate::config::{Config, Overrides};
+use crate::config::{Config, DatabaseUrl, Overrides};
+use crate::store::Store;
+use crate::usage::Registry;
 
 type Result<T = ExitCode> = std::result::Result<T, Box<dyn std::error::Error>>;
 
 /// A group management server for mission-critical push-to-talk (MCPTT).
 #[derive(Parser)]
 #[command(version, args_conflicts_with_subcommands = true)]
+#[command(
+    after_help = "The exit status is 0 for success, 1 for failure, and 2 for a mistake on the command line."
+)]
 struct Cli {
     #[command(subcommand)]
     command: Option<Command>,
@@ -40,6 +52,22 @@ enum Command {
     Passwd(credentials::Passwd),
     /// Validate documents, with no server
     Check(check::Check),
+    /// Load XML documents and CSV rosters into a running server
+    Import(import::Import),
+    /// Save a running server's documents, or its groups as a roster
+    Export(export::Export),
+    /// Combine groups into a temporary group
+    Regroup(regroup::Regroup),
+    /// Tear a temporary group down
+    Ungroup(regroup::Ungroup),
+    /// Succeed if a server and its database answer
+    Ready(remote::Origin),
+    /// Write a consistent copy of a SQLite store, even while it is in use
+    Backup(storage::Backup),
+    /// Copy a SQLite store into PostgreSQL, with its ETags and history
+    Copy(storage::Copy),
+    /// Print the completion script for a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Args)]
@@ -92,7 +120,17 @@ pub fn main() -> ExitCode {
     // At any level, that crate may log a message whole, with its token.
     let filter = "rsipstack=off".parse().into_iter().fold(filter, EnvFilter::add_directive);
     let log = tracing_subscriber::fmt().with_env_filter(filter).with_target(false);
-    _ = log.with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).try_init();
+    // On a full disk, complaining that the log cannot be written would panic.
+    let log = log.log_internal_errors(false);
+    let log = log.with_writer(std::io::stderr);
+    _ = match std::env::var("GMS_LOG_FORMAT").as_deref() {
+        Ok("json") => log.json().flatten_event(true).with_span_list(false).try_init(),
+        Ok("text" | "") | Err(_) => log.with_ansi(std::io::stderr().is_terminal()).try_init(),
+        Ok(other) => {
+            eprintln!("gms: GMS_LOG_FORMAT is text or json, not {other}");
+            return ExitCode::from(2);
+        }
+    };
 
     let outcome = match cli.command.unwrap_or(Command::Serve(cli.serve)) {
         Command::Serve(command) => block_on(command.run()),
@@ -101,11 +139,26 @@ pub fn main() -> ExitCode {
         Command::RotateKey(command) => command.run(),
         Command::Passwd(command) => command.run(),
         Command::Check(command) => command.run(),
+        Command::Import(command) => block_on(command.run()),
+        Command::Export(command) => block_on(command.run()),
+        Command::Regroup(command) => block_on(command.run()),
+        Command::Ungroup(command) => block_on(command.run()),
+        Command::Ready(origin) => block_on(origin.check_ready()),
+        Command::Backup(command) => block_on(command.run()),
+        Command::Copy(command) => block_on(command.run()),
+        Command::Completions { shell } => completions(shell),
     };
     outcome.unwrap_or_else(|error| {
         eprintln!("gms: {error}");
         ExitCode::FAILURE
     })
+}
+
+fn completions(shell: clap_complete::Shell) -> Result {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "gms", &mut script);
+    std::io::stdout().write_all(&script)?;
+    Ok(ExitCode::SUCCESS)
 }
 
 fn load(flags: impl Into<Overrides>) -> Result<Config> {
@@ -117,4 +170,31 @@ fn block_on(command: impl Future<Output = Result>) -> Result {
     let outcome = runtime.block_on(command);
     runtime.shutdown_background();
     outcome
+}
+
+/// Working on a new, empty database by mistake would look like success.
+async fn open_existing(config: &Config) -> Result<Store> {
+    if let DatabaseUrl::Sqlite(path) = config.database_url()
+        && !path.exists()
+    {
+        return Err(format!(
+            "there is no database at {}; use the server's settings",
+            path.display()
+        )
+        .into());
+    }
+    Ok(Store::open(config, Registry::new(config.group_policy())).await?)
+}
+
+fn folder_of(file: &Path) -> &Path {
+    file.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// A file's text must not drive the terminal.
+fn printable(text: impl Iterator<Item = char>) -> String {
+    text.map(|c| if c.is_control() { ' ' } else { c }).collect()
+}
+
+fn count(number: usize, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }

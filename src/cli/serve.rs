@@ -11,6 +11,7 @@ use tokio_util::sync::CancellationToken;
 use super::{Result, Storage, load};
 use crate::auth::{self, Authenticator, Tls};
 use crate::config::{Config, Overrides};
+use crate::console;
 use crate::gmop::Gmop;
 use crate::http::{self, App, Capacity, Server};
 use crate::listen::listen;
@@ -38,6 +39,7 @@ impl Serve {
         let config = load(Overrides { listen: http_listen, sip_listen, ..storage.into() })?;
         let tls = config.tls.as_ref().map(Tls::new).transpose()?.map(Arc::new);
         auth::create_folder(&config.data_dir)?;
+        let metrics = http::record_metrics()?;
         let registry = Registry::new(config.group_policy());
         let store = Store::open(&config, registry.clone()).await?;
         let service = Arc::new(Service::new(&config, registry, store.clone()));
@@ -70,13 +72,16 @@ impl Serve {
             stopping: stopping.clone(),
             service,
             gmop,
+            metrics,
         };
         warn_of_exposure(&config);
         tracing::info!("listening on {origin}{}", config.http.root.as_str());
 
         let header_timeout = config.limits.header_timeout;
         let in_flight =
-            Server { router: http::router(app), tls, header_timeout, stopping }.run(listener).await;
+            Server { router: http::router(app, console::router()), tls, header_timeout, stopping }
+                .run(listener)
+                .await;
         tracing::info!("stopping once the requests in flight are done");
         let finishing = tokio::time::timeout(config.http.shutdown_timeout, in_flight.wait());
         let (finished, _) =
@@ -109,6 +114,8 @@ fn warn_of_exposure(config: &Config) {
 }
 
 fn on_signal() -> std::io::Result<CancellationToken> {
+    // Caught, a limit on the size of files fails a write instead of ending the process.
+    drop(signal(SignalKind::from_raw(libc::SIGXFSZ))?);
     let stopping = CancellationToken::new();
     for kind in [SignalKind::terminate(), SignalKind::interrupt()] {
         let (mut signals, stopping) = (signal(kind)?, stopping.clone());

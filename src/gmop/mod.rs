@@ -12,7 +12,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 pub use self::cleanup::Cleanups;
-pub use self::message::{ROOT, check};
+pub use self::message::{ROOT, check, request};
 pub use self::peer::{MEMBER_OF, VIA};
 
 use self::message::Request;
@@ -22,8 +22,10 @@ use crate::group::names::GROUP;
 use crate::group::{Group, view};
 use crate::offload::offload;
 use crate::service::{self, Change, Error, Representation, Service, Target, Written};
+use crate::store::Action;
 use crate::usage::Caller;
 use crate::xcap::{Conflict, ETag, Preconditions};
+use crate::xml::Document;
 
 pub struct Gmop {
     pub cleanups: Arc<Cleanups>,
@@ -76,7 +78,8 @@ impl Gmop {
         target: &Target,
         preconditions: &Preconditions,
     ) -> Result<Written, Error> {
-        if let Some(etag) = self.remove_mark(caller, target, preconditions).await? {
+        let unmarked = self.remove_mark(caller, target, preconditions).await;
+        if let Some(etag) = self.service.audited(caller, Action::Ungroup, target, unmarked).await? {
             return Ok(Written { etag: Some(etag), ..Written::default() });
         }
         let written = self.service.write(caller, target, preconditions, Change::Delete).await?;
@@ -94,20 +97,28 @@ impl Gmop {
         body: Bytes,
     ) -> Result<Answer, Error> {
         let depth = self.service.limits.depth;
-        let request = offload(body.len(), move || Request::parse(body, depth)).await?;
+        let request = offload(body.len(), move || Request::parse(body, depth)).await;
+        let request = self
+            .service
+            .audited(caller, Action::Regroup, target, request.map_err(Error::from))
+            .await?;
         match (request, constituent::marked_for(target)) {
             (Request::GetExcludingMemberList, None) => {
                 self.get_excluding_list(caller, target, preconditions).await.map(Answer::Group)
             }
             (Request::Creation(group), None) => {
-                let etag = self.form(caller, target, preconditions, group).await?;
+                let etag = self.regroup(caller, target, preconditions, group).await?;
                 Ok(Answer::Gmop(Representation {
                     body: message::creation_response(&etag).into(),
                     etag,
                 }))
             }
             (Request::Marking(step, mark), Some(temporary)) => {
-                self.take_mark(caller, target, temporary, step, mark).await.map(Answer::Accepted)
+                let marked = self.take_mark(caller, target, temporary, step, mark).await;
+                self.service
+                    .audited(caller, Action::Regroup, target, marked)
+                    .await
+                    .map(Answer::Accepted)
             }
             (Request::Marking(..), None) => Err(Conflict::constraint(
                 "a check or a notification goes to the URI of the <on-network-regrouped> element",
@@ -117,6 +128,20 @@ impl Gmop {
                 Err(Conflict::constraint("this request goes to the URI of a document").into())
             }
         }
+    }
+
+    /// Forms the temporary group that `group` describes.
+    pub async fn regroup(
+        &self,
+        caller: &Caller,
+        target: &Target,
+        preconditions: &Preconditions,
+        group: Document,
+    ) -> Result<ETag, Error> {
+        let formed = self.form(caller, target, preconditions, group).await;
+        let outcome = if formed.is_ok() { "formed" } else { "failed" };
+        metrics::counter!("gms_regroups_total", "outcome" => outcome).increment(1);
+        self.service.audited(caller, Action::Regroup, target, formed).await
     }
 
     async fn get_excluding_list(

@@ -31,7 +31,9 @@ pub fn check(document: &Document, root: Name<'_>, policy: &Policy, report: &mut 
     placement::check(group.element(), severity, report);
     check_values(group, severity, report);
     check_rules(group, severity, report);
-    warn(group, report);
+    if report.wants_warnings() {
+        warn(group, report);
+    }
 }
 
 fn check_priorities(document: &Document, max: u8, report: &mut Report) {
@@ -69,7 +71,7 @@ fn advise(name: Name<'_>) -> String {
 }
 
 fn check_members(group: Group<'_>, max: Option<usize>, report: &mut Report) {
-    let mut seen = HashSet::new();
+    let mut seen = HashSet::with_capacity(group.members().count());
     for (index, member) in group.members().enumerate() {
         let entry = member.element();
         match member.uri().parse::<Identity>().map(|identity| seen.insert(identity)) {

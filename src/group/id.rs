@@ -3,10 +3,11 @@
 use std::fmt;
 use std::str::FromStr;
 
-use crate::xcap::Identity;
+use super::names::GROUPS_AUID;
+use crate::xcap::{Identity, encode_segment};
 
 /// A group's URI in canonical form. No two stored groups share one.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Deserialize)]
 pub struct GroupId(Identity);
 
 impl GroupId {
@@ -16,6 +17,16 @@ impl GroupId {
 
     pub fn as_identity(&self) -> &Identity {
         &self.0
+    }
+
+    pub fn global_path(&self) -> String {
+        format!("{GROUPS_AUID}/global/byGroupID/{}", encode_segment(self.as_str()))
+    }
+
+    /// A document in `user`'s tree that is named after the ID, and so is no other group's.
+    pub fn path_for(&self, user: &Identity) -> String {
+        let (user, id) = (encode_segment(user.as_str()), encode_segment(self.as_str()));
+        format!("{GROUPS_AUID}/users/{user}/{id}")
     }
 }
 

@@ -1,5 +1,7 @@
 //! A group document read with the semantics and defaults of TS 24.481 7.2.8.
 
+use serde::Serialize;
+
 use super::names::{ENTRY, GROUP, LIST, LIST_SERVICE, LS, OXE, RL, SUPPORTED_SERVICES, gi};
 use super::{GroupId, placement};
 use crate::xcap::Identity;
@@ -19,20 +21,23 @@ pub struct Group<'a>(Element<'a>);
 #[derive(Clone, Copy)]
 pub struct Member<'a>(Element<'a>);
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
 pub enum CallModel {
     Chat,
     PreArranged,
 }
 
 /// What becomes of a call when a required member does not answer in time.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
 pub enum TimeoutAction {
     Proceed,
     Abandon,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Service {
     Mcptt,
     McVideo,
@@ -160,7 +165,11 @@ impl<'a> Member<'a> {
 
     /// A higher value wins.
     pub fn priority(self) -> u64 {
-        self.0.child(gi("user-priority")).and_then(Element::number).unwrap_or(0)
+        self.stated_priority().unwrap_or(0)
+    }
+
+    pub fn stated_priority(self) -> Option<u64> {
+        self.0.child(gi("user-priority")).and_then(Element::number)
     }
 
     pub fn participant_type(self) -> Option<String> {

@@ -143,7 +143,9 @@ fn place_in_mcptt(local: &str) -> Option<Place> {
 pub(super) fn check(group: Element<'_>, severity: Severity, report: &mut Report) {
     // What an extension keeps inside itself is its own business.
     let is_ours = |element: Element<'_>| {
-        place(element.name()).is_some() && !element.is(Name::new(GI, "anyExt"))
+        element.children().next().is_some()
+            && place(element.name()).is_some()
+            && !element.is(Name::new(GI, "anyExt"))
     };
     let mut seen = HashSet::new();
     for parent in group.subtree_where(is_ours).filter(|&parent| is_ours(parent)) {

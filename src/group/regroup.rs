@@ -201,7 +201,7 @@ fn temporary_id(mark: Element<'_>) -> Option<GroupId> {
 }
 
 /// Whether two sets of elements are the same, in any order.
-fn say_the_same<'a>(mut old: Vec<Element<'a>>, mut new: Vec<Element<'a>>) -> bool {
+pub(super) fn say_the_same<'a>(mut old: Vec<Element<'a>>, mut new: Vec<Element<'a>>) -> bool {
     for elements in [&mut old, &mut new] {
         elements.sort_by_cached_key(|&element| temporary_id(element));
     }

@@ -44,6 +44,16 @@ impl<'a> Group<'a> {
             .is_some_and(|ruleset| ruleset_grants(ruleset, member, right.0))
     }
 
+    /// The IDs of the rules that do so.
+    pub fn rules_granting(self, member: &Identity, right: Right) -> Vec<String> {
+        let rules = self
+            .element()
+            .child(RULESET)
+            .into_iter()
+            .flat_map(|set| granting(set, member, right.0));
+        rules.map(|rule| rule.value_of("id").unwrap_or_default().into_owned()).collect()
+    }
+
     pub(super) fn rules(self) -> impl Iterator<Item = Element<'a>> {
         self.element().child(RULESET).into_iter().flat_map(|set| set.children_named(RULE))
     }
@@ -51,9 +61,17 @@ impl<'a> Group<'a> {
 
 /// Whether `ruleset` sets `action` to true for `who`, for whom `is-list-member` holds.
 pub fn ruleset_grants(ruleset: Element<'_>, who: &Identity, action: Name<'_>) -> bool {
+    granting(ruleset, who, action).next().is_some()
+}
+
+fn granting<'a>(
+    ruleset: Element<'a>,
+    who: &Identity,
+    action: Name<'_>,
+) -> impl Iterator<Item = Element<'a>> {
     let is_named = ruleset.children_named(RULE).flat_map(conditions).any(|c| covers(c, who));
-    let holds = |c: Element<'_>| if c.is(OTHER_IDENTITY) { !is_named } else { covers(c, who) };
-    ruleset.children_named(RULE).any(|rule| {
+    let holds = move |c: Element<'_>| if c.is(OTHER_IDENTITY) { !is_named } else { covers(c, who) };
+    ruleset.children_named(RULE).filter(move |&rule| {
         let granted =
             rule.child(Name::new(CP, "actions")).and_then(|actions| actions.child(action));
         granted.is_some_and(Element::is_true) && conditions(rule).all(holds)

@@ -1,8 +1,13 @@
 //! Refusing work that the node has no room for, at once and cheaply.
 
+use std::sync::Arc;
+
+use axum::extract::{Request, State};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use super::Error;
+use super::{App, Error};
 use crate::config::Limits;
 
 /// A body this small always has room, so that large uploads cannot hold up an edit or a regroup.
@@ -19,10 +24,6 @@ impl Capacity {
         let permits = |count: usize| Semaphore::new(count.min(Semaphore::MAX_PERMITS));
         let uploads = limits.uploads.max(limits.body).as_u64().div_ceil(1024);
         Self { requests: permits(limits.requests), uploads: permits(uploads as usize) }
-    }
-
-    pub fn request(&self) -> Result<SemaphorePermit<'_>, Error> {
-        self.requests.try_acquire().or(Err(Error::Overloaded("limits.requests")))
     }
 
     /// Makes `room` enough for a body of `size` bytes.
@@ -42,5 +43,14 @@ impl Capacity {
             }
         }
         Ok(())
+    }
+}
+
+pub async fn admit(State(app): State<Arc<App>>, request: Request, next: Next) -> Response {
+    const OVERLOADED: Error = Error::Overloaded("limits.requests");
+    match app.capacity.requests.try_acquire() {
+        Ok(_slot) => next.run(request).await,
+        Err(_) if request.uri().path().starts_with("/api/") => OVERLOADED.into_json(),
+        Err(_) => OVERLOADED.into_response(),
     }
 }

@@ -1,10 +1,14 @@
 //! Accepting connections, and ending them in good order.
 
+use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
+use axum::http::Request;
+use futures_util::FutureExt;
+use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -15,6 +19,7 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use super::observe;
 use crate::auth::Tls;
 use crate::listen::accept;
 use crate::xcap::Identity;
@@ -74,9 +79,11 @@ impl Server {
         link: Link,
     ) -> std::io::Result<()> {
         let (router, link) = (TowerToHyperService::new(self.router.clone()), Arc::new(link));
-        let service = service_fn(move |mut request| {
+        let service = service_fn(move |mut request: Request<Incoming>| {
             request.extensions_mut().insert(link.clone());
-            router.call(request)
+            let router = router.clone();
+            let serve = move |request| router.call(request).map(|Ok(response)| response);
+            Box::pin(observe::around(request, serve).map(Ok::<_, Infallible>))
         });
         let mut connection = http1::Builder::new()
             .timer(TokioTimer::new())

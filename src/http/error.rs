@@ -42,23 +42,17 @@ impl Error {
     /// What the client is told.
     pub fn message(&self) -> String {
         match self {
-            Self::Service(service::Error::Conflict(Conflict {
-                phrase,
-                detail: Some(detail),
-                ..
-            })) => {
-                format!("{phrase}: {detail}")
-            }
             // What the database said is for the operator.
             Self::Service(service::Error::Store(error)) => {
                 tracing::error!("{error}");
                 error.summary().to_owned()
             }
+            Self::Service(error) => error.explanation(),
             error => error.to_string(),
         }
     }
 
-    fn status(&self) -> StatusCode {
+    pub fn status(&self) -> StatusCode {
         use service::Error as Service;
         match self {
             Self::Malformed(_) | Self::Service(Service::Malformed(_)) => StatusCode::BAD_REQUEST,

@@ -34,7 +34,34 @@ pub async fn caller(app: &App, request: &Parts) -> Result<Caller, Error> {
         method: request.method.as_str(),
         target: Some(request.uri.path_and_query().map_or("", |target| target.as_str())),
     };
-    match app.authenticator.authenticate(&credentials).await {
+    authenticate(app, request, &credentials).await
+}
+
+/// Whoever `token` names. A browser sends other credentials unasked, so none of them counts.
+pub async fn token_holder(app: &App, request: &Parts, token: &str) -> Result<Caller, Error> {
+    let credentials = Credentials {
+        address: link(request)?.remote.ip(),
+        certified: None,
+        authorization: Some(&format!("Bearer {token}")),
+        asserted: &[],
+        member_of: &[],
+        method: request.method.as_str(),
+        target: None,
+    };
+    authenticate(app, request, &credentials).await
+}
+
+/// Whether the client has reached us, or the proxy before us, by TLS.
+pub fn is_secure(app: &App, request: &Parts) -> bool {
+    root(app, request).is_ok_and(|root| root.starts_with("https:"))
+}
+
+async fn authenticate(
+    app: &App,
+    request: &Parts,
+    credentials: &Credentials<'_>,
+) -> Result<Caller, Error> {
+    match app.authenticator.authenticate(credentials).await {
         Ok(caller) => {
             Span::current().record("caller", tracing::field::display(&caller.identity));
             let mut via = values(&request.headers, VIA.as_str()).flat_map(|line| line.split(','));

@@ -6,23 +6,25 @@ mod capacity;
 mod connection;
 mod error;
 mod headers;
+mod observe;
 mod xcap;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use axum::Router;
-use axum::extract::{Request, State};
-use axum::response::Response;
+use axum::extract::State;
+use axum::middleware::from_fn_with_state;
 use axum::routing::get;
+use metrics_exporter_prometheus::PrometheusHandle;
 use tokio_util::sync::CancellationToken;
 use tower_http::catch_panic::CatchPanicLayer;
-use tower_http::trace::TraceLayer;
-use tracing::{Span, field};
 
+pub use self::api::change_stream;
 pub use self::capacity::Capacity;
 pub use self::connection::Server;
-use self::error::Error;
+pub use self::error::Error;
+pub use self::headers::{is_secure, token_holder};
+pub use self::observe::record_metrics;
 use crate::auth::Authenticator;
 use crate::config::HttpConfig;
 use crate::gmop::Gmop;
@@ -37,33 +39,23 @@ pub struct App {
     pub stopping: CancellationToken,
     pub service: Arc<Service>,
     pub gmop: Gmop,
+    pub metrics: PrometheusHandle,
 }
 
-pub fn router(app: App) -> Router {
-    let log = TraceLayer::new_for_http()
-        .make_span_with(span)
-        .on_request(())
-        .on_response(|response: &Response, latency: Duration, _: &Span| {
-            tracing::info!(status = response.status().as_u16(), ?latency);
-        })
-        .on_eos(())
-        .on_failure(());
-    Router::new()
-        .route("/healthz", get(async || "ok\n"))
-        .route("/readyz", get(ready))
-        .merge(api::router())
+/// `console` is the other edge that shares the port.
+pub fn router(app: App, console: Router<Arc<App>>) -> Router {
+    let app = Arc::new(app);
+    api::router()
         // XCAP paths are full of characters that a router would read as syntax.
         .fallback(xcap::handle)
+        .layer(from_fn_with_state(app.clone(), capacity::admit))
+        // Its sign-in reads a stranger's body, which must not take up the radios' capacity.
+        .merge(console)
+        .route("/healthz", get(async || "ok\n"))
+        .route("/readyz", get(ready))
+        .route("/metrics", get(observe::metrics))
         .layer(CatchPanicLayer::new())
-        .layer(log)
-        .with_state(Arc::new(app))
-}
-
-/// Leaves out the headers and the query, where a client might put a token.
-fn span(request: &Request) -> Span {
-    let path = request.uri().path();
-    let path = &path[..path.floor_char_boundary(1024)];
-    tracing::info_span!("request", method = %request.method(), %path, caller = field::Empty)
+        .with_state(app)
 }
 
 async fn ready(State(app): State<Arc<App>>) -> Result<&'static str, Error> {

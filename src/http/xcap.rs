@@ -18,7 +18,6 @@ use crate::xcap::{ETag, Precondition, Preconditions, XcapUri};
 const CACHING: &str = "private, no-cache";
 
 pub async fn handle(State(app): State<Arc<App>>, request: Request) -> Result<Response, Error> {
-    let _slot = app.capacity.request()?;
     let (request, body) = request.into_parts();
     let (service, limits, root) = (&app.service, &app.service.limits, app.config.root.as_str());
     let length = request.uri.path_and_query().map_or(0, |target| target.as_str().len());

@@ -34,6 +34,16 @@ impl Error {
         Self::Forbidden(format!("{group} cannot be regrouped: {why}"))
     }
 
+    /// The message, with the detail that a fixed phrase has no room for.
+    pub fn explanation(&self) -> String {
+        match self {
+            Self::Conflict(Conflict { phrase, detail: Some(detail), .. }) => {
+                format!("{phrase}: {detail}")
+            }
+            error => error.to_string(),
+        }
+    }
+
     pub fn not_found(why: impl ToString) -> Self {
         Self::NotFound(why.to_string())
     }

@@ -1,22 +1,28 @@
 //! The one read path and the one write path, which every edge uses.
 
+mod draft;
 mod error;
+mod history;
+mod overview;
 mod privileges;
 mod read;
 mod regroup;
+mod search;
 mod turns;
 mod write;
 
 use std::sync::Arc;
 
 pub use error::Error;
+pub use overview::{Members, Membership, Overview, Rights};
 pub use read::{Representation, Sight, cut};
 pub use regroup::Formation;
+pub use search::{Page, Temporary};
 pub use write::{Change, Written};
 
 use self::turns::Turns;
 use crate::config::{Config, Limits};
-use crate::group::Policy;
+use crate::group::{GroupId, Policy};
 use crate::store::{self, Store, Versions};
 use crate::usage::{Address, Caller, Registry, Source, Usage};
 use crate::xcap::{DocumentSelector, ETag, Identity, NodeKind, NodeSelector, XcapUri};
@@ -63,6 +69,16 @@ impl Service {
             .filter(|usage| caller.has_scope(usage.descriptor().scope))?;
         let (document, source) = (selector.clone(), Source::Stored(address));
         Some(Target { usage: usage.clone(), document, node: None, source, root: String::new() })
+    }
+
+    /// One of our groups, by its ID.
+    pub fn group(&self, caller: &Caller, id: &GroupId) -> Result<Target, Error> {
+        self.resolve(caller, String::new(), XcapUri::parse(&id.global_path(), "")?)
+    }
+
+    /// Where a group goes that the caller creates without naming a document.
+    pub fn new_group(&self, caller: &Caller, id: &GroupId) -> Result<Target, Error> {
+        self.resolve(caller, String::new(), XcapUri::parse(&id.path_for(&caller.identity), "")?)
     }
 
     pub fn resolve(&self, caller: &Caller, root: String, uri: XcapUri) -> Result<Target, Error> {

@@ -53,6 +53,16 @@ impl Service {
     /// The target's document as the caller may see it. A view keeps the ETag of the whole.
     pub async fn view(&self, caller: &Caller, target: &Target) -> Result<Arc<Version>, Error> {
         let (version, sight) = self.sight(caller, target).await?;
+        self.reduce(caller, target, version, sight).await
+    }
+
+    pub(super) async fn reduce(
+        &self,
+        caller: &Caller,
+        target: &Target,
+        version: Arc<Version>,
+        sight: Sight,
+    ) -> Result<Arc<Version>, Error> {
         if sight > Sight::Part {
             return Ok(version);
         }

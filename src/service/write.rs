@@ -6,20 +6,31 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::draft::Draft;
 use super::{Error, Service, Target};
-use crate::config::Limits;
 use crate::group::{Group, GroupId};
 use crate::offload::offload;
-use crate::store::{Action, Commit, Outcome, Quota, Version, Write};
-use crate::usage::{Access, Address, Caller, Exclusive, Registry, Role};
-use crate::validation::Report;
-use crate::xcap::{Conflict, ConflictKind, ETag, Edit, Identity, Preconditions};
+use crate::store::{Action, Commit, Outcome, Quota, Version};
+use crate::usage::{Access, Address, Caller, Exclusive, Role};
+use crate::xcap::{Conflict, ConflictKind, ETag, Identity, Preconditions};
 use crate::xml::{self, Document};
 
 #[derive(Clone)]
 pub enum Change {
     Put(Bytes),
+    Revise(Arc<Revision>),
     Delete,
+}
+
+type Revision = dyn Fn(Option<&Document>) -> Result<Document, xml::Error> + Send + Sync;
+
+impl Change {
+    fn action(&self) -> Action {
+        match self {
+            Self::Put(_) | Self::Revise(_) => Action::Put,
+            Self::Delete => Action::Delete,
+        }
+    }
 }
 
 #[derive(Default)]
@@ -39,11 +50,45 @@ impl Service {
         preconditions: &Preconditions,
         change: Change,
     ) -> Result<Written, Error> {
+        let outcome = self.attempt(caller, target, preconditions, &change).await;
+        self.audited(caller, change.action(), target, outcome).await
+    }
+
+    /// Puts the document that `edit` makes of the current one. No other write comes between.
+    pub async fn revise(
+        &self,
+        caller: &Caller,
+        target: &Target,
+        preconditions: &Preconditions,
+        edit: impl Fn(Option<&Document>) -> Result<Document, xml::Error> + Send + Sync + 'static,
+    ) -> Result<Written, Error> {
+        self.write(caller, target, preconditions, Change::Revise(Arc::new(edit))).await
+    }
+
+    /// Refuses what a PUT would, but for a quota, which only a commit can judge.
+    pub async fn rehearse(
+        &self,
+        caller: &Caller,
+        target: &Target,
+        preconditions: &Preconditions,
+        body: Bytes,
+    ) -> Result<(), Error> {
+        let current = self.store.read(target.writable().ok_or(Error::ReadOnly)?).await?;
+        self.prepare(caller, target, preconditions, current, Change::Put(body)).await.map(drop)
+    }
+
+    async fn attempt(
+        &self,
+        caller: &Caller,
+        target: &Target,
+        preconditions: &Preconditions,
+        change: &Change,
+    ) -> Result<Written, Error> {
         let address = target.writable().ok_or(Error::ReadOnly)?;
         let mut current = self.store.read(address).await?;
         authorise(caller, target, current.as_deref())?;
 
-        let turn = self.turns.take(turn_keys(target, current.as_deref(), &change)).await;
+        let turn = self.turns.take(turn_keys(target, current.as_deref(), change)).await;
         if turn.waited {
             current = self.store.read(address).await?;
         }
@@ -90,9 +135,11 @@ impl Service {
             check_creation(caller, target)?;
         }
 
-        let (action, body_size) = match &change {
-            Change::Put(body) => (Action::Put, body.len()),
-            Change::Delete => (Action::Delete, 0),
+        let action = change.action();
+        let body_size = match &change {
+            Change::Put(body) => body.len(),
+            Change::Revise(_) => self.limits.body_bytes(),
+            Change::Delete => 0,
         };
         let size = body_size + current.as_ref().map_or(0, |version| version.text().len());
         let draft = Draft {
@@ -182,71 +229,6 @@ impl Service {
             alternatives: unused.iter().take(3).map(GroupId::to_string).collect(),
         };
         Err(Conflict::new(kind, phrase).into())
-    }
-}
-
-/// The part of a write that needs no I/O.
-struct Draft {
-    target: Target,
-    registry: Registry,
-    limits: Limits,
-    current: Option<Arc<Version>>,
-    owner: Option<Identity>,
-}
-
-impl Draft {
-    fn apply(self, change: Change) -> Result<(Write, bool), Error> {
-        let usage = &*self.target.usage;
-        let old = self.current.as_ref().map(|version| &version.document);
-        let Some(Edit { document, splice, created }) = self.edit(old, change)? else {
-            usage.check_change(old, None)?;
-            return Ok((Write::delete(self.current.ok_or_else(Error::no_document)?), false));
-        };
-
-        let size = document.text().len();
-        if size > self.limits.body_bytes().max(old.map_or(0, |old| old.text().len())) {
-            let phrase = format!("the document would exceed {} (limits.body)", self.limits.body);
-            return Err(Conflict::constraint(phrase).into());
-        }
-        self.registry.check_direction(usage, |other| document.root().is(other.root))?;
-        usage.check_address(&self.target.document, &document)?;
-        let version = match &self.current {
-            Some(current) => current.revised(usage, document),
-            None => Version::new(usage, self.target.document, self.owner, document),
-        };
-        let Version { document, index, .. } = &version;
-        let was_valid = self.current.as_ref().is_some_and(|current| current.validated);
-        if !splice
-            .as_ref()
-            .is_some_and(|splice| was_valid && usage.stays_valid(document, index, splice))
-        {
-            let mut report = Report::first_error();
-            usage.validate(document, &mut report);
-            report.into_result(document)?;
-        }
-        usage.check_change(old, Some(document))?;
-        let version = Version { validated: true, ..version };
-        Ok((Write::put(self.current, Arc::new(version), splice), created))
-    }
-
-    /// The document after the change; `None` if there is none.
-    fn edit(&self, old: Option<&Document>, change: Change) -> Result<Option<Edit>, Error> {
-        let Target { node, root, document: selector, .. } = &self.target;
-        Ok(Some(match (change, node.as_ref().zip(old)) {
-            (Change::Put(body), None) => {
-                let parsed = xml::decode(body).and_then(|t| Document::parse(t, self.limits.depth));
-                Edit {
-                    document: parsed.map_err(Conflict::from)?,
-                    splice: None,
-                    created: old.is_none(),
-                }
-            }
-            (Change::Put(body), Some((node, old))) => {
-                node.put(old, body, &format!("{root}/{selector}"), self.limits.depth)?
-            }
-            (Change::Delete, Some((node, old))) => node.delete(old)?,
-            (Change::Delete, None) => return Ok(None),
-        }))
     }
 }
 

@@ -47,9 +47,13 @@ impl Store {
         let Some(etag) = self.current_etag(address).await? else { return Ok(None) };
         // While one reader holds the guard and loads, the others wait for it.
         let guard = match self.cache.get_value_or_guard_async(&etag).await {
-            Ok(version) => return Ok(Some(version)),
+            Ok(version) => {
+                self.hits.increment(1);
+                return Ok(Some(version));
+            }
             Err(guard) => guard,
         };
+        self.misses.increment(1);
         let loaded = self.load(address).await?.map(Arc::new);
         match &loaded {
             Some(version) if version.etag == etag => _ = guard.insert(version.clone()),

@@ -105,6 +105,13 @@ impl Store {
         self.database.in_time(releasing).await
     }
 
+    /// Those that are pending, and those that a peer has refused.
+    pub async fn count_cleanups(&self) -> Result<[i64; 2], Error> {
+        let sql = sql!("SELECT count(due_at), count(*) - count(due_at) FROM cleanups");
+        let rows: Vec<(i64, i64)> = self.database.fetch(sql, args![]).await?;
+        Ok(rows.first().copied().unwrap_or_default().into())
+    }
+
     pub async fn cleanups(&self) -> Result<Vec<Cleanup>, Error> {
         self.cleanups_due_by(i64::MAX).await
     }

@@ -158,7 +158,7 @@ impl Write {
 }
 
 impl Action {
-    pub(super) fn name(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         match self {
             Self::Put => "put",
             Self::Delete => "delete",
@@ -179,6 +179,7 @@ impl Store {
             for write in &commit.writes {
                 self.remember(write.old.as_deref(), write.new.as_ref());
             }
+            metrics::counter!("gms_commits_total", "action" => commit.action.name()).increment(1);
             self.committed.notify_one();
         }
         Ok(outcome)

@@ -31,7 +31,8 @@ impl Heads {
                 batch.retain(|waiter| !waiter.reply.is_closed());
                 let found = query(&database, &batch).await;
                 for Waiter { key, reply } in batch.drain(..) {
-                    let etag = found.as_ref().map(|etags| etags.get(&key).map(|e| ETag::new(&**e)));
+                    let etag =
+                        found.as_ref().map(|etags| etags.get(&key)?.as_deref().map(ETag::new));
                     _ = reply.send(etag.map_err(Error::clone));
                 }
             }
@@ -46,13 +47,18 @@ impl Heads {
     }
 }
 
-async fn query(database: &Database, batch: &[Waiter]) -> Result<HashMap<String, String>, Error> {
+async fn query(
+    database: &Database,
+    batch: &[Waiter],
+) -> Result<HashMap<String, Option<String>>, Error> {
     let mut keys: Vec<String> = batch.iter().map(|waiter| waiter.key.clone()).collect();
     keys.sort_unstable();
     keys.dedup();
+    // A look-up for each key, in a form that leaves the planner no other way.
     let sql = sql!(
-        "SELECT path, etag FROM documents WHERE path IN " ["$1"]
-        " UNION ALL SELECT group_id, etag FROM documents WHERE group_id IN " ["$1"]
+        "SELECT value, coalesce((SELECT etag FROM documents WHERE path = value),
+                                (SELECT etag FROM documents WHERE group_id = value))
+         FROM " ["$1"] " AS keys"
     );
     Ok(database.fetch(sql, args![&keys[..]]).await?.into_iter().collect())
 }

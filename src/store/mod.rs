@@ -6,12 +6,16 @@ mod commit;
 mod credentials;
 mod dialogs;
 mod heads;
+mod history;
 mod log;
 mod open;
+mod pool;
 mod queries;
 mod retention;
 mod rows;
+mod search;
 mod sql;
+mod transfer;
 mod version;
 
 use std::sync::Arc;
@@ -21,10 +25,13 @@ pub use cache::{Versions, versions};
 pub use cleanups::{Cleanup, Landing, RemoteMarks, Reservation};
 pub use commit::{Action, Commit, Outcome, Quota, Write};
 pub use dialogs::{Admission, DialogRecord};
+pub use history::{Entry, Refusal, Span};
 pub use log::{Cursor, Record};
 pub use open::OpenError;
+pub use search::{Found, Search};
 pub use version::Version;
 
+use metrics::{Counter, counter};
 use tokio::sync::Notify;
 
 use self::heads::Heads;
@@ -38,6 +45,9 @@ pub struct Store {
     database: Database,
     heads: Heads,
     cache: Arc<Versions<ETag>>,
+    /// Reads that the cache could answer, and could not.
+    hits: Counter,
+    misses: Counter,
     registry: Registry,
     committed: Arc<Notify>,
 }
@@ -57,6 +67,9 @@ impl Error {
     pub fn summary(&self) -> &'static str {
         match self {
             Self::Damaged { .. } => "the stored document is damaged",
+            Self::Database(error) if is_full(error) => {
+                "the database cannot write; its disk may be full"
+            }
             Self::Database(_) | Self::TimedOut => "the database is unavailable; try again",
         }
     }
@@ -80,9 +93,19 @@ impl Store {
             heads: Heads::spawn(database.clone()),
             database,
             cache,
+            hits: counter!("gms_cache_reads_total", "outcome" => "hit"),
+            misses: counter!("gms_cache_reads_total", "outcome" => "miss"),
             registry,
             committed: Arc::default(),
         })
+    }
+
+    pub fn cached_bytes(&self) -> u64 {
+        self.cache.weight()
+    }
+
+    pub fn connections_in_use(&self) -> usize {
+        self.database.connections_in_use()
     }
 
     /// Waits for this node's next commit, or one that came since the last wait.
@@ -94,6 +117,12 @@ impl Store {
     pub async fn close(&self) {
         _ = tokio::time::timeout(self.database.timeout, self.database.close()).await;
     }
+}
+
+/// `SQLITE_FULL`, `SQLITE_IOERR_WRITE`, or PostgreSQL's `disk_full`.
+fn is_full(error: &sqlx::Error) -> bool {
+    let code = error.as_database_error().and_then(|error| error.code());
+    matches!(code.as_deref(), Some("13" | "778" | "53100"))
 }
 
 /// How times are stored.

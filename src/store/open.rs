@@ -3,13 +3,13 @@
 use std::fs::File;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use sqlx::migrate::MigrateError;
-use sqlx::postgres::{PgConnectOptions, PgPoolOptions};
+use sqlx::postgres::PgConnectOptions;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous};
-use sqlx::{ConnectOptions, Connection, Executor};
+use sqlx::{ConnectOptions, Connection};
 
+use super::pool::Pool;
 use super::sql::{Database, Pools};
 use crate::config::{DatabaseUrl, StoreConfig};
 
@@ -77,26 +77,10 @@ fn private_file(path: &Path, then: fn(&File) -> std::io::Result<()>) -> Result<F
 
 async fn postgres(url: &str, config: &StoreConfig) -> Result<Pools, OpenError> {
     let options = url.parse::<PgConnectOptions>()?.disable_statement_logging();
-    // A pool would retry a refused connection, and then report only that time ran out.
     let connecting = tokio::time::timeout(config.timeout, options.connect());
     let mut connection = connecting.await.or(Err(OpenError::TimedOut))??;
     // sqlx holds an advisory lock while it migrates, so nodes may start together.
     sqlx::migrate!("migrations/postgres").run(&mut connection).await?;
     connection.close().await?;
-
-    let pool = PgPoolOptions::new()
-        .max_connections(config.connections)
-        .after_connect(|connection, _| {
-            // Acknowledged means durable, whatever the cluster's default. Stricter settings stay.
-            let durable = "SELECT set_config('synchronous_commit', 'on', false)
-                           WHERE current_setting('synchronous_commit') = 'off'";
-            Box::pin(async move { connection.execute(durable).await.map(drop) })
-        })
-        .test_before_acquire(false)
-        .before_acquire(|connection, state| {
-            Box::pin(async move {
-                Ok(state.idle_for < Duration::from_secs(1) || connection.ping().await.is_ok())
-            })
-        });
-    Ok(Pools::Postgres(pool.connect_lazy_with(options)))
+    Ok(Pools::Postgres(Pool::new(options, config)))
 }

@@ -60,7 +60,7 @@ impl Store {
         self.listed(sql, args![&strings(groups)[..]]).await
     }
 
-    async fn listed(&self, sql: Sql, args: &[Arg<'_>]) -> Result<Vec<Listed>, Error> {
+    pub(super) async fn listed(&self, sql: Sql, args: &[Arg<'_>]) -> Result<Vec<Listed>, Error> {
         type Row = (String, Option<String>, Option<String>, String, i64, i64);
         let listed = |(path, owner, group_id, etag, size, modified): Row| {
             Ok(Listed {

@@ -9,7 +9,7 @@ use super::{Error, Store, milliseconds};
 const BATCH: i64 = 500;
 
 impl Store {
-    /// Keeps the change log to `retention`. Any number of nodes may do this at once.
+    /// Keeps changes and refusals to `retention`. Any number of nodes may do this at once.
     pub async fn keep_pruning(self, retention: Duration) {
         loop {
             let cutoff = SystemTime::now().checked_sub(retention).unwrap_or(UNIX_EPOCH);
@@ -24,10 +24,17 @@ impl Store {
 
     /// Only the start of the log ever goes, so every document's history stays unbroken.
     async fn prune(&self, cutoff: SystemTime) -> Result<i64, Error> {
+        let refusals = sql!(
+            "DELETE FROM refusals WHERE id IN (SELECT id FROM refusals WHERE refused_at < $1 LIMIT $2)
+             RETURNING 1"
+        );
+        let refusals =
+            self.database.change::<()>(refusals, args![milliseconds(cutoff), BATCH]).await?.len()
+                as i64;
         let oldest = sql!("SELECT seq, changed_at FROM changes ORDER BY seq LIMIT $1");
         let rows: Vec<(i64, i64)> = self.database.fetch(oldest, args![BATCH]).await?;
         let expired = rows.iter().take_while(|(_, at)| *at < milliseconds(cutoff));
-        let Some((&(last, _), count)) = expired.zip(1..).last() else { return Ok(0) };
+        let Some((&(last, _), count)) = expired.zip(1..).last() else { return Ok(refusals) };
 
         let mut tx = self.database.begin().await?;
         let note = sql!(
@@ -38,6 +45,6 @@ impl Store {
         tx.execute(note, args![last]).await?;
         tx.execute(sql!("DELETE FROM changes WHERE seq <= $1"), args![last]).await?;
         tx.commit().await?;
-        Ok(count)
+        Ok(refusals.max(count))
     }
 }

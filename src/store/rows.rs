@@ -13,6 +13,7 @@ pub struct Rows<'a> {
     now: i64,
     path: String,
     claim: Option<String>,
+    folded_name: Option<String>,
     affected: String,
 }
 
@@ -25,6 +26,7 @@ impl<'a> Rows<'a> {
             now,
             path: write.latest.selector.to_string(),
             claim: write.latest.claim(),
+            folded_name: write.latest.index.name.as_deref().map(str::to_lowercase),
             affected: match write.old {
                 Some(_) => [&write.joined[..], &write.left].concat().join("\n"),
                 None => String::new(),
@@ -42,9 +44,9 @@ impl<'a> Rows<'a> {
         let revisions =
             Vec::from_iter(all.iter().filter(|rows| rows.write.is_revision()).map(Self::document));
         let update = each!(
-            "path, previous, etag, at, claim, name, body" = "$1, $2, $3, $4, $5, $6, $7",
+            "path, previous, etag, at, claim, name, body, folded" = "$1, $2, $3, $4, $5, $6, $7, $8",
             "UPDATE documents SET etag = given.etag, size = length(given.body), modified_at = at,
-                                  claim = given.claim, name = given.name, body = given.body
+                                  claim = given.claim, name = given.name, body = given.body, folded_name = folded
              FROM given WHERE documents.path = given.path AND documents.etag = previous RETURNING 1"
         );
         if tx.for_each(update, &revisions).await? < revisions.len() {
@@ -74,13 +76,13 @@ impl<'a> Rows<'a> {
         let sql = sql!(
             "WITH revised AS (
                  UPDATE documents SET etag = $3, size = length($18), modified_at = $4, claim = $16,
-                                      name = $17, body = $18
+                                      name = $17, body = $18, folded_name = $19
                  WHERE path = $1 AND etag = $2 RETURNING id
              ), departed AS (
-                 DELETE FROM members WHERE cardinality($19) > 0
-                 AND document_id = (SELECT id FROM revised) AND member = ANY ($19)
+                 DELETE FROM members WHERE cardinality($20) > 0
+                 AND document_id = (SELECT id FROM revised) AND member = ANY ($20)
              ), joined AS (
-                 INSERT INTO members (document_id, member) SELECT id, unnest($20) FROM revised
+                 INSERT INTO members (document_id, member) SELECT id, unnest($21) FROM revised
                  ON CONFLICT DO NOTHING
              )
              INSERT INTO changes (path, previous_etag, new_etag, changed_at, actor, action, node, owner,
@@ -99,15 +101,20 @@ impl<'a> Rows<'a> {
             (Some(_), Some(_)) => return Ok(true),
             (None, _) => {
                 let sql = sql!(
-                    "INSERT INTO documents (path, etag, modified_at, claim, name, body, size, xui, owner, group_id)
-                     VALUES ($1, $2, $3, $4, $5, $6, length($6), $7, $8, $9) ON CONFLICT DO NOTHING RETURNING 1"
+                    "INSERT INTO documents (path, etag, modified_at, claim, name, body, size,
+                                            folded_name, xui, owner, group_id)
+                     VALUES ($1, $2, $3, $4, $5, $6, length($6), $7, $8, $9, $10)
+                     ON CONFLICT DO NOTHING RETURNING 1"
                 );
-                let [path, _, etag, at, claim, name, body] = self.document();
+                let [path, _, etag, at, claim, name, body, folded] = self.document();
                 let [xui, owner] =
                     [selector.xui(), owner.as_ref()].map(|who| who.map(Identity::as_str));
                 let group_id = index.group_id.as_ref().map(GroupId::as_str);
-                tx.fetch(sql, args![path, etag, at, claim, name, body, xui, owner, group_id])
-                    .await?
+                tx.fetch(
+                    sql,
+                    args![path, etag, at, claim, name, body, folded, xui, owner, group_id],
+                )
+                .await?
             }
             // This takes its members and regroupings with it.
             (Some(_), None) => {
@@ -170,7 +177,7 @@ impl<'a> Rows<'a> {
         *args![&*self.path, old, new, self.now]
     }
 
-    fn document(&self) -> [Arg<'_>; 7] {
+    fn document(&self) -> [Arg<'_>; 8] {
         let (latest, [path, old, new, at]) = (&self.write.latest, self.step());
         *args![
             path,
@@ -179,7 +186,8 @@ impl<'a> Rows<'a> {
             at,
             self.claim.as_deref(),
             latest.index.name.as_deref(),
-            latest.text().as_bytes()
+            latest.text().as_bytes(),
+            self.folded_name.as_deref()
         ]
     }
 

@@ -1,12 +1,14 @@
 //! One way to run a statement on either database, so that all logic above it is shared.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use sqlx::postgres::{PgArguments, PgRow};
 use sqlx::sqlite::{SqliteArguments, SqliteRow};
-use sqlx::{Arguments, FromRow, PgPool, Postgres, Sqlite, SqlitePool};
+use sqlx::{Arguments, FromRow, Sqlite, SqlitePool};
 
 use super::Error;
+use super::pool::{Lease, Pool};
 
 /// A statement in both dialects. `["$1"]` stands for a subquery, with the one column `value`,
 /// over an [`Arg::List`].
@@ -90,13 +92,13 @@ pub enum Pools {
         readers: SqlitePool,
         writer: SqlitePool,
     },
-    Postgres(PgPool),
+    Postgres(Arc<Pool>),
 }
 
 /// Rolls back unless it is committed.
 pub enum Transaction {
     Sqlite(sqlx::Transaction<'static, Sqlite>),
-    Postgres(sqlx::Transaction<'static, Postgres>),
+    Postgres(Lease),
 }
 
 impl Database {
@@ -118,11 +120,19 @@ impl Database {
                     sqlx::query_as_with(sql.sqlite, for_sqlite(args)?).fetch_all(pool).await?
                 }
                 Pools::Postgres(pool) => {
-                    sqlx::query_as_with(sql.postgres, for_postgres(args)?).fetch_all(pool).await?
+                    decode(pool.lease().await?.fetch(sql.postgres, for_postgres(args)?).await?)?
                 }
             })
         })
         .await
+    }
+
+    pub fn connections_in_use(&self) -> usize {
+        let in_use = |pool: &SqlitePool| (pool.size() as usize).saturating_sub(pool.num_idle());
+        match &self.pools {
+            Pools::Sqlite { readers, writer } => in_use(readers) + in_use(writer),
+            Pools::Postgres(pool) => pool.in_use(),
+        }
     }
 
     pub fn is_postgres(&self) -> bool {
@@ -134,7 +144,11 @@ impl Database {
             Pools::Sqlite { writer, .. } => {
                 Transaction::Sqlite(writer.begin_with("BEGIN IMMEDIATE").await?)
             }
-            Pools::Postgres(pool) => Transaction::Postgres(pool.begin().await?),
+            Pools::Postgres(pool) => {
+                let mut lease = pool.lease().await?;
+                lease.control("BEGIN").await?;
+                Transaction::Postgres(lease)
+            }
         })
     }
 
@@ -163,9 +177,7 @@ impl Transaction {
             Self::Sqlite(tx) => {
                 sqlx::query_as_with(sql.sqlite, for_sqlite(args)?).fetch_all(&mut **tx).await?
             }
-            Self::Postgres(tx) => {
-                sqlx::query_as_with(sql.postgres, for_postgres(args)?).fetch_all(&mut **tx).await?
-            }
+            Self::Postgres(tx) => decode(tx.fetch(sql.postgres, for_postgres(args)?).await?)?,
         })
     }
 
@@ -183,10 +195,7 @@ impl Transaction {
         let mut count = 0;
         match self {
             Self::Postgres(tx) if !rows.is_empty() => {
-                count = sqlx::query_with(sql.postgres, as_arrays(rows)?)
-                    .fetch_all(&mut **tx)
-                    .await?
-                    .len();
+                count = tx.fetch(sql.postgres, as_arrays(rows)?).await?.len();
             }
             _ => {
                 for row in rows {
@@ -206,10 +215,14 @@ impl Transaction {
     pub async fn commit(self) -> Result<(), Error> {
         match self {
             Self::Sqlite(tx) => tx.commit().await?,
-            Self::Postgres(tx) => tx.commit().await?,
+            Self::Postgres(mut tx) => tx.control("COMMIT").await?,
         }
         Ok(())
     }
+}
+
+fn decode<R: Row>(rows: Vec<PgRow>) -> sqlx::Result<Vec<R>> {
+    rows.iter().map(R::from_row).collect()
 }
 
 fn for_sqlite(args: &[Arg<'_>]) -> sqlx::Result<SqliteArguments> {

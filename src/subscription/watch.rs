@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use futures_util::future::try_join_all;
+use metrics::gauge;
 use sha2::{Digest, Sha256};
 
 use super::Resource;
@@ -46,6 +47,7 @@ type Found = Option<(State, String)>;
 
 impl Watch {
     pub fn new(hub: Arc<Hub>, inbox: Arc<Inbox>) -> Self {
+        gauge!("gms_subscriptions").increment(1);
         Self { hub, inbox, request: Request::default(), told: Vec::new() }
     }
 
@@ -300,6 +302,7 @@ impl Watch {
 
 impl Drop for Watch {
     fn drop(&mut self) {
+        gauge!("gms_subscriptions").decrement(1);
         self.hub.unregister(self.request.resources.iter().filter_map(Resource::key), &self.inbox);
     }
 }

@@ -51,6 +51,10 @@ impl Report {
         !self.exhaustive && !self.findings.is_empty()
     }
 
+    pub fn wants_warnings(&self) -> bool {
+        self.exhaustive
+    }
+
     pub fn add(
         &mut self,
         severity: Severity,

@@ -96,6 +96,7 @@ impl Document {
         &self.text[span(start, end)]
     }
 
+    #[inline]
     fn name(&self, name: &NameData) -> Name<'_> {
         Name::new(&self.namespaces[name.namespace as usize], self.slice(name.local, name.end))
     }
@@ -110,12 +111,14 @@ impl<'a> Element<'a> {
         self.document
     }
 
+    #[inline]
     pub fn name(self) -> Name<'a> {
         self.document.name(&self.data().name)
     }
 
     pub fn is(self, name: Name<'_>) -> bool {
-        self.name() == name
+        let NameData { local, end, .. } = self.data().name;
+        (end - local) as usize == name.local.len() && self.name() == name
     }
 
     /// The name as written, with its prefix.

@@ -8,7 +8,9 @@ use super::{Error, ErrorKind, syntax};
 
 /// Reads `bytes` as UTF-8, keeping any byte-order mark.
 pub fn decode(bytes: Bytes) -> Result<ByteString, Error> {
-    if let Some(name) = wide_encoding(&bytes).map(str::to_owned).or_else(|| declared(&bytes)) {
+    if let Some(name) =
+        wide_encoding(&bytes).map(str::to_owned).or_else(|| declared_encoding(&bytes))
+    {
         let message = format!("the text is in {name}; save it as UTF-8");
         return Err(Fault::new(ErrorKind::NotUtf8, 0, message).locate(""));
     }
@@ -24,7 +26,7 @@ pub fn decode(bytes: Bytes) -> Result<ByteString, Error> {
 }
 
 /// Encodings that give themselves away in their first bytes (XML 1.0, appendix F).
-fn wide_encoding(bytes: &[u8]) -> Option<&'static str> {
+pub fn wide_encoding(bytes: &[u8]) -> Option<&'static str> {
     match bytes {
         [0xFF, 0xFE, 0, 0, ..] | [1..=0xFF, 0, 0, 0, ..] => Some("UTF-32LE"),
         [0, 0, 0xFE, 0xFF, ..] | [0, 0, 0, 1..=0xFF, ..] => Some("UTF-32BE"),
@@ -36,12 +38,28 @@ fn wide_encoding(bytes: &[u8]) -> Option<&'static str> {
 }
 
 /// The encoding in the XML declaration, unless that is UTF-8.
-fn declared(bytes: &[u8]) -> Option<String> {
-    let head = syntax::without_bom(bytes.utf8_chunks().next()?.valid());
+pub fn declared_encoding(bytes: &[u8]) -> Option<String> {
+    let head = &bytes[..memchr::memchr(b'>', bytes)? + 1];
+    let head = syntax::without_bom(head.utf8_chunks().next()?.valid());
     let (declaration, _) = head.strip_prefix("<?xml")?.split_once("?>")?;
     let name = syntax::attributes(declaration)
         .map_while(Result::ok)
         .find(|attribute| attribute.name == "encoding")?
         .value;
     (!name.eq_ignore_ascii_case("UTF-8")).then(|| syntax::excerpt(name))
+}
+
+/// Makes the XML declaration of a decoded text say what is now so.
+pub fn declare_utf8(mut text: String) -> String {
+    let declaration = text.strip_prefix("<?xml").and_then(|rest| rest.split_once("?>"));
+    let mut attributes = declaration
+        .into_iter()
+        .flat_map(|(inside, _)| syntax::attributes(inside).map_while(Result::ok));
+    let other = attributes.find(|a| a.name == "encoding" && !a.value.eq_ignore_ascii_case("UTF-8"));
+    let span = other.map(|a| "<?xml".len() + a.start.."<?xml".len() + a.end);
+    drop(attributes);
+    if let Some(span) = span {
+        text.replace_range(span, "encoding=\"UTF-8\"");
+    }
+    text
 }

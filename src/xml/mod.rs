@@ -4,6 +4,7 @@
 //! stays as it was.
 
 mod canonical;
+mod children;
 mod document;
 mod encoding;
 mod error;
@@ -15,7 +16,7 @@ mod splice;
 pub mod syntax;
 
 pub use document::{Attribute, Document, Element, ElementId, Name};
-pub use encoding::decode;
+pub use encoding::{declare_utf8, declared_encoding, decode, wide_encoding};
 pub use error::{Error, ErrorKind};
 pub use position::{Lines, Position};
 pub use splice::Splice;

@@ -1,5 +1,6 @@
 //! The one way in which a document changes.
 
+use std::cmp::Reverse;
 use std::ops::Range;
 
 use bytestring::ByteString;
@@ -57,7 +58,9 @@ impl Document {
         max_depth: usize,
     ) -> Result<Self, Error> {
         let mut splices: Vec<Splice> = splices.into_iter().collect();
-        splices.sort_by_key(|splice| (splice.range.start, usize::MAX - splice.range.end));
+        splices.sort_by_key(|splice| {
+            (splice.range.start, !splice.range.is_empty(), Reverse(splice.range.end))
+        });
         let mut pieces = Vec::new();
         let mut kept_from = 0;
         for splice in &splices {

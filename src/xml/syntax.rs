@@ -23,7 +23,9 @@ pub fn without_bom(text: &str) -> &str {
 /// A name without a colon (Namespaces in XML, production 4).
 pub fn is_ncname(name: &str) -> bool {
     let mut chars = name.chars();
-    chars.next().is_some_and(starts_name) && chars.all(continues_name)
+    chars.next().is_some_and(starts_name)
+        && (name.bytes().all(|byte| byte.is_ascii_alphabetic() || byte == b'-')
+            || chars.all(continues_name))
 }
 
 /// Splits a qualified name into its prefix, which may be empty, and its local part.
@@ -92,6 +94,12 @@ pub(super) const BAD_REFERENCE: &str = "\"&\" must start &amp;, &lt;, &gt;, &apo
 
 /// Finds the first character that XML 1.0 forbids (production 2).
 pub(super) fn check_characters(text: &str) -> Result<(), (usize, String)> {
+    // Such a character is a control, or begins with 0xEF. With no early exit, this is vectorised.
+    let is_suspect =
+        |byte: u8| (byte < b' ' && !matches!(byte, b'\t' | b'\n' | b'\r')) || byte == 0xEF;
+    if !text.bytes().fold(false, |any, byte| any | is_suspect(byte)) {
+        return Ok(());
+    }
     match text.char_indices().find(|&(_, c)| !is_char(c)) {
         Some((at, c)) => Err((at, format!("XML does not allow U+{:04X}", u32::from(c)))),
         None => Ok(()),
@@ -100,13 +108,16 @@ pub(super) fn check_characters(text: &str) -> Result<(), (usize, String)> {
 
 /// Attribute-value normalisation (XML 1.0 3.3.3). `None` if a reference is bad.
 pub(super) fn normalized(raw: &str) -> Option<Cow<'_, str>> {
+    if !raw.bytes().fold(false, |any, byte| any | (byte == b'&') | (byte < b' ')) {
+        return Some(raw.into());
+    }
     let attribute = quick_xml::events::attributes::Attribute { key: QName(""), value: raw.into() };
     attribute.normalized_value(XmlVersion::Implicit1_0).ok()
 }
 
 /// The character data in well-formed content that holds no elements.
 pub(super) fn character_data(mut raw: &str) -> Cow<'_, str> {
-    if !raw.contains(['<', '&', '\r']) {
+    if memchr::memchr3(b'<', b'&', b'\r', raw.as_bytes()).is_none() {
         return raw.into();
     }
     let lines = |text| BytesText::from_escaped(text).xml10_content();

@@ -14,7 +14,7 @@ on_both_stores!(
 pub struct Stream {
     response: reqwest::Response,
     buffer: String,
-    last_id: String,
+    pub last_id: String,
 }
 
 impl Stream {

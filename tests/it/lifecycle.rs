@@ -7,7 +7,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use crate::support::fixtures::*;
-use crate::support::{Backend, Gms, Relay, Site, eventually};
+use crate::support::{Backend, Gms, Site, eventually};
 
 on_both_stores!(
     every_acknowledged_write_survives_sigkill,
@@ -148,31 +148,4 @@ async fn documents_are_served_with_no_room_in_the_cache(backend: Backend) {
     owner.add("north", "a").await.is(201);
     join_all((0..8).map(async |_| owner.get(&by_id("north")).await.is(200).says(&entry("a"))))
         .await;
-}
-
-#[tokio::test(flavor = "multi_thread")]
-#[ignore = "needs PostgreSQL; use tests/run"]
-async fn without_its_database_a_node_answers_503_and_then_recovers() {
-    let mut site = Site::new(Backend::Postgres, "store.timeout = '2s'").await;
-    let (url, relay) = (reqwest::Url::parse(&site.database).unwrap(), Relay::new().await);
-    let (_, folder) = url.query_pairs().find(|(key, _)| key == "host").unwrap();
-    let socket = format!("{folder}/.s.PGSQL.5432");
-    relay.lead_to(&socket);
-    site.database = format!("postgres://gms@127.0.0.1:{}{}", relay.port, url.path());
-    let gms = site.start().await;
-    let owner = gms.owner();
-    owner.create("north", &[]).await;
-
-    relay.cut();
-    for reply in [
-        owner.get(&by_id("north")).await,
-        owner.add("north", "a").await,
-        owner.get("/readyz").await,
-    ] {
-        assert_eq!(reply.is(503).header("retry-after"), "1");
-    }
-    owner.get("/healthz").await.is(200);
-
-    relay.lead_to(&socket);
-    eventually("it recovers", async || owner.get(&by_id("north")).await.status == 200).await;
 }

@@ -2,6 +2,9 @@
 
 mod changes;
 mod cleanups;
+mod documents;
+mod groups;
+mod history;
 
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -10,22 +13,44 @@ use axum::Router;
 use axum::extract::FromRequestParts;
 use axum::extract::rejection::{PathRejection, QueryRejection};
 use axum::http::HeaderValue;
-use axum::http::header::CACHE_CONTROL;
+use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use axum::http::request::Parts;
 use axum::response::{IntoResponse, Response};
-use axum::routing::{delete, get, post};
+use axum::routing::{any, delete, get, post};
 use tower_http::set_header::SetResponseHeaderLayer;
 
+pub use self::changes::stream as change_stream;
 use super::{App, Error, headers};
 use crate::service;
 use crate::usage::Caller;
 
 pub fn router() -> Router<Arc<App>> {
     Router::new()
+        .route(
+            "/api/v1/openapi.json",
+            get(([(CONTENT_TYPE, "application/json")], include_str!("openapi.json"))),
+        )
+        .route("/api/v1/me", get(documents::me))
+        .route("/api/v1/documents", get(documents::list))
+        .route("/api/v1/check", post(documents::check))
+        .route("/api/v1/groups", get(groups::search))
+        .route("/api/v1/groups/{id}", get(groups::show))
+        .route("/api/v1/groups/{id}/members", get(groups::members))
+        .route("/api/v1/groups/{id}/rights/{identity}", get(groups::rights))
+        .route("/api/v1/temporary-groups", get(groups::temporary))
+        .route("/api/v1/history", get(history::list))
+        .route("/api/v1/history/{id}/document", get(history::version))
+        .route("/api/v1/history/{id}/diff", get(history::diff))
+        .route("/api/v1/history/{id}/restore", post(history::restore))
+        .route("/api/v1/refusals", get(history::refusals))
         .route("/api/v1/changes", get(changes::stream))
         .route("/api/v1/cleanups", get(cleanups::list))
         .route("/api/v1/cleanups/{id}", delete(cleanups::abandon))
         .route("/api/v1/cleanups/{id}/retry", post(cleanups::retry))
+        .route(
+            "/api/v1/{*other}",
+            any(async || ApiError::from(service::Error::not_found("see /api/v1/openapi.json"))),
+        )
         .layer(SetResponseHeaderLayer::overriding(
             CACHE_CONTROL,
             HeaderValue::from_static("no-store"),
@@ -40,6 +65,12 @@ type Result<T> = std::result::Result<T, ApiError>;
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         self.0.into_json()
+    }
+}
+
+impl From<Error> for ApiError {
+    fn from(error: Error) -> Self {
+        Self(error)
     }
 }
 
@@ -64,6 +95,29 @@ impl From<QueryRejection> for ApiError {
 #[derive(FromRequestParts)]
 #[from_request(via(axum::extract::Path), rejection(ApiError))]
 struct Path<T>(T);
+
+#[derive(FromRequestParts)]
+#[from_request(via(axum::extract::Query), rejection(ApiError))]
+struct Query<T>(T);
+
+/// How many results make a page.
+#[derive(serde::Deserialize)]
+#[serde(try_from = "usize")]
+struct Limit(usize);
+
+impl Default for Limit {
+    fn default() -> Self {
+        Self(100)
+    }
+}
+
+impl TryFrom<usize> for Limit {
+    type Error = &'static str;
+
+    fn try_from(limit: usize) -> std::result::Result<Self, Self::Error> {
+        (1..=1000).contains(&limit).then_some(Self(limit)).ok_or("it must be from 1 to 1000")
+    }
+}
 
 impl FromRequestParts<Arc<App>> for Caller {
     type Rejection = ApiError;

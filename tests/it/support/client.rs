@@ -174,7 +174,7 @@ impl Reply {
 
     #[track_caller]
     pub fn json(&self) -> serde_json::Value {
-        assert_eq!(self.header("content-type"), "application/json");
+        assert!(self.header("content-type").starts_with("application/json"), "{self:?}");
         serde_json::from_str(&self.body).unwrap()
     }
 

@@ -1,6 +1,8 @@
 //! What the tests are written with: a [`Gms`] process, and a [`Client`] for each caller.
 
+pub mod browser;
 mod client;
+mod cluster;
 mod database;
 pub mod fixtures;
 mod peer;
@@ -8,10 +10,12 @@ mod pki;
 mod process;
 pub mod radio;
 mod relay;
+pub mod traffic;
 
 use std::time::Duration;
 
 pub use client::{Client, Reply};
+pub use cluster::Cluster;
 pub use database::Backend;
 pub use peer::{Behaviour, ScriptedPeer, Step};
 pub use pki::Authority;

@@ -118,7 +118,14 @@ impl Gms {
 
     pub fn sip_address(&self) -> SocketAddr {
         let log = self.log();
-        log.split_once("SIP on ").unwrap().1.split([',', '\n']).next().unwrap().parse().unwrap()
+        log.split_once("SIP on ")
+            .unwrap()
+            .1
+            .split([',', '"', '\n'])
+            .next()
+            .unwrap()
+            .parse()
+            .unwrap()
     }
 
     pub fn anonymous(&self) -> Client {

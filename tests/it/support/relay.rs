@@ -36,6 +36,14 @@ impl Relay {
         self.upstream.send_replace(Some(upstream.into()));
     }
 
+    /// Sends new connections elsewhere, and leaves the old ones be.
+    pub fn divert_to(&self, upstream: &str) {
+        self.upstream.send_if_modified(|target| {
+            *target = Some(upstream.into());
+            false
+        });
+    }
+
     pub fn cut(&self) {
         self.upstream.send_replace(None);
     }

@@ -1,0 +1,119 @@
+//! `gms export`: documents as files, or groups as a roster. Only their owner can read either.
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::Deserialize;
+use tempfile::NamedTempFile;
+
+use super::remote::{Login, Remote};
+use super::{Result, count, folder_of, progress, roster};
+use crate::auth::create_folder;
+use crate::group::Group;
+use crate::xcap::XcapUri;
+
+#[derive(clap::Args)]
+pub struct Export {
+    /// A new or empty folder for every document, or FILE.csv for a roster
+    path: PathBuf,
+    #[command(flatten)]
+    login: Login,
+}
+
+#[derive(Deserialize)]
+struct Listing {
+    documents: Vec<Listed>,
+    next: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct Listed {
+    document: String,
+    group: Option<String>,
+}
+
+impl Export {
+    pub async fn run(self) -> Result {
+        let (remote, mut documents, mut next) =
+            (self.login.connect().await?, Vec::new(), Some(String::new()));
+        while let Some(after) = next {
+            let after = utf8_percent_encode(&after, NON_ALPHANUMERIC);
+            let page: Listing = remote.json(&format!("documents?limit=1000&after={after}")).await?;
+            documents.extend(page.documents);
+            next = page.next;
+        }
+        let written = match self
+            .path
+            .extension()
+            .is_some_and(|extension| extension.eq_ignore_ascii_case("csv"))
+        {
+            true => to_roster(&remote, documents, &self.path).await,
+            false => to_folder(&remote, documents, &self.path).await,
+        };
+        let (path, written) = (
+            self.path.display(),
+            written.map_err(|why| format!("{}: {why}", self.path.display()))?,
+        );
+        writeln!(io::stdout(), "wrote {written} to {path}")?;
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+/// Each goes to its own XCAP path.
+async fn to_folder(remote: &Remote, documents: Vec<Listed>, folder: &Path) -> Result<String> {
+    // A file left from an earlier export would bring a deleted group back.
+    if folder.read_dir().is_ok_and(|mut entries| entries.next().is_some()) {
+        return Err("the folder is not empty".into());
+    }
+    create_folder(folder)?;
+    let saving = documents.iter().map(async |listed| {
+        // Parsing refuses a path that would lead out of the folder.
+        let path = XcapUri::parse(&listed.document, "")?.document.to_string();
+        let Some(stored) = remote.get(&path).await? else { return Ok(0) };
+        let file = folder.join(&path);
+        create_folder(folder_of(&file))?;
+        std::fs::write(file, stored.document.text().as_bytes())
+            .map_err(|why| format!("{path}: {why}"))?;
+        Ok(1)
+    });
+    Ok(count(
+        progress::run("exporting", saving).await.into_iter().sum::<Result<usize>>()?,
+        "document",
+    ))
+}
+
+async fn to_roster(remote: &Remote, mut documents: Vec<Listed>, path: &Path) -> Result<String> {
+    let mut file = NamedTempFile::new_in(folder_of(path))?;
+    documents.retain(|listed| listed.group.is_some());
+    documents.sort_by(|a, b| a.group.cmp(&b.group));
+    let reading = documents.iter().map(async |listed| -> Result<Vec<u8>> {
+        let (stored, mut rows) =
+            (remote.get(&listed.document).await?, csv::Writer::from_writer(Vec::new()));
+        if let Some(group) = stored
+            .as_ref()
+            .and_then(|stored| Group::of(&stored.document))
+            .filter(|g| !g.is_temporary())
+        {
+            let cells = roster::group_cells(group);
+            for member in group.members() {
+                rows.write_record(roster::cells(&cells, member).map(roster::defused))?;
+            }
+        }
+        Ok(rows.into_inner()?)
+    });
+    let groups =
+        progress::run("exporting", reading).await.into_iter().collect::<Result<Vec<_>>>()?;
+    // The mark tells a spreadsheet that this is UTF-8.
+    writeln!(file, "\u{FEFF}{}", roster::COLUMNS.join(","))?;
+    groups.iter().try_for_each(|rows| file.write_all(rows))?;
+    file.persist(path)?;
+    match groups.iter().filter(|rows| rows.is_empty()).count() {
+        0 => Ok(count(groups.len(), "group")),
+        empty => Ok(format!(
+            "{} (not the {empty} temporary or empty)",
+            count(groups.len() - empty, "group")
+        )),
+    }
+}

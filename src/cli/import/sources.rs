@@ -1,0 +1,212 @@
+//! Reading all the files of an import, and sorting what they say by the document it concerns.
+
+use std::collections::{BTreeMap, HashMap};
+use std::path::{Path, PathBuf};
+
+use encoding_rs::Encoding;
+use walkdir::WalkDir;
+
+use super::text;
+use crate::cli::remote::Me;
+use crate::cli::roster::{self, Row};
+use crate::config::Config;
+use crate::group::draft::Details;
+use crate::group::names::GROUPS_AUID;
+use crate::group::{Group, GroupId};
+use crate::usage::Registry;
+use crate::xcap::{Identity, XcapUri, encode_segment};
+use crate::xml::syntax::{excerpt, trim};
+use crate::xml::{self, Document};
+
+/// What the files want one document to be.
+#[derive(Default)]
+pub struct Wish {
+    /// The file, and the line, that first spoke of it.
+    pub source: String,
+    pub group: Option<GroupId>,
+    /// Where it goes if it is new.
+    pub home: String,
+    pub document: Option<Document>,
+    /// A group's name, with its source.
+    pub name: Option<(String, String)>,
+    pub members: Vec<(Identity, Details)>,
+    member_sources: HashMap<Identity, String>,
+}
+
+pub struct Sources<'a> {
+    /// By the path at which each is looked for.
+    pub wishes: BTreeMap<String, Wish>,
+    pub faults: Vec<String>,
+    pub notes: Vec<String>,
+    pub registry: Registry,
+    me: &'a Me,
+    encoding: Option<&'static Encoding>,
+}
+
+impl<'a> Sources<'a> {
+    pub fn read(paths: &[PathBuf], me: &'a Me, encoding: Option<&'static Encoding>) -> Self {
+        let registry = Registry::new(Config::default().group_policy());
+        let mut sources = Self {
+            wishes: BTreeMap::new(),
+            faults: Vec::new(),
+            notes: Vec::new(),
+            registry,
+            me,
+            encoding,
+        };
+        for path in paths {
+            let mut files = 0;
+            for entry in WalkDir::new(path).follow_links(true).sort_by_file_name() {
+                let outcome = match &entry {
+                    Ok(entry) if entry.file_type().is_dir() => continue,
+                    Ok(entry) if entry.depth() > 0 && !sources.is_wanted(entry.path()) => continue,
+                    Ok(entry) => sources
+                        .read_file(entry.path())
+                        .map_err(|why| format!("{}: {why}", entry.path().display())),
+                    Err(error) => Err(error.to_string()),
+                };
+                sources.faults.extend(outcome.err());
+                files += 1;
+            }
+            if files == 0 {
+                sources.faults.push(format!(
+                    "{}: the folder has no .xml, .csv or .tsv files",
+                    path.display()
+                ));
+            }
+        }
+        sources
+    }
+
+    fn is_wanted(&self, path: &Path) -> bool {
+        let is_hidden =
+            path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
+        let extension = path.extension().unwrap_or_default().to_ascii_lowercase();
+        self.exported_place(path).is_some()
+            || (!is_hidden && ["xml", "csv", "tsv"].iter().any(|e| extension == *e))
+    }
+
+    /// The end of a path such as `gms export` writes, which is the document's own.
+    fn exported_place(&self, path: &Path) -> Option<String> {
+        let parts = Vec::from_iter(path.iter().map(|part| part.to_string_lossy()));
+        [4, 3].into_iter().find_map(|length| {
+            let uri =
+                XcapUri::parse(&parts[parts.len().checked_sub(length)?..].join("/"), "").ok()?;
+            self.registry.get(&uri.document.auid).map(|_| uri.document.to_string())
+        })
+    }
+
+    fn read_file(&mut self, path: &Path) -> Result<(), String> {
+        let bytes = std::fs::read(path).map_err(|error| error.to_string())?;
+        let (text, is_guess) = text::decode(&bytes, self.encoding)?;
+        self.notes.extend(is_guess.then(|| {
+            format!("{}: read as Windows-1252; --encoding names another", path.display())
+        }));
+        match text.trim_start().chars().next() {
+            None => return Err("the file is empty".into()),
+            // UTF-8 keeps even its byte-order mark, so that an export imports back unchanged.
+            Some('<') => self.read_xml(
+                path,
+                match xml::decode(bytes.into()) {
+                    Ok(original) => original,
+                    Err(_) => xml::declare_utf8(text).into(),
+                },
+            )?,
+            Some(_) => self.read_roster(path, &text),
+        }
+        Ok(())
+    }
+
+    fn read_xml(&mut self, path: &Path, text: bytestring::ByteString) -> Result<(), String> {
+        let document = Document::parse(text, usize::MAX).map_err(|error| error.to_string())?;
+        let (source, place) = (path.display().to_string(), self.exported_place(path));
+        let wish = match Group::of(&document) {
+            Some(group) if group.is_temporary() => {
+                self.notes.push(format!(
+                    "{source}: left out, since only a regroup forms a temporary group"
+                ));
+                return Ok(());
+            }
+            Some(group) => self
+                .group(group.uri().parse().map_err(|why| format!("the group ID {why}"))?, &source),
+            None => {
+                let home = place.clone().map_or_else(|| self.natural_place(path, &document), Ok)?;
+                self.wishes.entry(home.clone()).or_insert(Wish {
+                    source: source.clone(),
+                    home,
+                    ..Wish::default()
+                })
+            }
+        };
+        if wish.document.replace(document).is_some() {
+            return Err(format!("it is the same document as {}", wish.source));
+        }
+        wish.source = source;
+        if let Some(place) = place {
+            wish.home = place;
+        }
+        Ok(())
+    }
+
+    /// In the tree of the user whom it names, or else the caller's.
+    fn natural_place(&self, path: &Path, document: &Document) -> Result<String, String> {
+        let root = document.root();
+        let mut descriptors = self.registry.iter().map(|usage| usage.descriptor());
+        let descriptor = descriptors.find(|d| d.stored && d.root.local == root.name().local);
+        let auid = descriptor
+            .ok_or(format!("<{}> is not a document that the server stores", excerpt(root.qname())))?
+            .auid;
+        let user = root
+            .value_of("XUI-URI")
+            .map_or(self.me.identity.to_string(), |user| trim(&user).into());
+        let name = match root.value_of("user-profile-index") {
+            Some(index) => format!("mcptt-user-profile-{}.xml", trim(&index)),
+            None if auid == GROUPS_AUID => "group".into(),
+            None => path.file_name().unwrap_or_default().to_string_lossy().into(),
+        };
+        Ok(format!("{auid}/users/{}/{}", encode_segment(&user), encode_segment(&name)))
+    }
+
+    fn read_roster(&mut self, path: &Path, text: &str) {
+        let (mut roster, file) = (roster::parse(text, self.me.max_priority), path.display());
+        self.notes.extend(
+            roster
+                .ignored_columns
+                .iter()
+                .map(|name| format!("{file}: the column \"{name}\" is ignored")),
+        );
+        for row in roster.rows {
+            let line = row.line;
+            roster
+                .faults
+                .extend(self.add(row, format!("{file}:{line}")).err().map(|why| (line, why)));
+        }
+        roster.faults.sort();
+        self.faults.extend(roster.faults.iter().map(|(line, why)| format!("{file}:{line}: {why}")));
+    }
+
+    fn add(&mut self, row: Row, source: String) -> Result<(), String> {
+        let wish = self.group(row.group, &source);
+        if let Some(first) = wish.member_sources.get(&row.member) {
+            return Err(format!("{} is in this group already, at {first}", row.member));
+        }
+        wish.member_sources.insert(row.member.clone(), source.clone());
+        wish.members.push((row.member, row.details));
+        if row.group_name.is_empty() {
+            return Ok(());
+        }
+        match wish.name.get_or_insert((row.group_name.clone(), source)) {
+            (name, _) if *name == row.group_name => Ok(()),
+            (name, first) => Err(format!("the group is named \"{}\" at {first}", excerpt(name))),
+        }
+    }
+
+    fn group(&mut self, id: GroupId, source: &str) -> &mut Wish {
+        self.wishes.entry(id.global_path()).or_insert_with(|| Wish {
+            source: source.into(),
+            home: id.path_for(&self.me.identity),
+            group: Some(id),
+            ..Wish::default()
+        })
+    }
+}

@@ -1,0 +1,55 @@
+//! From the bytes of a file, as people save them, to text.
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+
+use crate::xml;
+
+/// The text without a byte-order mark, and whether its encoding was only a guess. `named` is for
+/// files that neither say nor show what they are in.
+pub fn decode(bytes: &[u8], named: Option<&'static Encoding>) -> Result<(String, bool), String> {
+    if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xD0\xCF\x11\xE0") {
+        return Err("this is a spreadsheet or an archive; save the roster as CSV".into());
+    }
+    let marked = match xml::wide_encoding(bytes) {
+        Some("UTF-16LE") => Some(UTF_16LE),
+        Some("UTF-16BE") => Some(UTF_16BE),
+        Some(other) => return Err(format!("the text is in {other}; save it as UTF-8")),
+        None => Encoding::for_bom(bytes).map(|(encoding, _)| encoding),
+    };
+    let declared = xml::declared_encoding(bytes).filter(|_| marked.is_none()).map(|label| {
+        // Some programs declare UTF-16 and then write single bytes.
+        let encoding = Encoding::for_label(label.as_bytes()).map(Encoding::output_encoding);
+        encoding.ok_or(format!("the encoding {label} is unknown; save the file as UTF-8"))
+    });
+    let known = marked
+        .or(declared.transpose()?)
+        .or(str::from_utf8(bytes).is_ok().then_some(UTF_8))
+        .or(named);
+    let encoding = known.map_or_else(|| guess(bytes), Ok)?;
+    match encoding.decode_with_bom_removal(bytes) {
+        (text, false) => Ok((text.into_owned(), known.is_none())),
+        (text, true) => {
+            let line = text.split('\u{FFFD}').next().unwrap_or_default().split('\n').count();
+            Err(format!("line {line} is not valid {}, as the rest is", encoding.name()))
+        }
+    }
+}
+
+/// Western text has its accented letters apart, and none of them pair up as UTF-8.
+fn guess(bytes: &[u8]) -> Result<&'static Encoding, String> {
+    let line_with = |is_odd: &dyn Fn(&[u8]) -> bool| {
+        bytes.split(|&byte| byte == b'\n').position(is_odd).map(|n| n + 1)
+    };
+    let has_utf8 = bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii());
+    let odd = line_with(&|line| {
+        (has_utf8 && str::from_utf8(line).is_err())
+            || line.windows(4).any(|run| run.iter().all(|byte| !byte.is_ascii()))
+            || line.iter().any(|byte| matches!(byte, 0x81 | 0x8D | 0x8F | 0x90 | 0x9D))
+    });
+    match odd {
+        None => Ok(WINDOWS_1252),
+        Some(line) => Err(format!(
+            "line {line} is not UTF-8, and the file does not look like Windows-1252; name its encoding with --encoding"
+        )),
+    }
+}

@@ -1,0 +1,178 @@
+//! A running server, as the commands that work through one see it.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use axum::http::header::{CONTENT_TYPE, ETAG, IF_MATCH, IF_NONE_MATCH, RETRY_AFTER};
+use axum::http::{Response, StatusCode};
+use bytes::Bytes;
+use reqwest::{Method, RequestBuilder};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+use super::Result;
+use crate::client::{self, Client};
+use crate::xcap::Identity;
+use crate::xml::{self, Document};
+
+const TIMEOUT: Duration = Duration::from_secs(120);
+const ATTEMPTS: usize = 10;
+
+#[derive(clap::Args)]
+pub struct Origin {
+    /// The server's origin
+    #[arg(long, env = "GMS_SERVER", default_value = "http://127.0.0.1:8080", value_name = "URL")]
+    server: String,
+    /// The authority of its TLS certificate [default: the system's]
+    #[arg(long, env = "GMS_CA", value_name = "FILE")]
+    ca: Option<PathBuf>,
+}
+
+#[derive(clap::Args)]
+pub struct Login {
+    #[command(flatten)]
+    origin: Origin,
+    /// A bearer token, such as `gms token` prints
+    #[arg(long, env = "GMS_TOKEN", hide_env_values = true)]
+    token: String,
+}
+
+pub struct Remote {
+    pub me: Me,
+    client: Client,
+    origin: String,
+    token: String,
+}
+
+#[derive(Deserialize)]
+pub struct Me {
+    pub identity: Identity,
+    pub max_priority: u8,
+    xcap_root: String,
+}
+
+pub struct Stored {
+    pub document: Document,
+    pub etag: String,
+}
+
+impl Origin {
+    /// Succeeds if the server and its database answer.
+    pub async fn check_ready(self) -> Result {
+        let (client, origin) = self.client(Duration::from_secs(15))?;
+        let answer =
+            client::send(client.request(Method::GET, &format!("{origin}/readyz")), 4096).await;
+        accepted(answer.map_err(|failure| format!("{origin}: {failure}"))?)
+            .map(|_| ExitCode::SUCCESS)
+    }
+
+    fn client(self, timeout: Duration) -> Result<(Client, String)> {
+        let url = reqwest::Url::parse(&self.server)
+            .ok()
+            .filter(|url| matches!(url.scheme(), "http" | "https"));
+        let url = url.ok_or("--server is an origin such as http://127.0.0.1:8080")?;
+        let origin = url.origin().ascii_serialization();
+        Ok((Client::new(&origin, self.ca.as_deref(), None, timeout)?, origin))
+    }
+}
+
+impl Login {
+    pub async fn connect(self) -> Result<Remote> {
+        let ((client, origin), token) =
+            (self.origin.client(TIMEOUT)?, self.token.trim().to_owned());
+        let asking =
+            client.request(Method::GET, &format!("{origin}/api/v1/me")).bearer_auth(&token);
+        let answer = async { accepted(send(asking).await?) }
+            .await
+            .map_err(|why| format!("{origin}: {why}"))?;
+        let me = serde_json::from_slice(answer.body())
+            .map_err(|_| format!("{origin} is not a gms server"))?;
+        Ok(Remote { me, client, origin, token })
+    }
+}
+
+impl Remote {
+    pub async fn json<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
+        Ok(serde_json::from_slice(accepted(send(self.api(Method::GET, path)).await?)?.body())?)
+    }
+
+    pub async fn get(&self, path: &str) -> Result<Option<Stored>> {
+        let answer = send(self.xcap(Method::GET, path)).await?;
+        if answer.status() == StatusCode::NOT_FOUND {
+            return Ok(None);
+        }
+        let (head, body) = accepted(answer)?.into_parts();
+        let etag = head.headers.get(ETAG).ok_or("the answer has no ETag")?.to_str()?.to_owned();
+        Ok(Some(Stored { document: Document::parse(xml::decode(body)?, usize::MAX)?, etag }))
+    }
+
+    pub fn api(&self, method: Method, path: &str) -> RequestBuilder {
+        self.client
+            .request(method, &format!("{}/api/v1/{path}", self.origin))
+            .bearer_auth(&self.token)
+    }
+
+    pub fn xcap(&self, method: Method, path: &str) -> RequestBuilder {
+        self.client
+            .request(method, &format!("{}{}/{path}", self.origin, self.me.xcap_root))
+            .bearer_auth(&self.token)
+    }
+}
+
+/// Sends a write, on condition that its document has `etag`, or with `None` does not exist.
+pub async fn write(
+    request: RequestBuilder,
+    etag: Option<&str>,
+    mime_type: &str,
+    body: Bytes,
+) -> Result<()> {
+    let request = match etag {
+        Some(etag) => request.header(IF_MATCH, etag),
+        None => request.header(IF_NONE_MATCH, "*"),
+    };
+    let answer = send(request.header(CONTENT_TYPE, mime_type).body(body)).await?;
+    match (answer.status(), etag) {
+        (StatusCode::PRECONDITION_FAILED, Some(_)) => {
+            Err("it has been changed meanwhile; run this again".into())
+        }
+        (StatusCode::PRECONDITION_FAILED, None) => {
+            Err("there is a document in its place already".into())
+        }
+        _ => accepted(answer).map(drop),
+    }
+}
+
+/// Waits when the server asks for that. Every write is conditional, so it is safe to repeat.
+async fn send(request: RequestBuilder) -> Result<Response<Bytes>> {
+    for copy in std::iter::from_fn(|| request.try_clone()).take(ATTEMPTS - 1) {
+        let answer = client::send(copy, usize::MAX).await?;
+        match answer
+            .headers()
+            .get(RETRY_AFTER)
+            .and_then(|wait| wait.to_str().ok()?.parse::<u8>().ok())
+        {
+            Some(seconds) => tokio::time::sleep(Duration::from_secs(seconds.into())).await,
+            None => return Ok(answer),
+        }
+    }
+    Ok(client::send(request, usize::MAX).await?)
+}
+
+/// Turns a refusal, in any of the server's three forms, into its reason.
+fn accepted(answer: Response<Bytes>) -> Result<Response<Bytes>> {
+    if answer.status().is_success() {
+        return Ok(answer);
+    }
+    let text = String::from_utf8_lossy(answer.body());
+    let json = || {
+        Some(serde_json::from_str::<serde_json::Value>(&text).ok()?["error"].as_str()?.to_owned())
+    };
+    let conflict = || {
+        let report = Document::parse(text.to_string().into(), 8).ok()?;
+        Some(report.root().children().next()?.value_of("phrase")?.into_owned())
+    };
+    let reason =
+        json().or_else(conflict).unwrap_or_else(|| text.trim().chars().take(500).collect());
+    Err(format!("{reason} ({})", answer.status().as_u16()).into())
+}

@@ -1,0 +1,226 @@
+//! The roster: a table with one row for each membership.
+
+use csv::{ReaderBuilder, StringRecord};
+
+use crate::group::draft::Details;
+use crate::group::{Group, GroupId, Member};
+use crate::xcap::Identity;
+use crate::xml::syntax::excerpt;
+
+pub const COLUMNS: [&str; 8] = [
+    "group",
+    "group name",
+    "member",
+    "member name",
+    "priority",
+    "participant type",
+    "required",
+    "receive only",
+];
+
+pub struct Row {
+    pub line: usize,
+    pub group: GroupId,
+    /// Empty if this row does not say.
+    pub group_name: String,
+    pub member: Identity,
+    pub details: Details,
+}
+
+#[derive(Default)]
+pub struct Roster {
+    pub rows: Vec<Row>,
+    /// Each with its line.
+    pub faults: Vec<(usize, String)>,
+    pub ignored_columns: Vec<String>,
+}
+
+/// In the order of [`COLUMNS`].
+pub fn cells(group: &[String; 2], member: Member<'_>) -> [String; 8] {
+    let yes_no = |holds| if holds { "yes" } else { "no" }.to_owned();
+    let [id, name] = group.clone();
+    [
+        id,
+        name,
+        member.uri(),
+        member.display_name().unwrap_or_default(),
+        member.stated_priority().map(|priority| priority.to_string()).unwrap_or_default(),
+        member.participant_type().unwrap_or_default(),
+        yes_no(member.is_required()),
+        yes_no(member.is_receive_only()),
+    ]
+    .map(|cell| tidy(&cell))
+}
+
+pub fn group_cells(group: Group<'_>) -> [String; 2] {
+    [group.uri(), group.display_name().unwrap_or_default()]
+}
+
+/// An apostrophe keeps a spreadsheet from running the cell. Reading takes it off again.
+pub fn defused(cell: String) -> String {
+    if looks_like_formula(&cell) { format!("'{cell}") } else { cell }
+}
+
+pub fn parse(text: &str, max_priority: u8) -> Roster {
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    let tables = [b',', b';', b'\t']
+        .map(|delimiter| records(&text, delimiter).skip_while(|(_, record)| !is_header(record)));
+    let table = tables.into_iter().find_map(|mut records| Some((records.next()?, records)));
+    let Some(((line, header), records)) = table else {
+        let why = "no row has the headers \"group\" and \"member\", separated by a comma, a semicolon or a tab";
+        return Roster { faults: vec![(1, why.into())], ..Roster::default() };
+    };
+
+    let mut roster = Roster::default();
+    let places = COLUMNS.map(|name| header.iter().position(|cell| key(cell) == key(name)));
+    for (place, cell) in
+        header.iter().enumerate().filter(|(place, _)| !places.contains(&Some(*place)))
+    {
+        let resembles = |name: &&&str| strsim::damerau_levenshtein(&key(name), &key(cell)) <= 1;
+        match COLUMNS.iter().find(resembles) {
+            Some(name) => roster
+                .faults
+                .push((line, format!("column {} repeats or misspells \"{name}\"", place + 1))),
+            None if key(cell).is_empty() => {}
+            None => roster.ignored_columns.push(excerpt(cell.trim())),
+        }
+    }
+    for (line, record) in records.filter(|(_, record)| !is_header(record)) {
+        if record.iter().any(|cell| !tidy(cell).is_empty()) {
+            let cells =
+                places.map(|place| place.map(|place| record.get(place).unwrap_or_default()));
+            match check_shape(&record, header.len()).and_then(|()| row(line, cells, max_priority)) {
+                Ok(row) => roster.rows.push(row),
+                Err(why) => roster.faults.push((line, why)),
+            }
+        }
+    }
+    if roster.rows.is_empty() && roster.faults.is_empty() {
+        roster.faults.push((line, "there are no rows below the headers".into()));
+    }
+    roster
+}
+
+fn records(text: &str, delimiter: u8) -> impl Iterator<Item = (usize, StringRecord)> {
+    let reader = ReaderBuilder::new()
+        .has_headers(false)
+        .flexible(true)
+        .delimiter(delimiter)
+        .from_reader(text.as_bytes());
+    reader.into_records().map_while(Result::ok).map(|record| {
+        // A record's position is that of any blank lines before it.
+        let (line, offset) =
+            record.position().map_or((1, 0), |at| (at.line() as usize, at.byte() as usize));
+        (line + text.bytes().skip(offset).take_while(|&byte| byte == b'\n').count(), record)
+    })
+}
+
+fn is_header(record: &StringRecord) -> bool {
+    ["group", "member"].iter().all(|name| record.iter().any(|cell| key(cell) == *name))
+}
+
+/// A quote that is not closed swallows the rows after it, whose members would then be removed.
+fn check_shape(record: &StringRecord, columns: usize) -> Result<(), String> {
+    let swallows = |cell: &str| {
+        cell.lines()
+            .skip(1)
+            .any(|line| ["sip:", "sips:", "tel:"].iter().any(|s| line.to_lowercase().contains(s)))
+    };
+    let is_split = |cell: &str| cell.starts_with(' ') && cell.trim_start().starts_with('"');
+    if record.iter().any(swallows) {
+        Err("a quote on this line is not closed".into())
+    } else if record.iter().any(|cell| is_split(cell) && cell.matches('"').count() % 2 == 1) {
+        Err("a quoted cell has a space before its opening quote".into())
+    } else if record.iter().skip(columns).any(|cell| !tidy(cell).is_empty()) {
+        Err(format!(
+            "there are more cells than the {columns} headers; put quotes round a cell that holds a separator"
+        ))
+    } else {
+        Ok(())
+    }
+}
+
+fn row(line: usize, cells: [Option<&str>; 8], max_priority: u8) -> Result<Row, String> {
+    let [group, group_name, member, name, priority, participant_type, required, receive_only] =
+        cells.map(|cell| cell.map(value));
+    let mut faults = Vec::new();
+    let mut note = |column: &str, why: String| faults.push(format!("{column}: {why}"));
+    let group = uri(group).map_err(|why| note("group", why));
+    let member = uri(member).map_err(|why| note("member", why));
+    let priority = priority
+        .and_then(|cell| number(&cell, max_priority).map_err(|why| note("priority", why)).ok());
+    let [required, receive_only] = [("required", required), ("receive only", receive_only)]
+        .map(|(column, cell)| flag(&cell?).map_err(|why| note(column, why)).ok());
+    if cells.iter().flatten().any(|cell| {
+        cell.contains(|c: char| c == '\u{FFFD}' || (c.is_control() && !c.is_whitespace()))
+    }) {
+        note(
+            "text",
+            "it has a control character, or one that was lost in an earlier conversion".into(),
+        );
+    }
+    match (group, member) {
+        (Ok(group), Ok(member)) if faults.is_empty() => {
+            let details = Details { name, priority, participant_type, required, receive_only };
+            Ok(Row { line, group, group_name: group_name.unwrap_or_default(), member, details })
+        }
+        _ => Err(faults.join("; ")),
+    }
+}
+
+fn value(cell: &str) -> String {
+    let tidied = tidy(cell);
+    // The reader takes quotes for text if a space comes before them.
+    let quoted = tidied
+        .strip_prefix('"')
+        .and_then(|rest| rest.strip_suffix('"'))
+        .filter(|_| cell.starts_with(' '));
+    let tidied = quoted.map(|inside| tidy(&inside.replace("\"\"", "\""))).unwrap_or(tidied);
+    match tidied.strip_prefix('\'') {
+        Some(rest) if looks_like_formula(rest) => rest.to_owned(),
+        _ => tidied,
+    }
+}
+
+fn uri<T: std::str::FromStr<Err: ToString>>(cell: Option<String>) -> Result<T, String> {
+    cell.filter(|cell| !cell.is_empty())
+        .ok_or("it is empty")?
+        .parse()
+        .map_err(|why: T::Err| why.to_string())
+}
+
+fn number(cell: &str, max: u8) -> Result<String, String> {
+    // A spreadsheet may add decimals. Three of them could be a thousand.
+    let whole = [".0", ".00", ",0", ",00"]
+        .iter()
+        .find_map(|zeros| cell.strip_suffix(zeros))
+        .unwrap_or(cell);
+    match whole.parse::<u8>() {
+        Ok(number) if number <= max => Ok(number.to_string()),
+        _ if cell.is_empty() => Ok(String::new()),
+        _ => Err(format!("\"{}\" is not a whole number from 0 to {max}", excerpt(cell))),
+    }
+}
+
+fn flag(cell: &str) -> Result<bool, String> {
+    match cell.to_lowercase().as_str() {
+        "yes" | "y" | "true" | "1" | "x" => Ok(true),
+        "no" | "n" | "false" | "0" | "" => Ok(false),
+        _ => Err(format!("\"{}\" is neither yes nor no", excerpt(cell))),
+    }
+}
+
+fn looks_like_formula(cell: &str) -> bool {
+    cell.trim_start_matches('\'').starts_with(['=', '+', '-', '@'])
+}
+
+/// Each run of white space becomes one space, and none is left at the ends.
+fn tidy(cell: &str) -> String {
+    let is_blank = |c: char| c.is_whitespace() || matches!(c, '\u{FEFF}' | '\u{200B}' | '\u{1A}');
+    Vec::from_iter(cell.trim_matches(is_blank).split_whitespace()).join(" ")
+}
+
+/// A header, whatever its case and spacing.
+fn key(cell: &str) -> String {
+    cell.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
+}

@@ -1,0 +1,61 @@
+//! The commands that copy a whole SQLite store.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use tempfile::NamedTempFile;
+
+use super::{Result, Storage, folder_of, load, open_existing};
+use crate::config::{Config, DatabaseUrl};
+use crate::store::Store;
+use crate::usage::Registry;
+
+#[derive(clap::Args)]
+pub struct Backup {
+    /// The new file, which is itself a database that gms can serve
+    file: PathBuf,
+    #[command(flatten)]
+    storage: Storage,
+}
+
+#[derive(clap::Args)]
+pub struct Copy {
+    /// An empty PostgreSQL database, as postgres://…
+    #[arg(long, env = "GMS_COPY_TO", hide_env_values = true, value_name = "URL")]
+    to: String,
+    #[command(flatten)]
+    storage: Storage,
+}
+
+impl Backup {
+    pub async fn run(self) -> Result {
+        let (store, shown) = (open_existing(&load(self.storage)?).await?, self.file.display());
+        // It gets its name only when it is whole and on the disk.
+        let draft = NamedTempFile::new_in(folder_of(&self.file))
+            .map_err(|why| format!("{shown}: {why}"))?;
+        store.back_up(draft.path()).await?;
+        store.close().await;
+        draft.as_file().sync_all()?;
+        draft.persist_noclobber(&self.file).map_err(|why| format!("{shown}: {}", why.error))?;
+        writeln!(io::stdout(), "wrote {shown}")?;
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+impl Copy {
+    pub async fn run(self) -> Result {
+        let config = load(self.storage)?;
+        let Ok(to @ DatabaseUrl::Postgres(_)) = DatabaseUrl::try_from(self.to.clone()) else {
+            return Err("--to must be a postgres:// URL".into());
+        };
+        let source = open_existing(&config).await?;
+        let registry = Registry::new(config.group_policy());
+        Store::open(&Config { database: Some(to), ..config }, registry).await?.close().await;
+        for (table, rows) in source.copy_to(&self.to).await? {
+            writeln!(io::stdout(), "{rows:>9} {table}")?;
+        }
+        source.close().await;
+        Ok(ExitCode::SUCCESS)
+    }
+}

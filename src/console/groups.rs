@@ -1,0 +1,103 @@
+//! Finding a group, and looking at one.
+
+use std::sync::Arc;
+
+use askama::Template;
+use axum::extract::{Query, State};
+
+use super::session::Operator;
+use super::{Fields, PAGE, Result, page};
+use crate::group::{CallModel, GroupId};
+use crate::http::App;
+use crate::service::{Members, Membership, Overview, Page, Rights};
+use crate::store::{Found, Search};
+
+#[derive(Template)]
+#[template(path = "groups.html")]
+struct List {
+    operator: Operator,
+    query: Fields,
+    groups: Page<Found, String>,
+}
+
+#[derive(Template)]
+#[template(path = "group.html")]
+struct Show {
+    operator: Operator,
+    group: Overview,
+    text: String,
+    offset: usize,
+    members: Members,
+    /// The member whose details are open.
+    chosen: Option<Rights>,
+    max_priority: u8,
+}
+
+#[derive(Template)]
+#[template(path = "new.html")]
+struct Blank {
+    operator: Operator,
+}
+
+pub async fn list(
+    State(app): State<Arc<App>>,
+    operator: Operator,
+    Query(query): Query<Fields>,
+) -> Result {
+    let search = Search {
+        text: query.text("q"),
+        member: query.optional("member")?,
+        after: query.text("after"),
+        limit: PAGE,
+        ..Search::default()
+    };
+    let groups = app.service.search(&operator.caller, search).await?;
+    page(List { operator, query, groups })
+}
+
+pub async fn show(
+    State(app): State<Arc<App>>,
+    operator: Operator,
+    Query(query): Query<Fields>,
+) -> Result {
+    let (service, caller, id) = (&app.service, &operator.caller, query.parse::<GroupId>("id")?);
+    let (text, offset) =
+        (query.text("q"), query.optional::<u32>("offset")?.unwrap_or_default() as usize);
+    // The forms carry the overview's ETag, so that must be read first.
+    let group = service.overview(caller, &id).await?;
+    let members = service.members(caller, &id, &text, offset, PAGE).await?;
+    let chosen = match query.optional("member")? {
+        Some(member) => Some(service.rights(caller, &id, member).await?),
+        None => None,
+    };
+    page(Show {
+        operator,
+        group,
+        text,
+        offset,
+        members,
+        chosen,
+        max_priority: service.policy.max_priority,
+    })
+}
+
+pub async fn blank(operator: Operator) -> Result {
+    page(Blank { operator })
+}
+
+impl Show {
+    /// Blank, for a new one, if none is chosen.
+    fn chosen_member(&self) -> Membership {
+        self.chosen.as_ref().and_then(|chosen| chosen.member.clone()).unwrap_or_default()
+    }
+
+    fn is_pre_arranged(&self) -> bool {
+        self.group.settings.call_model == CallModel::PreArranged
+    }
+
+    /// The offsets of the pages before and after this one.
+    fn neighbours(&self) -> [(&'static str, Option<usize>); 2] {
+        let next = Some(self.offset + PAGE).filter(|&next| next < self.members.total);
+        [("Previous", (self.offset > 0).then(|| self.offset.saturating_sub(PAGE))), ("Next", next)]
+    }
+}

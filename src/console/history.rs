@@ -1,0 +1,112 @@
+//! The audit log, one change as a diff, and restoring it.
+
+use std::sync::Arc;
+
+use askama::Template;
+use axum::extract::{Query, State};
+use axum::response::Redirect;
+
+use super::session::{Operator, Submitted};
+use super::{Fields, PAGE, Result, clock, page, to_group};
+use crate::http::App;
+use crate::service::{self, Page};
+use crate::store::{Entry, Refusal, Span};
+use crate::usage::Address;
+
+/// Of a diff. The API has all of it.
+const MAX_SHOWN: usize = 200_000;
+
+#[derive(Template)]
+#[template(path = "history.html")]
+struct List {
+    operator: Operator,
+    group: String,
+    changes: Page<Entry, i64>,
+}
+
+#[derive(Template)]
+#[template(path = "refusals.html")]
+struct Refusals {
+    operator: Operator,
+    refusals: Page<Refusal, i64>,
+}
+
+#[derive(Template)]
+#[template(path = "change.html")]
+struct Change {
+    operator: Operator,
+    entry: Entry,
+    diff: String,
+    is_cut: bool,
+    /// Empty if the document does not exist now.
+    etag: String,
+}
+
+pub async fn list(
+    State(app): State<Arc<App>>,
+    operator: Operator,
+    Query(query): Query<Fields>,
+) -> Result {
+    let of = query.optional("group")?.map(Address::GroupId);
+    let changes = app.service.history(&operator.caller, of.as_ref(), span(&query)?).await?;
+    page(List { operator, group: query.text("group"), changes })
+}
+
+pub async fn refusals(
+    State(app): State<Arc<App>>,
+    operator: Operator,
+    Query(query): Query<Fields>,
+) -> Result {
+    let refusals = app.service.refusals(&operator.caller, span(&query)?).await?;
+    page(Refusals { operator, refusals })
+}
+
+pub async fn change(
+    State(app): State<Arc<App>>,
+    operator: Operator,
+    Query(query): Query<Fields>,
+) -> Result {
+    let (entry, target) = app.service.change(&operator.caller, query.parse("id")?).await?;
+    let mut diff = app.service.diff(None, &entry).await?;
+    let is_cut = diff.len() > MAX_SHOWN;
+    diff.truncate(diff.floor_char_boundary(MAX_SHOWN));
+    let etag = match app.service.sight(&operator.caller, &target).await {
+        Err(service::Error::NotFound(_) | service::Error::Forbidden(_)) => String::new(),
+        current => current?.0.etag.as_str().into(),
+    };
+    page(Change { operator, entry, diff, is_cut, etag })
+}
+
+pub async fn restore(
+    State(app): State<Arc<App>>,
+    Submitted(caller, form): Submitted,
+) -> Result<Redirect> {
+    let (entry, _) = app.service.change(&caller, form.parse("id")?).await?;
+    app.service.restore(&caller, entry.id, &form.unchanged()).await?;
+    Ok(entry.group.map_or_else(|| Redirect::to("/console/history"), to_group))
+}
+
+fn span(query: &Fields) -> Result<Span> {
+    Ok(Span { before: query.optional("before")?.unwrap_or(i64::MAX), limit: PAGE })
+}
+
+fn verb(entry: &Entry) -> &'static str {
+    match (entry.action.as_str(), &entry.previous_etag, &entry.new_etag) {
+        ("regroup", None, _) => "Formed",
+        ("regroup", ..) => "Regrouped",
+        ("ungroup", _, None) => "Torn down",
+        ("ungroup", ..) => "Released",
+        (_, None, _) => "Created",
+        (_, _, None) => "Deleted",
+        _ => "Edited",
+    }
+}
+
+fn line_class(line: &str) -> &'static str {
+    match line.chars().next() {
+        Some('+') => "added",
+        Some('-') => "removed",
+        Some('@') => "hunk",
+        _ => "",
+    }
+}

@@ -1,0 +1,277 @@
+//! Writing group documents from plain facts, for those who do not write XML.
+//!
+//! In these facts `None` leaves a thing as it is, and empty text removes it. All that they do not
+//! mention stays byte for byte.
+
+use std::collections::HashMap;
+
+use super::names::{CP, ENTRY, GI, LIST, LS, OXE, REGROUPED, RL, gi};
+use super::{CallModel, Group, GroupId, regroup};
+use crate::xcap::Identity;
+use crate::xml::syntax::escape;
+use crate::xml::{self, DECLARATION, Document, Element, Name, Splice};
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Details {
+    pub name: Option<String>,
+    pub priority: Option<String>,
+    pub participant_type: Option<String>,
+    pub required: Option<bool>,
+    pub receive_only: Option<bool>,
+}
+
+#[derive(Default)]
+pub struct Settings {
+    pub name: Option<String>,
+    pub priority: Option<String>,
+    pub pre_arranged: Option<bool>,
+    pub protect_media: Option<bool>,
+    pub protect_floor_control: Option<bool>,
+    pub disabled: Option<bool>,
+}
+
+type Result = std::result::Result<Document, xml::Error>;
+type Wanted<'a> = Option<(Name<'static>, Option<&'a str>)>;
+
+/// An MCPTT group with no members yet. They will be able to call and join, but not to list it.
+pub fn new_group(id: &GroupId) -> Result {
+    let rules = "<list>
+    </list>
+    <cp:ruleset>
+      <cp:rule id=\"members\">
+        <cp:conditions><is-list-member/></cp:conditions>
+        <cp:actions>
+          <allow-initiate-conference>true</allow-initiate-conference>
+          <join-handling>true</join-handling>
+        </cp:actions>
+      </cp:rule>
+    </cp:ruleset>";
+    skeleton(id, rules)
+}
+
+pub fn new_temporary_group(id: &GroupId, constituents: &[GroupId], settings: &Settings) -> Result {
+    let element = |name: &str, content: &str| format!("<mcpttgi:{name}>{content}</mcpttgi:{name}>");
+    let ids: String = constituents
+        .iter()
+        .map(|id| element("constituent-MCPTT-group-ID", &escape(id.as_str())))
+        .collect();
+    let temporary = element("on-network-temporary", &element("constituent-MCPTT-group-IDs", &ids));
+    with_settings(&skeleton(id, &temporary)?, settings)
+}
+
+fn skeleton(id: &GroupId, content: &str) -> Result {
+    let text = format!(
+        r#"{DECLARATION}<group xmlns="{LS}"
+       xmlns:rl="{RL}"
+       xmlns:cp="{CP}"
+       xmlns:oxe="{OXE}"
+       xmlns:mcpttgi="{GI}">
+  <list-service uri="{}">
+    {content}
+    <oxe:supported-services>
+      <oxe:service enabler="{}mcptt">
+        <oxe:group-media><mcpttgi:mcptt-speech/></oxe:group-media>
+      </oxe:service>
+    </oxe:supported-services>
+  </list-service>
+</group>
+"#,
+        escape(id.as_str()),
+        super::model::ICSI_PREFIX,
+    );
+    Document::parse(text.into(), usize::MAX)
+}
+
+pub fn with_settings(document: &Document, settings: &Settings) -> Result {
+    let name = Name::new(LS, "display-name");
+    edited(document, |group| {
+        let boolean = |local, wanted: Option<bool>, present: bool| {
+            let wanted = wanted.filter(|&wanted| wanted != present)?;
+            Some((gi(local), Some(if wanted { "true" } else { "false" })))
+        };
+        let wanted = [
+            text(name, &settings.name, group.display_name()),
+            text(
+                gi("on-network-group-priority"),
+                &settings.priority,
+                Some(group.priority().to_string()),
+            ),
+            boolean(
+                "on-network-invite-members",
+                settings.pre_arranged,
+                group.call_model() == CallModel::PreArranged,
+            ),
+            boolean("protect-media", settings.protect_media, group.protects_media()),
+            boolean(
+                "protect-floor-control-signalling",
+                settings.protect_floor_control,
+                group.protects_floor_control(),
+            ),
+            presence("on-network-disabled", settings.disabled, group.is_disabled()),
+        ];
+        group.element().set_children(&Vec::from_iter(wanted.into_iter().flatten()), name)
+    })
+}
+
+/// Adds or updates `members`, and removes each of the others unless `keeps` says otherwise.
+pub fn with_members(
+    document: &Document,
+    members: &[(Identity, Details)],
+    keeps: impl Fn(&Identity) -> bool,
+) -> Result {
+    let details: HashMap<&Identity, &Details> =
+        members.iter().map(|(who, details)| (who, details)).collect();
+    let with_list = edited(document, |group| add_list(group).into_iter().collect())?;
+    let with_entries = edited(&with_list, |group| {
+        let (mut splices, mut missing) = (Vec::new(), details.clone());
+        for member in group.members() {
+            if member.identity().is_some_and(|who| missing.remove(&who).is_none() && !keeps(&who)) {
+                splices.push(Splice::remove(member.element().indented_span()));
+            }
+        }
+        let newcomers = members.iter().map(|(who, _)| who).filter(|who| missing.contains_key(who));
+        splices.extend(group.element().child(LIST).and_then(|list| add_entries(list, newcomers)));
+        splices
+    })?;
+    edited(&with_entries, |group| {
+        let name = Name::new(RL, "display-name");
+        let splices = group.members().filter_map(|member| {
+            let details = details.get(&member.identity()?)?;
+            let wanted = [
+                text(name, &details.name, member.display_name()),
+                text(
+                    gi("user-priority"),
+                    &details.priority,
+                    member.stated_priority().map(|n| n.to_string()),
+                ),
+                text(gi("participant-type"), &details.participant_type, member.participant_type()),
+                presence("on-network-required", details.required, member.is_required()),
+                presence("on-network-recvonly", details.receive_only, member.is_receive_only()),
+            ];
+            Some(member.element().set_children(&Vec::from_iter(wanted.into_iter().flatten()), name))
+        });
+        splices.flatten().collect()
+    })
+}
+
+/// `document` with the regroup marks that `current` has, in place of its own.
+pub fn with_marks_of(document: &Document, current: Option<&Document>) -> Result {
+    let marks = |group: Group<'_>| {
+        Vec::from_iter(group.element().children_named(REGROUPED).map(|mark| mark.span()))
+    };
+    let present = current
+        .and_then(Group::of)
+        .into_iter()
+        .flat_map(|group| group.element().children_named(REGROUPED));
+    let present = Vec::from_iter(present);
+    edited(document, |group| {
+        if regroup::say_the_same(
+            present.clone(),
+            group.element().children_named(REGROUPED).collect(),
+        ) {
+            return Vec::new();
+        }
+        let source = |mark: &Element<'_>| {
+            let (mut needed, at_hand) = (mark.needed_bindings(), group.element().bindings());
+            needed.retain(|prefix, namespace| at_hand.get(prefix) != Some(namespace));
+            mark.declaring(&needed)
+        };
+        let sources: String = present.iter().map(source).collect();
+        marks(group)
+            .into_iter()
+            .map(Splice::remove)
+            .chain([regroup::place_mark(group, &sources)])
+            .collect()
+    })
+}
+
+fn edited(document: &Document, splices: impl FnOnce(Group<'_>) -> Vec<Splice>) -> Result {
+    document.spliced(Group::of(document).map(splices).unwrap_or_default(), usize::MAX)
+}
+
+fn add_list(group: Group<'_>) -> Option<Splice> {
+    let element = Some(group.element()).filter(|element| element.child(LIST).is_none())?;
+    let list = element.new_child(LIST, "", "");
+    Some(match element.children().find(|child| !child.is(Name::new(LS, "display-name"))) {
+        Some(next) => Splice::insert(next.span().start, list),
+        None => Splice::append(element, &list),
+    })
+}
+
+fn add_entries<'a>(
+    list: Element<'_>,
+    newcomers: impl Iterator<Item = &'a Identity>,
+) -> Option<Splice> {
+    let indentation = list.indentation().unwrap_or("\n      ");
+    let entry =
+        |who: &Identity| list.new_child(ENTRY, &format!(" uri=\"{}\"", escape(who.as_str())), "");
+    let entries: String = newcomers.map(|who| indentation.to_owned() + &entry(who)).collect();
+    let after = list.children_named(ENTRY).last().map(|last| last.span().end);
+    (!entries.is_empty()).then(|| {
+        match after.or(list.content_span().map(|content| content.start)) {
+            Some(offset) => Splice::insert(offset, entries),
+            None => Splice::append(list, &entries),
+        }
+    })
+}
+
+fn text<'a>(
+    name: Name<'static>,
+    wanted: &'a Option<String>,
+    present: Option<String>,
+) -> Wanted<'a> {
+    let (wanted, present) = (wanted.as_deref()?, present.unwrap_or_default());
+    let differs = wanted.split_whitespace().ne(present.split_whitespace());
+    differs.then_some((name, Some(wanted).filter(|text| !text.is_empty())))
+}
+
+fn presence(local: &'static str, wanted: Option<bool>, present: bool) -> Wanted<'static> {
+    Some((gi(local), wanted.filter(|&wanted| wanted != present)?.then_some("")))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn group(content: &str) -> Document {
+        let text = format!(
+            "<l:group xmlns:l='{LS}'><l:list-service uri='sip:g@a'>{content}</l:list-service></l:group>"
+        );
+        Document::parse(text.into(), 64).unwrap()
+    }
+
+    #[test]
+    fn members_go_into_any_shape_of_list() {
+        let details =
+            Details { name: Some("A & B".into()), required: Some(true), ..Details::default() };
+        let members = [("sip:a@a".parse().unwrap(), details)];
+        for list in [
+            "",
+            "<l:display-name>G</l:display-name><x xmlns='urn:x'/>",
+            "<l:list/>",
+            "<l:list><l:external anchor='http://a'/></l:list>",
+            "<l:list><l:entry uri='sip:b@a'/></l:list>",
+            &format!(
+                "<l:list><l:entry uri='sip:a@A'><on-network-required xmlns='{GI}'/></l:entry></l:list>"
+            ),
+        ] {
+            let edited = with_members(&group(list), &members, |_| false).unwrap();
+            let found = Vec::from_iter(Group::of(&edited).unwrap().members());
+            assert_eq!(found.len(), 1, "{}", edited.text());
+            assert_eq!(
+                (found[0].display_name().as_deref(), found[0].is_required()),
+                (Some("A & B"), true)
+            );
+            assert_eq!(with_members(&edited, &members, |_| false).unwrap().text(), edited.text());
+        }
+    }
+
+    #[test]
+    fn a_child_may_be_added_where_another_is_removed() {
+        let before = group(&format!("<on-network-disabled xmlns='{GI}'/>"));
+        let settings =
+            Settings { name: Some("G".into()), disabled: Some(false), ..Settings::default() };
+        let after = with_settings(&before, &settings).unwrap();
+        assert_eq!(after.text(), group("<l:display-name>G</l:display-name>").text());
+    }
+}

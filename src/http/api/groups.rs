@@ -1,0 +1,90 @@
+//! Groups, their members, and temporary groups.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::State;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::{Limit, Path, Query, Result};
+use crate::group::GroupId;
+use crate::http::App;
+use crate::service::{Members, Overview, Rights};
+use crate::store::Search;
+use crate::usage::Caller;
+use crate::xcap::Identity;
+
+#[derive(Deserialize, Default)]
+#[serde(default, deny_unknown_fields)]
+pub struct Filters {
+    q: String,
+    name: String,
+    id: String,
+    owner: Option<Identity>,
+    member: Option<Identity>,
+    temporary: Option<bool>,
+    after: String,
+    limit: Limit,
+}
+
+#[derive(Deserialize, Default)]
+#[serde(default, deny_unknown_fields)]
+pub struct Among {
+    q: String,
+    offset: usize,
+    limit: Limit,
+}
+
+#[derive(Deserialize, Default)]
+#[serde(default, deny_unknown_fields)]
+pub struct After {
+    pub(super) after: String,
+    pub(super) limit: Limit,
+}
+
+pub async fn search(
+    State(app): State<Arc<App>>,
+    caller: Caller,
+    Query(filters): Query<Filters>,
+) -> Result<Json<Value>> {
+    let Filters { q: text, name, id, owner, member, temporary, after, limit: Limit(limit) } =
+        filters;
+    let search = Search { text, name, id, owner, member, or_owned: false, temporary, after, limit };
+    let page = app.service.search(&caller, search).await?;
+    Ok(Json(json!({ "groups": page.items, "next": page.next })))
+}
+
+pub async fn show(
+    State(app): State<Arc<App>>,
+    caller: Caller,
+    Path(id): Path<GroupId>,
+) -> Result<Json<Overview>> {
+    Ok(Json(app.service.overview(&caller, &id).await?))
+}
+
+pub async fn members(
+    State(app): State<Arc<App>>,
+    caller: Caller,
+    Path(id): Path<GroupId>,
+    Query(among): Query<Among>,
+) -> Result<Json<Members>> {
+    Ok(Json(app.service.members(&caller, &id, &among.q, among.offset, among.limit.0).await?))
+}
+
+pub async fn rights(
+    State(app): State<Arc<App>>,
+    caller: Caller,
+    Path((id, identity)): Path<(GroupId, Identity)>,
+) -> Result<Json<Rights>> {
+    Ok(Json(app.service.rights(&caller, &id, identity).await?))
+}
+
+pub async fn temporary(
+    State(app): State<Arc<App>>,
+    caller: Caller,
+    Query(After { after, limit }): Query<After>,
+) -> Result<Json<Value>> {
+    let page = app.service.temporary_groups(&caller, after, limit.0).await?;
+    Ok(Json(json!({ "temporary_groups": page.items, "next": page.next })))
+}

@@ -1,0 +1,109 @@
+//! The audit log, earlier versions, and restoring them.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::HeaderMap;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::IntoResponse;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::{Limit, Path, Query, Result};
+use crate::group::GroupId;
+use crate::http::{App, headers};
+use crate::service::Error;
+use crate::store::Span;
+use crate::usage::{Address, Caller};
+use crate::xcap::XcapUri;
+
+#[derive(Deserialize, Default)]
+#[serde(default, deny_unknown_fields)]
+pub struct Filters {
+    group: Option<GroupId>,
+    document: Option<String>,
+    before: Option<i64>,
+    limit: Limit,
+}
+
+#[derive(Deserialize, Default)]
+#[serde(default, deny_unknown_fields)]
+pub struct Before {
+    before: Option<i64>,
+    limit: Limit,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Since {
+    from: Option<i64>,
+}
+
+pub async fn list(
+    State(app): State<Arc<App>>,
+    caller: Caller,
+    Query(filters): Query<Filters>,
+) -> Result<Json<Value>> {
+    let of = match (filters.group, filters.document) {
+        (None, None) => None,
+        (Some(id), None) => Some(Address::GroupId(id)),
+        (None, Some(path)) => {
+            Some(Address::Path(XcapUri::parse(&path, "").map_err(Error::from)?.document))
+        }
+        (Some(_), Some(_)) => {
+            return Err(Error::Malformed("give a group or a document, not both".into()).into());
+        }
+    };
+    let page =
+        app.service.history(&caller, of.as_ref(), span(filters.before, filters.limit)).await?;
+    Ok(Json(json!({ "changes": page.items, "next": page.next })))
+}
+
+pub async fn refusals(
+    State(app): State<Arc<App>>,
+    caller: Caller,
+    Query(Before { before, limit }): Query<Before>,
+) -> Result<Json<Value>> {
+    let page = app.service.refusals(&caller, span(before, limit)).await?;
+    Ok(Json(json!({ "refusals": page.items, "next": page.next })))
+}
+
+pub async fn version(
+    State(app): State<Arc<App>>,
+    caller: Caller,
+    Path(id): Path<i64>,
+) -> Result<impl IntoResponse> {
+    let (entry, target) = app.service.change(&caller, id).await?;
+    Ok(([(CONTENT_TYPE, target.mime_type())], app.service.version(&entry).await?))
+}
+
+pub async fn diff(
+    State(app): State<Arc<App>>,
+    caller: Caller,
+    Path(id): Path<i64>,
+    Query(since): Query<Since>,
+) -> Result<String> {
+    let (to, _) = app.service.change(&caller, id).await?;
+    let from = match since.from {
+        Some(id) => Some(app.service.change(&caller, id).await?.0),
+        None => None,
+    };
+    Ok(app.service.diff(from.as_ref(), &to).await?)
+}
+
+pub async fn restore(
+    State(app): State<Arc<App>>,
+    caller: Caller,
+    Path(id): Path<i64>,
+    headers: HeaderMap,
+) -> Result<Json<Value>> {
+    let written = app.service.restore(&caller, id, &headers::preconditions(&headers)?).await?;
+    Ok(Json(
+        json!({ "created": written.created, "etag": written.etag.as_ref().map(|etag| etag.as_str()) }),
+    ))
+}
+
+fn span(before: Option<i64>, Limit(limit): Limit) -> Span {
+    Span { before: before.unwrap_or(i64::MAX), limit }
+}

@@ -1,0 +1,80 @@
+//! The part of a write that needs no I/O: edit, then validate.
+
+use std::sync::Arc;
+
+use super::{Change, Error, Target};
+use crate::config::Limits;
+use crate::store::{Version, Write};
+use crate::usage::Registry;
+use crate::validation::Report;
+use crate::xcap::{Conflict, Edit, Identity};
+use crate::xml::{self, Document};
+
+pub struct Draft {
+    pub target: Target,
+    pub registry: Registry,
+    pub limits: Limits,
+    pub current: Option<Arc<Version>>,
+    pub owner: Option<Identity>,
+}
+
+impl Draft {
+    pub fn apply(self, change: Change) -> Result<(Write, bool), Error> {
+        let usage = &*self.target.usage;
+        let old = self.current.as_ref().map(|version| &version.document);
+        let Some(Edit { document, splice, created }) = self.edit(old, change)? else {
+            usage.check_change(old, None)?;
+            return Ok((Write::delete(self.current.ok_or_else(Error::no_document)?), false));
+        };
+
+        let size = document.text().len();
+        if size > self.limits.body_bytes().max(old.map_or(0, |old| old.text().len())) {
+            let phrase = format!("the document would exceed {} (limits.body)", self.limits.body);
+            return Err(Conflict::constraint(phrase).into());
+        }
+        self.registry.check_direction(usage, |other| document.root().is(other.root))?;
+        usage.check_address(&self.target.document, &document)?;
+        let version = match &self.current {
+            Some(current) => current.revised(usage, document),
+            None => Version::new(usage, self.target.document, self.owner, document),
+        };
+        let Version { document, index, .. } = &version;
+        let was_valid = self.current.as_ref().is_some_and(|current| current.validated);
+        if !splice
+            .as_ref()
+            .is_some_and(|splice| was_valid && usage.stays_valid(document, index, splice))
+        {
+            let mut report = Report::first_error();
+            usage.validate(document, &mut report);
+            report.into_result(document)?;
+        }
+        usage.check_change(old, Some(document))?;
+        let version = Version { validated: true, ..version };
+        Ok((Write::put(self.current, Arc::new(version), splice), created))
+    }
+
+    /// The document after the change; `None` if there is none.
+    fn edit(&self, old: Option<&Document>, change: Change) -> Result<Option<Edit>, Error> {
+        let Target { node, root, document: selector, .. } = &self.target;
+        Ok(Some(match (change, node.as_ref().zip(old)) {
+            (Change::Put(body), None) => {
+                let parsed = xml::decode(body).and_then(|t| Document::parse(t, self.limits.depth));
+                Edit {
+                    document: parsed.map_err(Conflict::from)?,
+                    splice: None,
+                    created: old.is_none(),
+                }
+            }
+            (Change::Put(body), Some((node, old))) => {
+                node.put(old, body, &format!("{root}/{selector}"), self.limits.depth)?
+            }
+            (Change::Revise(edit), _) => Edit {
+                document: edit(old).map_err(Conflict::from)?,
+                splice: None,
+                created: old.is_none(),
+            },
+            (Change::Delete, Some((node, old))) => node.delete(old)?,
+            (Change::Delete, None) => return Ok(None),
+        }))
+    }
+}

@@ -1,0 +1,131 @@
+//! Finding the groups and documents that a caller may read.
+
+use serde::Serialize;
+
+use super::{Error, Service};
+use crate::group::{Group, GroupId};
+use crate::store::{Found, Search};
+use crate::usage::{Access, Address, Caller, Listed, Scope};
+
+/// Some results, and what to ask with for more.
+pub struct Page<T, K> {
+    pub items: Vec<T>,
+    pub next: Option<K>,
+}
+
+#[derive(Serialize)]
+pub struct Temporary {
+    #[serde(flatten)]
+    pub group: Found,
+    pub constituents: Vec<Constituent>,
+}
+
+#[derive(Serialize)]
+pub struct Constituent {
+    pub id: String,
+    /// Whether it is a peer's.
+    pub remote: bool,
+    pub name: Option<String>,
+    pub owner: Option<String>,
+}
+
+impl<T, K> Page<T, K> {
+    /// From the answer to a query for one more than `limit`.
+    pub(super) fn of(mut items: Vec<T>, limit: usize, key: impl Fn(&T) -> K) -> Self {
+        let has_more = items.len() > limit;
+        items.truncate(limit);
+        Self { next: items.last().filter(|_| has_more).map(key), items }
+    }
+}
+
+impl Service {
+    pub async fn search(
+        &self,
+        caller: &Caller,
+        mut search: Search,
+    ) -> Result<Page<Found, String>, Error> {
+        if !caller.has_scope(Some(Scope::GroupManagement)) {
+            return Err(Error::InsufficientScope);
+        }
+        check_key(&search.after)?;
+        let own = Some(caller.identity.clone());
+        match &search.member {
+            _ if caller.role.is_some() || search.member == own => {}
+            None => (search.member, search.or_owned) = (own, true),
+            // Where someone else is a member is for those to know who own the group.
+            // A temporary group's owner need not own its constituents.
+            Some(_)
+                if (search.owner.is_none() || search.owner == own)
+                    && search.temporary != Some(true) =>
+            {
+                (search.owner, search.temporary) = (own, Some(false));
+            }
+            Some(_) => return Ok(Page { items: Vec::new(), next: None }),
+        }
+        let limit = search.limit;
+        let mut groups = self.store.search(&Search { limit: limit + 1, ..search }).await?;
+        for group in groups.iter_mut().filter(|group| !is_privileged(caller, &group.owner)) {
+            group.member_count = None;
+        }
+        Ok(Page::of(groups, limit, |group| group.id.clone()))
+    }
+
+    pub async fn temporary_groups(
+        &self,
+        caller: &Caller,
+        after: String,
+        limit: usize,
+    ) -> Result<Page<Temporary, String>, Error> {
+        let search = Search { temporary: Some(true), after, limit, ..Search::default() };
+        let (Page { items: groups, next }, mut items) =
+            (self.search(caller, search).await?, Vec::new());
+        for group in groups {
+            let id: GroupId = group.id.parse().map_err(Error::not_found)?;
+            let view = match self.view(caller, &self.group(caller, &id)?).await {
+                Err(Error::NotFound(_) | Error::Forbidden(_)) => continue,
+                view => view?,
+            };
+            let ours = self.store.constituents_of(&id).await?;
+            let describe = |id: GroupId| {
+                let known = ours.iter().find(|(ours, ..)| ours == id.as_str());
+                let (_, name, owner) = known
+                    .filter(|(.., owner)| is_privileged(caller, owner))
+                    .cloned()
+                    .unwrap_or_default();
+                Constituent { id: id.to_string(), remote: known.is_none(), name, owner }
+            };
+            let constituents = Group::of(&view.document).into_iter().flat_map(Group::constituents);
+            items.push(Temporary { group, constituents: constituents.map(describe).collect() });
+        }
+        Ok(Page { items, next })
+    }
+
+    /// The documents that the caller may read whole, by role or as their owner.
+    pub async fn documents(
+        &self,
+        caller: &Caller,
+        after: &str,
+        limit: usize,
+    ) -> Result<Page<Listed, String>, Error> {
+        check_key(after)?;
+        let owner = caller.role.is_none().then_some(&caller.identity);
+        let listed = self.store.list_after(after, owner, limit + 1).await?;
+        let mut page = Page::of(listed, limit, |listed| listed.selector.to_string());
+        page.items.retain(|Listed { selector, owner, .. }| {
+            let target = self.stored(caller, selector, Address::Path(selector.clone()));
+            target.is_some_and(|target| target.usage.access(caller, owner.as_ref()) >= Access::Read)
+        });
+        Ok(page)
+    }
+}
+
+fn is_privileged(caller: &Caller, owner: &Option<String>) -> bool {
+    caller.role.is_some() || owner.as_deref() == Some(caller.identity.as_str())
+}
+
+fn check_key(after: &str) -> Result<(), Error> {
+    match after.contains('\0') {
+        true => Err(Error::Malformed("after must be the next of an earlier page".into())),
+        false => Ok(()),
+    }
+}
