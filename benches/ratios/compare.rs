@@ -124,6 +124,7 @@ impl Subject {
         let mut load = Load {
             origin: self.origin.clone(),
             method: if is_write { "PUT" } else { "GET" },
+            is_slow: is_write && size.members == LARGE.members,
             ..Load::default()
         };
         let client = self.client();
@@ -167,15 +168,15 @@ impl Subject {
         load
     }
 
-    /// Some member must have changed, and none may be lost.
-    async fn check_written(&self, size: Size) {
-        let mut changed = false;
+    /// The documents' ETags. No member may have been lost.
+    async fn versions(&self, size: Size) -> Vec<String> {
+        let (client, mut etags) = (self.client(), Vec::new());
         for document in 0..size.documents {
-            let reply = self.client().get(&self.path(size, document)).await.is(200);
+            let reply = client.get(&self.path(size, document)).await.is(200);
             assert_eq!(reply.body.matches("<entry ").count(), size.members);
-            changed |= !reply.body.contains(">000000000000 ");
+            etags.push(reply.header("etag").to_owned());
         }
-        assert!(changed, "no write reached {}", self.origin);
+        etags
     }
 }
 
@@ -235,11 +236,16 @@ pub async fn run() {
         let mut rates = vec![Vec::new(); loads.len()];
         for _ in 0..setting("BENCH_ROUNDS", 3) {
             for (index, load) in loads.iter().enumerate() {
+                if !is_write {
+                    rates[index].push(load.run());
+                    continue;
+                }
+                let before = writers[index].versions(size).await;
                 rates[index].push(load.run());
                 // This also waits out the requests that wrk left behind.
-                if is_write {
-                    writers[index].check_written(size).await;
-                }
+                let after = writers[index].versions(size).await;
+                let changed = before.iter().zip(after).filter(|(before, after)| *before != after);
+                assert!(changed.count() >= size.documents / 4, "{} wrote too little", load.origin);
             }
         }
         let rates: Vec<f64> = rates.into_iter().map(median).collect();

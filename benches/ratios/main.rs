@@ -79,5 +79,5 @@ fn heading(title: &str, columns: &[&str]) {
 
 /// One row of a table of figures that must stay under a limit.
 fn under(what: &str, figure: f64, limit: f64, unit: &str) {
-    println!("| {what} | {figure:.1} {unit} | under {limit} {unit}: {} |", verdict(figure < limit));
+    println!("| {what} | {figure:.2} {unit} | under {limit} {unit}: {} |", verdict(figure < limit));
 }

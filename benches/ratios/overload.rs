@@ -6,7 +6,7 @@ use futures_util::future::join_all;
 
 use crate::support::Backend;
 use crate::support::fixtures::*;
-use crate::{heading, memory, node, percentiles, under};
+use crate::{heading, memory, node, percentiles, start, under};
 
 pub async fn run() {
     heading("Writes of 10 MB, on PostgreSQL", &["Case", "Figure", "Target"]);
@@ -44,13 +44,41 @@ pub async fn run() {
         "ms",
     );
 
-    let (versions, large) = (writing.await.unwrap(), path("large"));
-    let uploads = versions.iter().cycle().take(100).map(|version| owner.try_put(&large, version));
-    let statuses =
-        Vec::from_iter(join_all(uploads).await.into_iter().map(|reply| reply.unwrap().status));
-    let [done, shed] =
-        [200, 503].map(|wanted| statuses.iter().filter(|&&status| status == wanted).count());
-    assert_eq!(done + shed, statuses.len());
-    let what = format!("Peak memory with 100 at once ({done} done, {shed} refused)");
+    let versions = writing.await.unwrap();
+    let names = Vec::from_iter((0..100).map(|n| format!("large-{n}")));
+    let uploads = names.iter().map(async |name| {
+        (
+            name,
+            owner
+                .put(&path(name), versions[0].replacen("sip:large", &format!("sip:{name}"), 1))
+                .await
+                .status,
+        )
+    });
+    let (done, refused): (Vec<_>, Vec<_>) =
+        join_all(uploads).await.into_iter().partition(|(_, status)| *status == 201);
+    assert!(refused.iter().all(|(_, status)| *status == 503));
+    let what =
+        format!("Peak memory after 100 at once, to new groups ({} done, the rest 503)", done.len());
     under(&what, memory(&gms, "VmHWM") / 1024.0, 512.0, "MiB");
+
+    let lists = Vec::from_iter((0..40).map(|n| format!("{LISTS}-{n}")));
+    for list in &lists {
+        owner
+            .put(list, resource_lists(&format!("<list/><!--{}-->", "x".repeat(10_000_000))))
+            .await
+            .is(201);
+    }
+    let cold = start(&gms.site).await;
+    let owner = owner.at(&cold);
+    let edits = lists
+        .iter()
+        .map(async |list| owner.put(&format!("{list}/~~/*/list/@name"), "'n'").await.is(201));
+    join_all(edits).await;
+    under(
+        "Peak memory of a new node, after 40 such documents are edited at once",
+        memory(&cold, "VmHWM") / 1024.0,
+        512.0,
+        "MiB",
+    );
 }

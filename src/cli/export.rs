@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use serde::Deserialize;
 use tempfile::NamedTempFile;
 
@@ -44,13 +44,13 @@ impl Export {
             documents.extend(page.documents);
             next = page.next;
         }
-        let written = match self
-            .path
-            .extension()
-            .is_some_and(|extension| extension.eq_ignore_ascii_case("csv"))
+        let written = match self.path.extension().unwrap_or_default().to_ascii_lowercase().to_str()
         {
-            true => to_roster(&remote, documents, &self.path).await,
-            false => to_folder(&remote, documents, &self.path).await,
+            Some("csv") => to_roster(&remote, documents, &self.path).await,
+            Some("tsv" | "xls" | "xlsx" | "ods" | "xml") => {
+                Err("give a folder, or a .csv file".into())
+            }
+            _ => to_folder(&remote, documents, &self.path).await,
         };
         let (path, written) = (
             self.path.display(),
@@ -72,7 +72,9 @@ async fn to_folder(remote: &Remote, documents: Vec<Listed>, folder: &Path) -> Re
         // Parsing refuses a path that would lead out of the folder.
         let path = XcapUri::parse(&listed.document, "")?.document.to_string();
         let Some(stored) = remote.get(&path).await? else { return Ok(0) };
-        let file = folder.join(&path);
+        // Escaped, a name beyond ASCII could be too long for a file.
+        let kept = path.replace("%25", "%2525").replace("%2F", "%252F");
+        let file = folder.join(&*percent_decode_str(&kept).decode_utf8()?);
         create_folder(folder_of(&file))?;
         std::fs::write(file, stored.document.text().as_bytes())
             .map_err(|why| format!("{path}: {why}"))?;

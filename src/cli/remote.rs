@@ -13,6 +13,7 @@ use serde::de::DeserializeOwned;
 
 use super::Result;
 use crate::client::{self, Client};
+use crate::usage::Role;
 use crate::xcap::Identity;
 use crate::xml::{self, Document};
 
@@ -48,6 +49,7 @@ pub struct Remote {
 #[derive(Deserialize)]
 pub struct Me {
     pub identity: Identity,
+    pub role: Option<Role>,
     pub max_priority: u8,
     xcap_root: String,
 }

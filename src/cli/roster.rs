@@ -32,7 +32,7 @@ pub struct Roster {
     pub rows: Vec<Row>,
     /// Each with its line.
     pub faults: Vec<(usize, String)>,
-    pub ignored_columns: Vec<String>,
+    pub notes: Vec<String>,
 }
 
 /// In the order of [`COLUMNS`].
@@ -62,16 +62,23 @@ pub fn defused(cell: String) -> String {
 }
 
 pub fn parse(text: &str, max_priority: u8) -> Roster {
-    let text = text.replace("\r\n", "\n").replace('\r', "\n");
-    let tables = [b',', b';', b'\t']
-        .map(|delimiter| records(&text, delimiter).skip_while(|(_, record)| !is_header(record)));
-    let table = tables.into_iter().find_map(|mut records| Some((records.next()?, records)));
-    let Some(((line, header), records)) = table else {
+    let text = text.trim_end_matches('\u{1A}').replace("\r\n", "\n").replace('\r', "\n");
+    let table = [b',', b';', b'\t'].into_iter().find_map(|delimiter| {
+        let place = records(&text, delimiter).position(|(_, record)| is_header(&record))?;
+        let mut records = records(&text, delimiter);
+        Some((Vec::from_iter(records.by_ref().take(place)), records.next()?, records))
+    });
+    let Some((titles, (line, header), records)) = table else {
         let why = "no row has the headers \"group\" and \"member\", separated by a comma, a semicolon or a tab";
         return Roster { faults: vec![(1, why.into())], ..Roster::default() };
     };
 
     let mut roster = Roster::default();
+    for (line, _) in
+        titles.iter().filter(|(_, title)| title.iter().filter(|cell| is_uri(cell)).count() > 1)
+    {
+        roster.faults.push((*line, "this row is above the headers".into()));
+    }
     let places = COLUMNS.map(|name| header.iter().position(|cell| key(cell) == key(name)));
     for (place, cell) in
         header.iter().enumerate().filter(|(place, _)| !places.contains(&Some(*place)))
@@ -82,18 +89,36 @@ pub fn parse(text: &str, max_priority: u8) -> Roster {
                 .faults
                 .push((line, format!("column {} repeats or misspells \"{name}\"", place + 1))),
             None if key(cell).is_empty() => {}
-            None => roster.ignored_columns.push(excerpt(cell.trim())),
-        }
-    }
-    for (line, record) in records.filter(|(_, record)| !is_header(record)) {
-        if record.iter().any(|cell| !tidy(cell).is_empty()) {
-            let cells =
-                places.map(|place| place.map(|place| record.get(place).unwrap_or_default()));
-            match check_shape(&record, header.len()).and_then(|()| row(line, cells, max_priority)) {
-                Ok(row) => roster.rows.push(row),
-                Err(why) => roster.faults.push((line, why)),
+            None => {
+                roster.notes.push(format!("the column \"{}\" is ignored", excerpt(cell.trim())))
             }
         }
+    }
+    let is_repeat = |record: &StringRecord| record.iter().map(key).eq(header.iter().map(key));
+    let mut records = records
+        .filter(|(_, record)| {
+            !is_repeat(record) && record.iter().any(|cell| !visible(cell).is_empty())
+        })
+        .peekable();
+    let mut short_rows = Vec::new();
+    while let Some((line, record)) = records.next() {
+        let cells = places.map(|place| place.map(|place| record.get(place).unwrap_or_default()));
+        let is_short = places.iter().flatten().any(|&place| place >= record.len());
+        match check_shape(&record, &header).and_then(|()| row(line, cells, max_priority)) {
+            Ok(_) if is_short && records.peek().is_none() && !text.ends_with('\n') => {
+                roster.faults.push((line, "the file ends in the middle of this row".into()));
+            }
+            Ok(row) => {
+                short_rows.extend(is_short.then_some(line));
+                roster.rows.push(row);
+            }
+            Err(why) => roster.faults.push((line, why)),
+        }
+    }
+    if let Some(first) = short_rows.first() {
+        roster.notes.push(format!(
+            "from line {first} on, some rows stop early; their missing cells count as empty"
+        ));
     }
     if roster.rows.is_empty() && roster.faults.is_empty() {
         roster.faults.push((line, "there are no rows below the headers".into()));
@@ -120,24 +145,32 @@ fn is_header(record: &StringRecord) -> bool {
 }
 
 /// A quote that is not closed swallows the rows after it, whose members would then be removed.
-fn check_shape(record: &StringRecord, columns: usize) -> Result<(), String> {
-    let swallows = |cell: &str| {
-        cell.lines()
-            .skip(1)
-            .any(|line| ["sip:", "sips:", "tel:"].iter().any(|s| line.to_lowercase().contains(s)))
-    };
+fn check_shape(record: &StringRecord, header: &StringRecord) -> Result<(), String> {
+    let swallows =
+        |cell: &str| cell.lines().skip(1).any(|line| line.split([',', ';', '\t']).any(is_uri));
     let is_split = |cell: &str| cell.starts_with(' ') && cell.trim_start().starts_with('"');
+    // Some programs number the rows in a first column that has no header.
+    let is_stray = |&(place, cell): &(usize, &str)| {
+        header.get(place).is_none_or(|name| visible(name).is_empty())
+            && !visible(cell).is_empty()
+            && (place > 0 || cell.parse::<u32>().is_err())
+    };
     if record.iter().any(swallows) {
         Err("a quote on this line is not closed".into())
     } else if record.iter().any(|cell| is_split(cell) && cell.matches('"').count() % 2 == 1) {
         Err("a quoted cell has a space before its opening quote".into())
-    } else if record.iter().skip(columns).any(|cell| !tidy(cell).is_empty()) {
+    } else if let Some((place, _)) = record.iter().enumerate().find(is_stray) {
         Err(format!(
-            "there are more cells than the {columns} headers; put quotes round a cell that holds a separator"
+            "cell {} has no header; put quotes round a cell that holds a separator",
+            place + 1
         ))
     } else {
         Ok(())
     }
+}
+
+fn is_uri(cell: &str) -> bool {
+    visible(cell).trim_matches('"').parse::<Identity>().is_ok()
 }
 
 fn row(line: usize, cells: [Option<&str>; 8], max_priority: u8) -> Result<Row, String> {
@@ -151,13 +184,8 @@ fn row(line: usize, cells: [Option<&str>; 8], max_priority: u8) -> Result<Row, S
         .and_then(|cell| number(&cell, max_priority).map_err(|why| note("priority", why)).ok());
     let [required, receive_only] = [("required", required), ("receive only", receive_only)]
         .map(|(column, cell)| flag(&cell?).map_err(|why| note(column, why)).ok());
-    if cells.iter().flatten().any(|cell| {
-        cell.contains(|c: char| c == '\u{FFFD}' || (c.is_control() && !c.is_whitespace()))
-    }) {
-        note(
-            "text",
-            "it has a control character, or one that was lost in an earlier conversion".into(),
-        );
+    if cells.iter().flatten().any(|cell| cell.contains(|c: char| c < ' ' && !c.is_whitespace())) {
+        note("text", "it has a control character".into());
     }
     match (group, member) {
         (Ok(group), Ok(member)) if faults.is_empty() => {
@@ -183,7 +211,8 @@ fn value(cell: &str) -> String {
 }
 
 fn uri<T: std::str::FromStr<Err: ToString>>(cell: Option<String>) -> Result<T, String> {
-    cell.filter(|cell| !cell.is_empty())
+    cell.map(|cell| visible(&cell))
+        .filter(|cell| !cell.is_empty())
         .ok_or("it is empty")?
         .parse()
         .map_err(|why: T::Err| why.to_string())
@@ -216,8 +245,13 @@ fn looks_like_formula(cell: &str) -> bool {
 
 /// Each run of white space becomes one space, and none is left at the ends.
 fn tidy(cell: &str) -> String {
-    let is_blank = |c: char| c.is_whitespace() || matches!(c, '\u{FEFF}' | '\u{200B}' | '\u{1A}');
-    Vec::from_iter(cell.trim_matches(is_blank).split_whitespace()).join(" ")
+    Vec::from_iter(cell.split_whitespace()).join(" ")
+}
+
+/// Without the characters that nobody sees, which would make a URI someone else's.
+fn visible(cell: &str) -> String {
+    let is_unseen = |c| matches!(c, '\u{AD}' | '\u{200B}'..='\u{200F}' | '\u{202A}'..='\u{202E}' | '\u{2060}' | '\u{FEFF}');
+    tidy(&cell.replace(is_unseen, ""))
 }
 
 /// A header, whatever its case and spacing.

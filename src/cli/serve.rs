@@ -77,9 +77,9 @@ impl Serve {
         warn_of_exposure(&config);
         tracing::info!("listening on {origin}{}", config.http.root.as_str());
 
-        let header_timeout = config.limits.header_timeout;
+        let limits = config.limits;
         let in_flight =
-            Server { router: http::router(app, console::router()), tls, header_timeout, stopping }
+            Server { router: http::router(app, console::router()), tls, limits, stopping }
                 .run(listener)
                 .await;
         tracing::info!("stopping once the requests in flight are done");

@@ -12,6 +12,7 @@ use crate::http::App;
 use crate::service::{self, Page};
 use crate::store::{Entry, Refusal, Span};
 use crate::usage::Address;
+use crate::xcap::{Preconditions, TagList};
 
 /// Of a diff. The API has all of it.
 const MAX_SHOWN: usize = 200_000;
@@ -67,6 +68,7 @@ pub async fn change(
     Query(query): Query<Fields>,
 ) -> Result {
     let (entry, target) = app.service.change(&operator.caller, query.parse("id")?).await?;
+    let target = app.service.successor(&operator.caller, &entry, target).await?;
     let mut diff = app.service.diff(None, &entry).await?;
     let is_cut = diff.len() > MAX_SHOWN;
     diff.truncate(diff.floor_char_boundary(MAX_SHOWN));
@@ -82,7 +84,10 @@ pub async fn restore(
     Submitted(caller, form): Submitted,
 ) -> Result<Redirect> {
     let (entry, _) = app.service.change(&caller, form.parse("id")?).await?;
-    app.service.restore(&caller, entry.id, &form.unchanged()).await?;
+    let if_none_match = (!form.is_set("etag")).then_some(TagList::Any);
+    app.service
+        .restore(&caller, entry.id, &Preconditions { if_none_match, ..form.unchanged() })
+        .await?;
     Ok(entry.group.map_or_else(|| Redirect::to("/console/history"), to_group))
 }
 

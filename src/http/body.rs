@@ -3,21 +3,19 @@
 use axum::body::{Body, HttpBody};
 use bytes::Bytes;
 use http_body_util::BodyExt;
-use tokio::sync::SemaphorePermit;
 
+use super::capacity::Held;
 use super::{App, Error};
+use crate::usage::Caller;
 
 /// With the room that the body takes, which must be held until the request is done.
-pub async fn read(
-    mut body: Body,
-    app: &App,
-) -> Result<(Bytes, Option<SemaphorePermit<'_>>), Error> {
-    let (limits, mut room) = (&app.service.limits, None);
+pub async fn read(mut body: Body, app: &App, caller: &Caller) -> Result<(Bytes, Held), Error> {
+    let (limits, mut room) = (&app.service.limits, app.capacity.upload(caller));
     let mut admit = |size: usize| {
         if size > limits.body_bytes() {
             return Err(Error::BodyTooLarge(limits.body));
         }
-        app.capacity.upload(&mut room, size)
+        room.grow_to(size)
     };
     // A declared length is judged before the client is told to continue.
     let declared = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);

@@ -1,50 +1,50 @@
 //! Refusing work that the node has no room for, at once and cheaply.
 
-use std::sync::Arc;
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, Weak};
 
 use axum::extract::{Request, State};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
-use tokio::sync::{Semaphore, SemaphorePermit};
+use bytes::Bytes;
+use bytesize::ByteSize;
+use tokio::sync::Semaphore;
 
 use super::{App, Error};
 use crate::config::Limits;
+use crate::sync::lock;
+use crate::usage::Caller;
+use crate::xcap::Identity;
 
-/// A body this small always has room, so that large uploads cannot hold up an edit or a regroup.
+/// A body this small always has room, so that large ones cannot hold up an edit or a regroup.
 const SMALL: usize = 64 * 1024;
 
 pub struct Capacity {
     requests: Semaphore,
-    /// In KiB.
-    uploads: Semaphore,
+    uploads: Arc<Room>,
+    downloads: Arc<Room>,
+    /// By the address of their bytes, which any number of readers share.
+    sending: Mutex<HashMap<usize, Weak<(Bytes, Held)>>>,
 }
 
-impl Capacity {
-    pub fn new(limits: &Limits) -> Self {
-        let permits = |count: usize| Semaphore::new(count.min(Semaphore::MAX_PERMITS));
-        let uploads = limits.uploads.max(limits.body).as_u64().div_ceil(1024);
-        Self { requests: permits(limits.requests), uploads: permits(uploads as usize) }
-    }
-
-    /// Makes `room` enough for a body of `size` bytes.
-    pub fn upload<'a>(
-        &'a self,
-        room: &mut Option<SemaphorePermit<'a>>,
-        size: usize,
-    ) -> Result<(), Error> {
-        let held = room.as_ref().map_or(0, SemaphorePermit::num_permits);
-        let lacking = size.div_ceil(1024).saturating_sub(held);
-        if size > SMALL && lacking > 0 {
-            let more = self.uploads.try_acquire_many(lacking as u32);
-            let more = more.or(Err(Error::Overloaded("limits.uploads")))?;
-            match room {
-                Some(room) => room.merge(more),
-                None => *room = Some(more),
-            }
-        }
-        Ok(())
-    }
+/// Memory for bodies in one direction.
+struct Room {
+    setting: &'static str,
+    size: usize,
+    /// What one identity without a role may take.
+    share: usize,
+    taken: Mutex<(usize, HashMap<Identity, usize>)>,
 }
+
+/// Given back when it is dropped.
+pub struct Held {
+    room: Arc<Room>,
+    holder: Identity,
+    limit: usize,
+    bytes: usize,
+}
+
+struct Sending(Arc<(Bytes, Held)>);
 
 pub async fn admit(State(app): State<Arc<App>>, request: Request, next: Next) -> Response {
     const OVERLOADED: Error = Error::Overloaded("limits.requests");
@@ -52,5 +52,111 @@ pub async fn admit(State(app): State<Arc<App>>, request: Request, next: Next) ->
         Ok(_slot) => next.run(request).await,
         Err(_) if request.uri().path().starts_with("/api/") => OVERLOADED.into_json(),
         Err(_) => OVERLOADED.into_response(),
+    }
+}
+
+impl Capacity {
+    pub fn new(limits: &Limits) -> Self {
+        let room = |setting, size: ByteSize| {
+            let size = usize::try_from(size.max(limits.body).as_u64()).unwrap_or(usize::MAX);
+            Arc::new(Room {
+                setting,
+                size,
+                share: limits.body_bytes().max(size / 2),
+                taken: Mutex::default(),
+            })
+        };
+        Self {
+            requests: Semaphore::new(limits.requests.min(Semaphore::MAX_PERMITS)),
+            uploads: room("limits.uploads", limits.uploads),
+            downloads: room("limits.downloads", limits.downloads),
+            sending: Mutex::default(),
+        }
+    }
+
+    pub fn upload(&self, caller: &Caller) -> Held {
+        Held::new(&self.uploads, caller)
+    }
+
+    /// The same bytes, which take up room until they have been sent. A slow reader may be all that
+    /// keeps an old version in memory.
+    pub fn download(&self, caller: &Caller, body: Bytes) -> Result<Bytes, Error> {
+        if body.len() <= SMALL {
+            return Ok(body);
+        }
+        let (mut sending, address) = (lock(&self.sending), body.as_ptr().addr());
+        let shared = sending.get(&address).and_then(Weak::upgrade);
+        if let Some(shared) = shared.filter(|shared| shared.0.len() == body.len()) {
+            return Ok(Bytes::from_owner(Sending(shared)));
+        }
+        let mut held = Held::new(&self.downloads, caller);
+        // A document may be larger than a limit that was lowered since it was stored.
+        held.grow_to(body.len().min(self.downloads.share))?;
+        let shared = Arc::new((body, held));
+        if sending.len() == sending.capacity() {
+            sending.retain(|_, shared| shared.strong_count() > 0);
+        }
+        sending.insert(address, Arc::downgrade(&shared));
+        Ok(Bytes::from_owner(Sending(shared)))
+    }
+}
+
+impl Held {
+    fn new(room: &Arc<Room>, caller: &Caller) -> Self {
+        let limit = if caller.role.is_some() { room.size } else { room.share };
+        Self { room: room.clone(), holder: caller.identity.clone(), limit, bytes: 0 }
+    }
+
+    pub fn grow_to(&mut self, bytes: usize) -> Result<(), Error> {
+        if bytes <= self.bytes.max(SMALL) {
+            return Ok(());
+        }
+        let (more, (total, by_holder)) = (bytes - self.bytes, &mut *lock(&self.room.taken));
+        let own = by_holder.get(&self.holder).copied().unwrap_or_default() + more;
+        if *total + more > self.room.size || own > self.limit {
+            return Err(Error::Overloaded(self.room.setting));
+        }
+        by_holder.insert(self.holder.clone(), own);
+        (*total, self.bytes) = (*total + more, bytes);
+        Ok(())
+    }
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        let (total, by_holder) = &mut *lock(&self.room.taken);
+        *total -= self.bytes;
+        if let Some(own) = by_holder.remove(&self.holder).filter(|&own| own > self.bytes) {
+            by_holder.insert(self.holder.clone(), own - self.bytes);
+        }
+    }
+}
+
+impl AsRef<[u8]> for Sending {
+    fn as_ref(&self) -> &[u8] {
+        &self.0.0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn room_is_shared_fairly_and_given_back() {
+        let (body, downloads) = (ByteSize::mib(1), ByteSize::mib(2));
+        let capacity = Capacity::new(&Limits { body, downloads, ..Limits::default() });
+        let [a, b, c] =
+            ["sip:a@x", "sip:b@x", "sip:c@x"].map(|id| Caller::new(id.parse().unwrap()));
+        let [first, second, third] = [(); 3].map(|()| Bytes::from(vec![0; 1 << 20]));
+
+        let sent = capacity.download(&a, first.clone()).unwrap();
+        assert!(capacity.download(&a, second.clone()).is_err(), "past its share");
+        let _other = capacity.download(&b, second).unwrap();
+        assert!(capacity.download(&c, third.clone()).is_err(), "past the total");
+        assert!(capacity.download(&c, first).is_ok(), "the same bytes cost nothing more");
+        assert!(capacity.download(&c, third.slice(..SMALL)).is_ok());
+        drop(sent);
+        assert!(capacity.download(&a, third).is_ok());
     }
 }

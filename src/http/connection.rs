@@ -6,9 +6,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
-use axum::http::Request;
+use axum::http::header::CONNECTION;
+use axum::http::{HeaderValue, Request};
+use axum::response::Response;
 use futures_util::FutureExt;
-use hyper::body::Incoming;
+use hyper::body::{Body, Incoming};
 use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -21,6 +23,7 @@ use tokio_util::task::TaskTracker;
 
 use super::observe;
 use crate::auth::Tls;
+use crate::config::Limits;
 use crate::listen::accept;
 use crate::xcap::Identity;
 
@@ -31,7 +34,7 @@ const LINGER: Duration = Duration::from_secs(2);
 pub struct Server {
     pub router: Router,
     pub tls: Option<Arc<Tls>>,
-    pub header_timeout: Duration,
+    pub limits: Limits,
     pub stopping: CancellationToken,
 }
 
@@ -62,12 +65,17 @@ impl Server {
     }
 
     async fn connect(&self, stream: TcpStream, remote: SocketAddr) -> std::io::Result<()> {
+        // A client that stops reading, or is out of coverage, does not keep its answer for ever.
+        #[cfg(target_os = "linux")]
+        socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(
+            self.limits.body_timeout.min(Duration::from_secs(86_400)),
+        ))?;
         let link = Link { remote, local: stream.local_addr()?, secure: false, certified: None };
         match &self.tls {
             None => self.serve(stream, link).await,
             Some(tls) => {
                 let (stream, certified) =
-                    timeout(self.header_timeout, tls.accept(stream)).await??;
+                    timeout(self.limits.header_timeout, tls.accept(stream)).await??;
                 self.serve(stream, Link { secure: true, certified, ..link }).await
             }
         }
@@ -82,12 +90,15 @@ impl Server {
         let service = service_fn(move |mut request: Request<Incoming>| {
             request.extensions_mut().insert(link.clone());
             let router = router.clone();
-            let serve = move |request| router.call(request).map(|Ok(response)| response);
+            let has_body = !request.body().is_end_stream();
+            let serve = move |request| {
+                router.call(request).map(move |Ok(response)| closing(response, has_body))
+            };
             Box::pin(observe::around(request, serve).map(Ok::<_, Infallible>))
         });
         let mut connection = http1::Builder::new()
             .timer(TokioTimer::new())
-            .header_read_timeout(self.header_timeout)
+            .header_read_timeout(self.limits.header_timeout)
             // This also lets a write run to its end when its client has gone.
             .half_close(true)
             .serve_connection(TokioIo::new(stream), service);
@@ -115,6 +126,14 @@ impl Server {
         };
         timeout(LINGER, part).await.unwrap_or(Ok(()))
     }
+}
+
+/// A body that was refused unread ends the connection, which the client must know not to reuse.
+fn closing(mut response: Response, has_body: bool) -> Response {
+    if has_body && matches!(response.status().as_u16(), 400..409 | 413..) {
+        response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+    }
+    response
 }
 
 /// hyper only hangs up, which tells the client nothing.

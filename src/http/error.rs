@@ -1,7 +1,7 @@
 //! The one place where a failure becomes an HTTP response.
 
 use axum::Json;
-use axum::http::header::{ALLOW, CONNECTION, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
+use axum::http::header::{ALLOW, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use axum::http::{HeaderName, StatusCode};
 use axum::response::{AppendHeaders, IntoResponse, Response};
 use bytesize::ByteSize;
@@ -96,7 +96,6 @@ impl Error {
             Self::TooFast { seconds } => vec![(RETRY_AFTER, seconds.to_string())],
             Self::MethodNotAllowed(methods) => vec![(ALLOW, (*methods).into())],
             Self::Service(service::Error::ReadOnly) => vec![(ALLOW, "GET, HEAD".into())],
-            Self::SlowBody | Self::BodyTooLarge(_) => vec![(CONNECTION, "close".into())],
             _ if self.status() == StatusCode::SERVICE_UNAVAILABLE => {
                 vec![(RETRY_AFTER, "1".into())]
             }

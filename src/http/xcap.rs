@@ -12,7 +12,7 @@ use crate::gmop::{Answer, Gmop};
 use crate::group::names::GMOP_TYPES;
 use crate::service::{self, Change, Representation, Target, Written};
 use crate::usage::Descriptor;
-use crate::xcap::{ETag, Precondition, Preconditions, XcapUri};
+use crate::xcap::{ETag, Precondition, XcapUri};
 
 /// Views differ by caller under one ETag, and one resource changes with another (RFC 4825 9).
 const CACHING: &str = "private, no-cache";
@@ -36,9 +36,19 @@ pub async fn handle(State(app): State<Arc<App>>, request: Request) -> Result<Res
     let target = service.resolve(&caller, root, uri.map_err(service::Error::from)?)?;
     let preconditions = headers::preconditions(&request.headers)?;
 
+    let represent = |mime_type: &'static str, Representation { etag, body }| {
+        let body = app.capacity.download(&caller, body.into_bytes())?;
+        Ok(tagged(&etag, ([(CONTENT_TYPE, mime_type)], body)))
+    };
+
     match request.method {
         Method::GET | Method::HEAD => {
-            fetched(&target, &preconditions, app.gmop.read(&caller, &target, &preconditions).await?)
+            let found = app.gmop.read(&caller, &target, &preconditions).await?;
+            match preconditions.check(Some(&found.etag)) {
+                Ok(()) => represent(target.mime_type(), found),
+                Err(Precondition::IfNoneMatch) => Ok(tagged(&found.etag, StatusCode::NOT_MODIFIED)),
+                Err(failed) => Err(Error::Service(failed.into())),
+            }
         }
         Method::PUT if target.writable().is_some() => {
             let is_of = |other: &Descriptor| {
@@ -51,7 +61,7 @@ pub async fn handle(State(app): State<Arc<App>>, request: Request) -> Result<Res
                     .map_err(service::Error::from)?;
             }
             headers::content_type(&request.headers, &[target.mime_type()])?;
-            let (body, _room) = body::read(body, &app).await?;
+            let (body, _room) = body::read(body, &app, &caller).await?;
             Ok(written(service.write(&caller, &target, &preconditions, Change::Put(body)).await?))
         }
         Method::DELETE if target.writable().is_some() => {
@@ -59,12 +69,12 @@ pub async fn handle(State(app): State<Arc<App>>, request: Request) -> Result<Res
         }
         Method::POST if Gmop::serves(&target) => {
             let sent = headers::content_type(&request.headers, &GMOP_TYPES)?;
-            let (body, _room) = body::read(body, &app).await?;
-            Ok(match app.gmop.post(&caller, &target, &preconditions, body).await? {
+            let (body, _room) = body::read(body, &app, &caller).await?;
+            match app.gmop.post(&caller, &target, &preconditions, body).await? {
                 Answer::Group(group) => represent(target.mime_type(), group),
-                Answer::Accepted(etag) => tagged(&etag, StatusCode::OK),
+                Answer::Accepted(etag) => Ok(tagged(&etag, StatusCode::OK)),
                 Answer::Gmop(response) => represent(sent, response),
-            })
+            }
         }
         _ => Err(Error::MethodNotAllowed(allowed(&target))),
     }
@@ -78,25 +88,9 @@ fn allowed(target: &Target) -> &'static str {
     }
 }
 
-fn fetched(
-    target: &Target,
-    preconditions: &Preconditions,
-    found: Representation,
-) -> Result<Response, Error> {
-    match preconditions.check(Some(&found.etag)) {
-        Ok(()) => Ok(represent(target.mime_type(), found)),
-        Err(Precondition::IfNoneMatch) => Ok(tagged(&found.etag, StatusCode::NOT_MODIFIED)),
-        Err(failed) => Err(Error::Service(failed.into())),
-    }
-}
-
 fn written(Written { created, etag, .. }: Written) -> Response {
     let status = if created { StatusCode::CREATED } else { StatusCode::OK };
     etag.map_or_else(|| status.into_response(), |etag| tagged(&etag, status))
-}
-
-fn represent(mime_type: &'static str, Representation { etag, body }: Representation) -> Response {
-    tagged(&etag, ([(CONTENT_TYPE, mime_type)], body.into_bytes()))
 }
 
 fn tagged(etag: &ETag, response: impl IntoResponse) -> Response {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use similar::TextDiff;
 
 use super::{Error, Page, Service, Target, Written};
-use crate::group::{Group, draft};
+use crate::group::{Group, GroupId, draft};
 use crate::offload::offload;
 use crate::store::{Action, Entry, Refusal, Span};
 use crate::usage::{Access, Address, Caller};
@@ -72,6 +72,7 @@ impl Service {
         preconditions: &Preconditions,
     ) -> Result<Written, Error> {
         let (entry, target) = self.change(caller, id).await?;
+        let target = self.successor(caller, &entry, target).await?;
         let text = bytestring::ByteString::from(self.version(&entry).await?);
         let restore = move |current: Option<&Document>| {
             let earlier = Document::parse(text.clone(), usize::MAX)?;
@@ -81,6 +82,21 @@ impl Service {
             }
         };
         self.revise(caller, &target, preconditions, restore).await
+    }
+
+    /// What a restore of `entry` writes. Its group may since have been created again elsewhere.
+    pub async fn successor(
+        &self,
+        caller: &Caller,
+        entry: &Entry,
+        original: Target,
+    ) -> Result<Target, Error> {
+        match entry.group.as_ref().and_then(|id| id.parse::<GroupId>().ok()) {
+            Some(id) if self.store.current_etag(&Address::GroupId(id.clone())).await?.is_some() => {
+                self.group(caller, &id)
+            }
+            _ => Ok(original),
+        }
     }
 
     /// Puts the outcome of a write or a regroup in the audit log if it is a refusal.

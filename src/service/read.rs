@@ -36,7 +36,10 @@ impl Service {
             None => view.document.text().clone(),
             Some(node) => offload(view.text().len() / SELECTING, move || node.read(&view.document))
                 .await
-                .map_err(Error::not_found)?,
+                // A copy, so that a slow reader of one node does not keep the whole in memory.
+                .map_err(Error::not_found)?
+                .to_string()
+                .into(),
         };
         Ok(Representation { etag, body })
     }

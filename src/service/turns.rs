@@ -5,14 +5,25 @@
 use std::collections::{BTreeSet, HashMap};
 use std::sync::{Arc, Mutex, Weak};
 
-use tokio::sync::OwnedMutexGuard;
+use tokio::sync::{OwnedMutexGuard, Semaphore, SemaphorePermit};
 
 use crate::sync::lock;
 
 type Queue = tokio::sync::Mutex<()>;
 
-#[derive(Default)]
-pub struct Turns(Mutex<HashMap<String, Weak<Queue>>>);
+/// The bytes of large documents that are being rewritten at once. Each is in memory several times.
+const ROOM: usize = 24 << 20;
+
+pub struct Turns {
+    queues: Mutex<HashMap<String, Weak<Queue>>>,
+    room: Semaphore,
+}
+
+impl Default for Turns {
+    fn default() -> Self {
+        Self { queues: Mutex::default(), room: Semaphore::new(ROOM) }
+    }
+}
 
 pub struct Turn {
     /// Whether another writer went first, so that what was read before is out of date.
@@ -36,8 +47,15 @@ impl Turns {
         turn
     }
 
+    pub async fn room_for(&self, bytes: usize) -> Option<SemaphorePermit<'_>> {
+        match bytes {
+            0 => None,
+            _ => self.room.acquire_many(bytes.min(ROOM) as u32).await.ok(),
+        }
+    }
+
     fn queue(&self, key: String) -> Arc<Queue> {
-        let mut queues = lock(&self.0);
+        let mut queues = lock(&self.queues);
         if let Some(queue) = queues.get(&key).and_then(Weak::upgrade) {
             return queue;
         }

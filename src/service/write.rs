@@ -88,8 +88,14 @@ impl Service {
         let mut current = self.store.read(address).await?;
         authorise(caller, target, current.as_deref())?;
 
-        let turn = self.turns.take(turn_keys(target, current.as_deref(), change)).await;
-        if turn.waited {
+        let keys = turn_keys(target, current.as_deref(), change);
+        // A writer that has to wait does not keep a large version in memory meanwhile.
+        let large = current
+            .take_if(|version| version.text().len() > Version::LARGE)
+            .map(|v| v.text().len());
+        let turn = self.turns.take(keys).await;
+        let _room = self.turns.room_for(large.unwrap_or_default()).await;
+        if turn.waited || large.is_some() {
             current = self.store.read(address).await?;
         }
         loop {

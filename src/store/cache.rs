@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use quick_cache::sync::Cache;
 use quick_cache::{OptionsBuilder, Weighter};
+use tokio::sync::Semaphore;
 
 use super::queries::{identity, selector};
 use super::sql::{args, sql};
@@ -15,6 +16,9 @@ use crate::offload::offload;
 use crate::usage::Address;
 use crate::xcap::ETag;
 use crate::xml::{self, Document};
+
+/// Large documents wait in the database, not in our memory, for a core to parse them.
+static LARGE_LOADS: Semaphore = Semaphore::const_new(4);
 
 /// Versions under some key, up to a number of bytes.
 pub type Versions<K> = Cache<K, Arc<Version>, Bytes>;
@@ -76,13 +80,19 @@ impl Store {
     }
 
     async fn load(&self, address: &Address) -> Result<Option<Version>, Error> {
-        let sql =
-            sql!("SELECT path, owner, etag, body FROM documents WHERE path = $1 OR group_id = $1");
-        let mut rows = self.database.fetch(sql, args![address.to_string().as_str()]).await?;
-        let Some::<(String, Option<String>, String, Vec<u8>)>((path, owner, etag, body)) =
-            rows.pop()
-        else {
-            return Ok(None);
+        type Row = (String, Option<String>, String, Option<Vec<u8>>);
+        let sql = sql!(
+            "SELECT path, owner, etag, CASE WHEN size <= $2 THEN body END FROM documents
+             WHERE path = $1 OR group_id = $1"
+        );
+        let (key, mut turn) = (address.to_string(), None);
+        let (path, owner, etag, body) = loop {
+            let largest = if turn.is_some() { i64::MAX } else { Version::LARGE as i64 };
+            match self.database.fetch::<Row>(sql, args![&*key, largest]).await?.pop() {
+                None => return Ok(None),
+                Some((path, owner, etag, Some(body))) => break (path, owner, etag, body),
+                Some(_) => turn = Some(LARGE_LOADS.acquire().await),
+            }
         };
         let (selector, owner) = (selector(&path)?, identity(&path, owner)?);
         let usage = self.registry.get(&selector.auid).cloned();

@@ -4,8 +4,10 @@
 //! the reader already knows of. It waits for the next, which starts after it arrived.
 
 use std::collections::HashMap;
+use std::time::Duration;
 
 use tokio::sync::{mpsc, oneshot};
+use tokio::time::timeout;
 
 use super::Error;
 use super::sql::{Database, args, sql};
@@ -13,6 +15,9 @@ use crate::usage::Address;
 use crate::xcap::ETag;
 
 const MAX_BATCH: usize = 512;
+
+/// All reads wait for this one query, so after this long it is tried on another connection.
+const PATIENCE: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub struct Heads(mpsc::UnboundedSender<Waiter>);
@@ -29,7 +34,10 @@ impl Heads {
             let mut batch = Vec::new();
             while receiver.recv_many(&mut batch, MAX_BATCH).await > 0 {
                 batch.retain(|waiter| !waiter.reply.is_closed());
-                let found = query(&database, &batch).await;
+                let found = match timeout(PATIENCE, query(&database, &batch)).await {
+                    Ok(found) => found,
+                    Err(_) => query(&database, &batch).await,
+                };
                 for Waiter { key, reply } in batch.drain(..) {
                     let etag =
                         found.as_ref().map(|etags| etags.get(&key)?.as_deref().map(ETag::new));

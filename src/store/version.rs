@@ -17,6 +17,9 @@ pub struct Version {
 }
 
 impl Version {
+    /// Past this many bytes, only a few documents are worked on at once.
+    pub const LARGE: usize = 128 * 1024;
+
     /// A version that is yet to be committed. Its ETag is random, so it is not reused even after
     /// a deletion or the restoring of a backup.
     pub fn new(

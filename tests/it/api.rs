@@ -182,6 +182,13 @@ async fn history_has_every_version_and_restores_one_under_todays_marks(backend: 
     let torn_down =
         column(&admin, &format!("history?document={}", path("first")), "changes", "id").await;
     restore(&admin, &torn_down[0]).await.is(409).says("only GMOP");
+
+    for name in ["second", "north"] {
+        admin.delete(&path(name)).await.is(200);
+    }
+    admin.put(&path("moved"), group("north", &[])).await.is(201);
+    restore(&admin, deletion).await.is(200);
+    assert_eq!(admin.get(&path("moved")).await.body, versions[0]);
 }
 
 async fn refusals_are_recorded(backend: Backend) {

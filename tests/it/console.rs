@@ -202,6 +202,8 @@ async fn forms_are_taken_only_from_the_console(backend: Backend) {
     submit(&owner.with("Origin", &gms.origin), "new", &form(&proof)).await.is(303);
     submit(&owner, "new", &form(&proof)).await.says("already");
     submit(&owner, "ungroup", &form(&proof)).await.is(400);
+    // As if the page had been opened while the group was deleted.
+    submit(&owner, "restore", &format!("id=1&etag=&proof={proof}")).await.says("Someone else");
 }
 
 async fn a_member_sees_what_xcap_would_show(backend: Backend) {

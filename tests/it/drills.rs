@@ -1,5 +1,7 @@
 //! Processes and disks fail under [`Traffic`], which checks that nothing is lost or half done.
 
+use std::time::Duration;
+
 use rand::RngExt;
 use rustix::process::{Pid, Resource, Rlimit, prlimit};
 
@@ -25,7 +27,8 @@ async fn nodes_on(cluster: &Cluster) -> (Relay, [Gms; 2], Traffic) {
 
 async fn assert_unavailable(admin: &Client) {
     let (north, added) = (by_id("north"), admin.add("north", "late"));
-    let replies = tokio::join!(admin.get(&north), added, admin.get("/readyz"));
+    let asking = async { tokio::join!(admin.get(&north), added, admin.get("/readyz")) };
+    let replies = tokio::time::timeout(Duration::from_secs(30), asking).await.expect("an answer");
     for reply in <[_; 3]>::from(replies) {
         assert_eq!(reply.is(503).header("retry-after"), "1");
     }

@@ -52,6 +52,7 @@ mod peer_faults;
 mod readme;
 mod regroup;
 mod sip;
+mod sipp;
 mod subscriptions;
 mod tls;
 mod tokens;

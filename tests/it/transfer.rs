@@ -44,7 +44,8 @@ async fn a_roster_creates_groups_and_exports_as_it_came(backend: Backend) {
     assert_says(&gms, &["export", "out.csv"], 0, "2 groups");
     assert_eq!(std::fs::read_to_string(gms.path("out.csv")).unwrap(), format!("\u{FEFF}{ROSTER}"));
 
-    let names = ["=1+1", "'@x", "-", "'quoted'", "\"Q\"", " two\n lines "];
+    let names =
+        ["=1+1", "'@x", "-", "'quoted'", "\"Q\"", " two\n lines ", "\u{FFFD}\u{92}\u{200B}"];
     let entry = |(n, name)| {
         format!("<entry uri='tel:+{n}'><rl:display-name>{name}</rl:display-name></entry>")
     };
@@ -76,6 +77,14 @@ async fn a_roster_sets_members_and_keeps_the_rest(backend: Backend) {
         [&before[..start].replace("user-priority>3", "user-priority>5"), new, &before[end..]]
             .concat();
     assert_eq!(admin.get(&path("north")).await.body, expected);
+
+    // This is all that a member sees of the list.
+    gms.write("in.csv", "group,member,priority\n".to_owned() + &rows[1]);
+    let token = gms.succeed(&["token", &uri("car-11")]);
+    assert!(
+        gms.fail(&["import", "in.csv", "--server", &gms.origin, "--token", &token])
+            .contains("may not write")
+    );
 }
 
 async fn every_bad_row_is_named_and_nothing_is_written(backend: Backend) {
@@ -90,7 +99,7 @@ async fn every_bad_row_is_named_and_nothing_is_written(backend: Backend) {
         ("", ""),
         ("sip:good@police.example,sip:a@B", "sip:a@b is in this group already, at in.csv:2"),
         ("sip:good@police.example,sip:c@b,,,B", "the group is named \"A\""),
-        ("sip:good@police.example,sip:d@b,,,A,more", "there are more cells"),
+        ("sip:good@police.example,sip:d@b,,,A,more", "cell 6 has no header"),
         ("sip:g@fire.example,sip:a@b", "the group ID sip:g@fire.example is not in police.example"),
         (
             "sip:good@police.example,sip:e@b,,,\"A\r\nsip:good@police.example,sip:f@b",
@@ -134,7 +143,8 @@ async fn files_are_read_as_people_save_them(backend: Backend) {
     for variant in [
         format!("\u{FEFF}{ROSTER}").into_bytes(),
         utf16(&format!("\u{FEFF}{}", separated("\t"))),
-        utf16(ROSTER),
+        utf16(&format!("Список\n{ROSTER}")),
+        ROSTER.replace("quay@", "quay\u{200B}@").into_bytes(),
         latin(&separated(";")),
         format!("Talkgroups, spring\r\r{}", ROSTER.replace('\n', "\r,,,\r")).into_bytes(),
         ROSTER
@@ -157,6 +167,10 @@ async fn files_are_read_as_people_save_them(backend: Backend) {
         (ROSTER.replace(',', "|").into_bytes(), "no row has the headers"),
         (b"PK\x03\x04".to_vec(), "save the roster as CSV"),
         (Vec::new(), "the file is empty"),
+        (format!("{ROSTER}member,group\nsip:a@a,sip:g@a\n").into_bytes(), "in:8: group: "),
+        (format!("sip:g@a,sip:a@a\n{ROSTER}").into_bytes(), "in:1: this row is above"),
+        (b"group,member,,\nsip:g@a,sip:a@a,sip:b@a,\n".to_vec(), "cell 3 has no header"),
+        (ROSTER.as_bytes()[..ROSTER.len() - 12].to_vec(), "ends in the middle"),
     ] {
         assert!(plan(&bytes).contains(cause), "{cause}");
     }
@@ -177,7 +191,7 @@ async fn an_export_imports_into_another_server(backend: Backend) {
     let documents = [
         (path("north"), NORTH.to_owned()),
         (
-            format!("{GROUPS}/users/{ADMIN}/a%20b%2F..xml"),
+            format!("{GROUPS}/users/{ADMIN}/a%20b%2F%252F{}.xml", "é".repeat(60)),
             format!("\u{FEFF}{}", group("south", &[])),
         ),
         (LISTS.to_owned(), resource_lists("")),

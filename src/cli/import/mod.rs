@@ -127,7 +127,9 @@ async fn plan(
 ) -> Result<Option<Step>> {
     let (old, etag) = remote.get(&path).await?.map(|stored| (stored.document, stored.etag)).unzip();
     let new = realise(&mut wish, old.as_ref())?;
-    if old.as_ref().is_some_and(|old| old.text() == new.text()) {
+    // Without a role, what looks the same may be only a member's view of the group.
+    let is_same = old.as_ref().is_some_and(|old| old.text() == new.text());
+    if is_same && remote.me.role.is_some() {
         return Ok(None);
     }
     let (path, verb) = if old.is_some() { (path, "update") } else { (wish.home, "create") };
@@ -138,6 +140,9 @@ async fn plan(
     remote::write(remote.api(Method::POST, &check), etag.as_deref(), mime_type, body.clone())
         .await?;
 
+    if is_same {
+        return Ok(None);
+    }
     let (summary, member_changes) = match Group::of(&new) {
         None => (format!("{verb} {path}"), Vec::new()),
         Some(group) => {

@@ -105,7 +105,8 @@ impl<'a> Sources<'a> {
         match text.trim_start().chars().next() {
             None => return Err("the file is empty".into()),
             // UTF-8 keeps even its byte-order mark, so that an export imports back unchanged.
-            Some('<') => self.read_xml(
+            Some('<') if !path.extension().is_some_and(|e| e.eq_ignore_ascii_case("csv")) => self
+                .read_xml(
                 path,
                 match xml::decode(bytes.into()) {
                     Ok(original) => original,
@@ -169,12 +170,7 @@ impl<'a> Sources<'a> {
 
     fn read_roster(&mut self, path: &Path, text: &str) {
         let (mut roster, file) = (roster::parse(text, self.me.max_priority), path.display());
-        self.notes.extend(
-            roster
-                .ignored_columns
-                .iter()
-                .map(|name| format!("{file}: the column \"{name}\" is ignored")),
-        );
+        self.notes.extend(roster.notes.iter().map(|note| format!("{file}: {note}")));
         for row in roster.rows {
             let line = row.line;
             roster

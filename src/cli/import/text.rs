@@ -14,7 +14,7 @@ pub fn decode(bytes: &[u8], named: Option<&'static Encoding>) -> Result<(String,
         Some("UTF-16LE") => Some(UTF_16LE),
         Some("UTF-16BE") => Some(UTF_16BE),
         Some(other) => return Err(format!("the text is in {other}; save it as UTF-8")),
-        None => Encoding::for_bom(bytes).map(|(encoding, _)| encoding),
+        None => Encoding::for_bom(bytes).map(|(encoding, _)| encoding).or_else(|| by_zeros(bytes)),
     };
     let declared = xml::declared_encoding(bytes).filter(|_| marked.is_none()).map(|label| {
         // Some programs declare UTF-16 and then write single bytes.
@@ -35,6 +35,14 @@ pub fn decode(bytes: &[u8], named: Option<&'static Encoding>) -> Result<(String,
     }
 }
 
+/// A roster is mostly ASCII, which in UTF-16 has a zero for every other byte.
+fn by_zeros(bytes: &[u8]) -> Option<&'static Encoding> {
+    let has_zeros = |from| {
+        bytes.iter().skip(from).step_by(2).filter(|&&byte| byte == 0).count() > bytes.len() / 4
+    };
+    has_zeros(1).then_some(UTF_16LE).or(has_zeros(0).then_some(UTF_16BE))
+}
+
 /// Western text has its accented letters apart, and none of them pair up as UTF-8.
 fn guess(bytes: &[u8]) -> Result<&'static Encoding, String> {
     let line_with = |is_odd: &dyn Fn(&[u8]) -> bool| {
@@ -49,7 +57,7 @@ fn guess(bytes: &[u8]) -> Result<&'static Encoding, String> {
     match odd {
         None => Ok(WINDOWS_1252),
         Some(line) => Err(format!(
-            "line {line} is not UTF-8, and the file does not look like Windows-1252; name its encoding with --encoding"
+            "line {line} is not UTF-8, and the file does not look like Windows-1252; mend that line, or use --encoding"
         )),
     }
 }

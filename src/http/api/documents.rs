@@ -61,7 +61,7 @@ pub async fn check(
     let (Parts { headers, .. }, body) = request.into_parts();
     let uri = XcapUri::parse(&place.document, "").map_err(service::Error::from)?;
     let target = app.service.resolve(&caller, app.config.root.as_str().into(), uri)?;
-    let (body, _room) = body::read(body, &app).await?;
+    let (body, _room) = body::read(body, &app, &caller).await?;
     app.service.rehearse(&caller, &target, &headers::preconditions(&headers)?, body).await?;
     Ok(StatusCode::NO_CONTENT)
 }
