@@ -32,14 +32,20 @@ impl Service {
     pub async fn read(&self, caller: &Caller, target: &Target) -> Result<Representation, Error> {
         let view = self.view(caller, target).await?;
         let etag = view.etag.clone();
-        let body = match target.node.clone() {
+        let body = match &target.node {
             None => view.document.text().clone(),
-            Some(node) => offload(view.text().len() / SELECTING, move || node.read(&view.document))
-                .await
+            Some(node) => {
+                let selected = match view.text().len() <= Version::LARGE {
+                    true => node.read(&view.document),
+                    false => {
+                        let node = node.clone();
+                        offload(view.text().len() / SELECTING, move || node.read(&view.document))
+                            .await
+                    }
+                };
                 // A copy, so that a slow reader of one node does not keep the whole in memory.
-                .map_err(Error::not_found)?
-                .to_string()
-                .into(),
+                selected.map_err(Error::not_found)?.to_string().into()
+            }
         };
         Ok(Representation { etag, body })
     }

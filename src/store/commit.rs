@@ -171,6 +171,7 @@ impl Action {
 impl Store {
     /// Returns once the commit is durable. The first write is the one that the quota applies to.
     pub async fn commit(&self, commit: Commit) -> Result<Outcome, Error> {
+        let commit = Arc::new(commit);
         let outcome = match self.database.in_time(self.transact(&commit)).await {
             Err(Error::Database(error)) if is_collision(&error) => Outcome::Overtaken,
             outcome => outcome?,
@@ -185,8 +186,15 @@ impl Store {
         Ok(outcome)
     }
 
-    async fn transact(&self, commit: &Commit) -> Result<Outcome, Error> {
-        let rows = Rows::of(commit, now());
+    async fn transact(&self, commit: &Arc<Commit>) -> Result<Outcome, Error> {
+        let is_small = |write: &Write| write.latest.text().len() <= Version::LARGE;
+        if commit.is_plain()
+            && commit.writes.iter().all(is_small)
+            && self.batches.commit(commit.clone()).await?
+        {
+            return Ok(Outcome::Committed);
+        }
+        let rows = Rows::of([&**commit], now());
         if let [only] = &rows[..]
             && commit.is_plain()
             && self.database.is_postgres()

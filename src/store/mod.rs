@@ -1,5 +1,6 @@
 //! Documents in SQLite or PostgreSQL, behind a cache that is never stale.
 
+mod batch;
 mod cache;
 mod cleanups;
 mod commit;
@@ -34,6 +35,7 @@ pub use version::Version;
 use metrics::{Counter, counter};
 use tokio::sync::Notify;
 
+use self::batch::Batches;
 use self::heads::Heads;
 use self::sql::Database;
 use crate::config::Config;
@@ -44,6 +46,7 @@ use crate::xcap::ETag;
 pub struct Store {
     database: Database,
     heads: Heads,
+    batches: Batches,
     cache: Arc<Versions<ETag>>,
     /// Reads that the cache could answer, and could not.
     hits: Counter,
@@ -91,6 +94,7 @@ impl Store {
         let cache = Arc::new(versions(config.store.cache.as_u64()));
         Ok(Self {
             heads: Heads::spawn(database.clone()),
+            batches: Batches::spawn(database.clone()),
             database,
             cache,
             hits: counter!("gms_cache_reads_total", "outcome" => "hit"),

@@ -19,8 +19,11 @@ pub struct Rows<'a> {
 
 impl<'a> Rows<'a> {
     /// In the order in which rows are locked everywhere, so that commits do not deadlock.
-    pub fn of(commit: &'a Commit, now: i64) -> Vec<Self> {
-        let rows = commit.writes.iter().map(|write| Self {
+    pub fn of(commits: impl IntoIterator<Item = &'a Commit>, now: i64) -> Vec<Self> {
+        let writes = commits
+            .into_iter()
+            .flat_map(|commit| commit.writes.iter().map(move |write| (commit, write)));
+        let rows = writes.map(|(commit, write)| Self {
             write,
             commit,
             now,

@@ -127,17 +127,18 @@ impl DocumentSelector {
 
     /// The path of the home or global directory, with a final slash.
     pub fn directory(&self) -> String {
-        match &self.tree {
-            Tree::Global => format!("{}/global/", encode(&self.auid)),
-            Tree::User(xui) => format!("{}/users/{}/", encode(&self.auid), encode(xui.as_str())),
-        }
+        format!("{}/", Self { path: Vec::new(), ..self.clone() })
     }
 }
 
 impl fmt::Display for DocumentSelector {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let path: Vec<String> = self.path.iter().map(|name| encode(name)).collect();
-        write!(f, "{}{}", self.directory(), path.join("/"))
+        write!(f, "{}/", utf8_percent_encode(&self.auid, SEGMENT))?;
+        match &self.tree {
+            Tree::Global => f.write_str("global")?,
+            Tree::User(xui) => write!(f, "users/{}", utf8_percent_encode(xui.as_str(), SEGMENT))?,
+        }
+        self.path.iter().try_for_each(|name| write!(f, "/{}", utf8_percent_encode(name, SEGMENT)))
     }
 }
 

@@ -1,11 +1,11 @@
-//! Finding one of thousands of children by the value of an attribute.
+//! Finding one of many children by the value of an attribute.
 
 use std::hash::{DefaultHasher, Hasher};
 
 use super::{Document, Element, ElementId, Name};
 
 /// With fewer descendants, it is as quick to look at every child.
-const MANY: u32 = 256;
+const MANY: u32 = 32;
 
 impl<'a> Element<'a> {
     /// The children whose attribute `name` is `value`, in no particular order.

@@ -10,6 +10,7 @@ use crate::support::{Backend, Client, Gms, Reply, Site};
 on_both_stores!(
     of_16_puts_with_one_if_match_exactly_one_succeeds,
     all_of_64_simultaneous_inserts_are_kept,
+    edits_that_share_a_transaction_are_each_kept_once,
     of_racing_claims_to_a_group_id_exactly_one_succeeds,
     a_document_that_is_being_replaced_is_never_absent,
     a_read_on_one_node_sees_the_last_write_on_another,
@@ -62,6 +63,25 @@ async fn all_of_64_simultaneous_inserts_are_kept(backend: Backend) {
     assert_eq!(BTreeSet::from_iter(join_all((0..64).map(add)).await).len(), 64);
     let members = cluster.via(0).get(&path("north")).await.attributes("entry", "uri");
     assert_eq!(BTreeSet::from_iter(members), (0..64).map(|n| uri(&format!("m{n}"))).collect());
+}
+
+async fn edits_that_share_a_transaction_are_each_kept_once(backend: Backend) {
+    let (cluster, groups) =
+        (Cluster::start(backend, "").await, Vec::from_iter((0..15).map(|n| format!("g{n}"))));
+    join_all(groups.iter().map(|name| cluster.via(0).create(name, &[]))).await;
+    let add =
+        async |n: usize| cluster.via(n).add(&groups[n % 15], &format!("m{}", n / 15)).await.is(201);
+    join_all((0..90).map(add)).await;
+    for name in &groups {
+        assert_eq!(cluster.via(1).get(&path(name)).await.attributes("entry", "uri").len(), 6);
+    }
+    for (query, list, length) in [
+        ("history?limit=200", "changes", 105),
+        ("groups?member=sip:m5@police.example", "groups", 15),
+    ] {
+        let page = cluster.via(1).get(&format!("/api/v1/{query}")).await.json();
+        assert_eq!(page[list].as_array().unwrap().len(), length);
+    }
 }
 
 async fn of_racing_claims_to_a_group_id_exactly_one_succeeds(backend: Backend) {
