@@ -1,7 +1,7 @@
 # One node and its database. docs/operations.md says how to start it.
 services:
   postgres:
-    image: postgres:17
+    image: postgres:15
     restart: unless-stopped
     environment:
       POSTGRES_USER: gms

@@ -8,7 +8,15 @@ use gms_fuzz::xml::{Document, syntax};
 const DOCUMENT: &str = "<r xmlns='u' xmlns:p='v'> <a n='1'/>]]<a n=\"2\" p:n=''>x<b/></a>><!--c-->\
                         <p:a/><b xmlns=''></b></r>";
 
-fn check_patch(old: &Document, edit: &Edit) {
+fn check_edit(old: &Document, edit: &Edit) {
+    let spans = |document: &Document| {
+        let elements = document.root().subtree();
+        let describe = elements.map(|e| (e.span(), e.content_span(), e.name(), e.bindings()));
+        format!("{:?}", (Vec::from_iter(describe), Vec::from_iter(document.remarks())))
+    };
+    let parsed = Document::parse(edit.document.text().clone(), 8).unwrap();
+    assert_eq!(spans(&edit.document), spans(&parsed));
+
     let splice = edit.splice.as_ref().unwrap();
     match xcap::patch(old, &edit.document, splice) {
         Some(patch) => _ = Document::parse(patch.into(), 16).unwrap(),
@@ -26,7 +34,7 @@ libfuzzer_sys::fuzz_target!(|input: &str| {
 
     match put(&document) {
         Ok(edit) => {
-            check_patch(&document, &edit);
+            check_edit(&document, &edit);
             assert_eq!(edit.created, selector.read(&document).is_err());
             let stored = selector.read(&edit.document).unwrap();
             assert_eq!(stored, syntax::trim(syntax::without_bom(body)));
@@ -35,7 +43,7 @@ libfuzzer_sys::fuzz_target!(|input: &str| {
         Err(conflict) => _ = roxmltree::Document::parse(&conflict.to_xml()).unwrap(),
     }
     if let Ok(rest) = selector.delete(&document) {
-        check_patch(&document, &rest);
+        check_edit(&document, &rest);
         assert!(selector.delete(&rest.document).is_err());
     }
 });
