@@ -73,10 +73,8 @@ impl Pool {
     async fn connect(&self) -> sqlx::Result<Box<PgConnection>> {
         let mut connection = self.options.connect().await?;
         // Acknowledged means durable, whatever the cluster's default; stricter settings stay. And
-        // a node that has vanished must neither hold locks nor queue for them. Planning a
-        // statement for each use would cost more than running it.
-        let settings = "SELECT set_config('plan_cache_mode', 'force_generic_plan', false),
-                               set_config('lock_timeout', $1, false),
+        // a node that has vanished must neither hold locks nor queue for them.
+        let settings = "SELECT set_config('lock_timeout', $1, false),
                                set_config('idle_in_transaction_session_timeout', $1, false),
                                set_config('synchronous_commit',
                                           replace(current_setting('synchronous_commit'), 'off', 'on'), false)";

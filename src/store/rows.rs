@@ -82,11 +82,11 @@ impl<'a> Rows<'a> {
                                       name = $17, body = $18, folded_name = $19
                  WHERE path = $1 AND etag = $2 RETURNING id
              ), departed AS (
-                 DELETE FROM members WHERE cardinality($20) > 0
-                 AND document_id = (SELECT id FROM revised) AND member = ANY ($20)
+                 DELETE FROM members WHERE cardinality((SELECT $20)) > 0
+                 AND document_id = (SELECT id FROM revised) AND member = ANY ((SELECT $20)::text[])
              ), joined AS (
-                 INSERT INTO members (document_id, member) SELECT id, unnest($21) FROM revised
-                 ON CONFLICT DO NOTHING
+                 INSERT INTO members (document_id, member) SELECT id, unnest((SELECT $21))
+                 FROM revised ON CONFLICT DO NOTHING
              )
              INSERT INTO changes (path, previous_etag, new_etag, changed_at, actor, action, node, owner,
                                   group_id, in_list, patch, affected, splice_offset, removed, inserted)

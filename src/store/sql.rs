@@ -11,7 +11,8 @@ use super::Error;
 use super::pool::{Lease, Pool};
 
 /// A statement in both dialects. `["$1"]` stands for a subquery, with the one column `value`,
-/// over an [`Arg::List`].
+/// over an [`Arg::List`]. `(SELECT $1)` hides the list's length from PostgreSQL, which would
+/// otherwise plan the statement afresh for each use.
 macro_rules! sql {
     (sqlite: $sqlite:literal, postgres: $postgres:literal $(,)?) => {
         $crate::store::sql::Sql { sqlite: $sqlite, postgres: $postgres }
@@ -19,7 +20,7 @@ macro_rules! sql {
     ($($text:literal $([$list:literal])?)+) => {
         $crate::store::sql::Sql {
             sqlite: concat!($($text, $("(SELECT value FROM json_each(", $list, "))",)?)+),
-            postgres: concat!($($text, $("(SELECT unnest(", $list, ") AS value)",)?)+),
+            postgres: concat!($($text, $("(SELECT unnest((SELECT ", $list, ")) AS value)",)?)+),
         }
     };
 }
