@@ -86,6 +86,12 @@ impl Hub {
         }
     }
 
+    /// Waits out any marking under way, so that one commit is not split over two reports.
+    pub(super) fn take_stale(&self, inbox: &Inbox) -> Stale {
+        let _not_marking = lock(&self.inboxes);
+        inbox.replace(Stale::Nothing)
+    }
+
     pub(super) fn patch_from(&self, etag: &ETag) -> Option<Arc<Record>> {
         self.patches.get(etag)
     }

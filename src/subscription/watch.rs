@@ -76,7 +76,7 @@ impl Watch {
     }
 
     async fn diff(&mut self, caller: &Caller, patching: bool) -> Result<Diff, Error> {
-        let stale = self.inbox.replace(Stale::Nothing);
+        let stale = self.hub.take_stale(&self.inbox);
         let found = self
             .observe(caller, &stale)
             .await
