@@ -37,7 +37,8 @@ pub async fn run() {
                 samples.push(start.elapsed());
                 admin.delete(&path(&name)).await.is(200);
             }
-            under(&format!("{case}, {backend:?}"), percentiles(samples)[1], target, "ms");
+            let [median, p99] = percentiles(samples);
+            under(&format!("{case}, {backend:?} (median {median:.0} ms)"), p99, target, "ms");
         }
     }
 }

@@ -1,6 +1,7 @@
 //! The writes of regrouping. A temporary group and the marks on our own groups are one commit,
 //! so no reader sees one without the others. Talking to peers is left to `gmop`.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use futures_util::future::try_join_all;
@@ -15,6 +16,9 @@ use crate::usage::{Address, Caller};
 use crate::validation::{Report, check_schema, excerpt};
 use crate::xcap::{Conflict, ETag, Preconditions};
 use crate::xml::Splice;
+
+/// A large regroup is shared out among the cores, this many constituents at a time.
+const GROUPS_TO_A_CORE: usize = 25;
 
 /// A valid temporary group that is yet to be formed.
 pub struct Formation {
@@ -72,9 +76,7 @@ impl Service {
                 self.check_group_id(&formation.temporary.document).await?;
             }
             let mut writes = vec![Write::put(None, formation.temporary.clone(), None)];
-            for (version, splice) in self.check_local(formation).await? {
-                writes.push(self.with_splice(target, version, splice).await?);
-            }
+            writes.extend(remarked(target, self.check_local(formation).await?).await?);
             let commit = Commit {
                 quota: self.quota(caller),
                 reservation: reservation.cloned(),
@@ -96,17 +98,16 @@ impl Service {
     ) -> Result<(), Error> {
         let Some(id) = temporary.id() else { return Ok(()) };
         let versions = self.read_groups(&temporary.constituents()).await?;
-        let mut constituents = Vec::new();
+        let (mut local, mut constituents) = (Vec::new(), Vec::new());
         for (uri, version) in temporary.constituent_uris().zip(versions) {
             let group = version.as_ref().and_then(|version| Group::of(&version.document));
             let splice = group.and_then(|group| regroup::remove_mark(group, &id));
             match version.zip(splice) {
-                Some((version, splice)) => {
-                    commit.writes.push(self.with_splice(target, version, splice).await?)
-                }
+                Some(removal) => local.push(removal),
                 None => constituents.push(uri),
             }
         }
+        commit.writes.extend(remarked(target, local).await?);
         commit.action = Action::Ungroup;
         commit.cleanups = (!constituents.is_empty()).then(|| RemoteMarks {
             id,
@@ -138,8 +139,12 @@ impl Service {
                     continue;
                 }
             }
-            let commit =
-                Commit::new(caller, action, vec![self.with_splice(target, current, splice).await?]);
+            let mark = splice.written();
+            let writes = remarked(target, vec![(current, splice)]).await?;
+            if let Some(new) = writes.iter().find_map(Write::new_version) {
+                check_fit(new.clone(), mark).await?;
+            }
+            let commit = Commit::new(caller, action, writes);
             let etag = commit.etag().ok_or_else(Error::no_document)?;
             if self.commit(commit).await? {
                 return Ok(etag);
@@ -167,27 +172,39 @@ impl Service {
         let addresses: Vec<Address> = ids.iter().cloned().map(Address::GroupId).collect();
         Ok(try_join_all(addresses.iter().map(|address| self.store.read(address))).await?)
     }
+}
 
-    /// Places or removes a mark. The result is held to the schema but not to policy, which may
-    /// have tightened since the group was stored: that must stop neither a regroup nor a tear-down.
-    async fn with_splice(
-        &self,
-        target: &Target,
-        old: Arc<Version>,
-        splice: Splice,
-    ) -> Result<Write, Error> {
-        let usage = target.usage.clone();
-        offload(old.text().len() + splice.text.len(), move || {
-            let document =
-                old.document.spliced([splice.clone()], usize::MAX).map_err(Conflict::from)?;
-            let mut report = Report::first_error();
-            let excerpt = excerpt(&document, splice.written(), ENTRY);
-            let checked = excerpt.as_ref().unwrap_or(&document);
-            check_schema(checked, GROUP, &mut report);
-            report.into_result(checked)?;
+/// Places or removes a mark in each group. None is validated again: policy may have tightened since
+/// it was stored, and that must stop neither a regroup nor a tear-down. Our own marks fit any group,
+/// being made of a valid temporary group's values.
+async fn remarked(
+    target: &Target,
+    splices: Vec<(Arc<Version>, Splice)>,
+) -> Result<Vec<Write>, Error> {
+    let shares = splices.chunks(GROUPS_TO_A_CORE).map(|share| {
+        let size = share.iter().map(|(old, splice)| old.text().len() + splice.text.len()).sum();
+        let (usage, share) = (target.usage.clone(), share.to_vec());
+        let write = move |(old, splice): (Arc<Version>, Splice)| {
+            let document = old.document.spliced([splice.clone()], usize::MAX)?;
             let new = old.revised(&*usage, document);
             Ok(Write::put(Some(old), Arc::new(new), Some(splice)))
-        })
-        .await
+        };
+        offload(size, || share.into_iter().map(write).collect::<Result<Vec<_>, Conflict>>())
+    });
+    Ok(try_join_all(shares).await?.into_iter().flatten().collect())
+}
+
+/// A peer's `mark` may be valid by itself and still clash with the group, as over an XML ID.
+async fn check_fit(group: Arc<Version>, mark: Range<usize>) -> Result<(), Conflict> {
+    if mark.is_empty() {
+        return Ok(());
     }
+    offload(group.text().len(), move || {
+        let excerpt = excerpt(&group.document, mark, ENTRY);
+        let checked = excerpt.as_ref().unwrap_or(&group.document);
+        let mut report = Report::first_error();
+        check_schema(checked, GROUP, &mut report);
+        report.into_result(checked)
+    })
+    .await
 }

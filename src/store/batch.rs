@@ -11,53 +11,77 @@ use tokio::time::timeout;
 
 use super::rows::Rows;
 use super::sql::Database;
-use super::{Commit, Error, now};
+use super::{Commit, Error, Outcome, Version, now};
 
 const MAX_BATCH: usize = 64;
 
 /// A batch that waits for a lock or a distant standby holds up the next for only this long.
 const PATIENCE: Duration = Duration::from_millis(20);
 
-type Waiter = (Arc<Commit>, oneshot::Sender<Result<bool, Error>>);
+/// The answer is `None` if the commit has not been applied, perhaps for another's fault.
+type Waiter = (Arc<Commit>, oneshot::Sender<Result<Option<Outcome>, Error>>);
 
 #[derive(Clone)]
-pub struct Batches(mpsc::UnboundedSender<Waiter>);
+pub struct Batches {
+    database: Database,
+    queue: mpsc::UnboundedSender<Waiter>,
+}
 
 impl Batches {
     pub fn spawn(database: Database) -> Self {
-        let (sender, mut receiver) = mpsc::unbounded_channel::<Waiter>();
+        let (queue, mut receiver) = mpsc::unbounded_channel::<Waiter>();
+        let batches = Self { database: database.clone(), queue };
         tokio::spawn(async move {
             let mut batch = Vec::new();
             while receiver.recv_many(&mut batch, MAX_BATCH).await > 0 {
-                let (database, batch) = (database.clone(), std::mem::take(&mut batch));
+                let database = database.clone();
+                let (commits, replies): (Vec<_>, Vec<_>) = batch.drain(..).unzip();
                 let committing = tokio::spawn(async move {
-                    let outcome = database.in_time(commit(&database, &batch)).await;
-                    batch.into_iter().for_each(|(_, reply)| _ = reply.send(outcome.clone()));
+                    let outcome = database.in_time(together(&database, &commits)).await;
+                    replies.into_iter().for_each(|reply| _ = reply.send(outcome.clone()));
                 });
                 _ = timeout(PATIENCE, committing).await;
             }
         });
-        Self(sender)
+        batches
     }
 
-    /// Returns `false` if the commit has certainly not been applied.
-    pub async fn commit(&self, commit: Arc<Commit>) -> Result<bool, Error> {
-        let (reply, answer) = oneshot::channel();
-        _ = self.0.send((commit, reply));
-        answer.await.unwrap_or_else(|_| Err(sqlx::Error::PoolClosed.into()))
+    /// Only for a commit that [is plain](Commit::is_plain).
+    pub async fn commit(&self, commit: Arc<Commit>) -> Result<Outcome, Error> {
+        if commit.writes.iter().all(|write| write.latest.text().len() <= Version::LARGE) {
+            let (reply, answer) = oneshot::channel();
+            _ = self.queue.send((commit.clone(), reply));
+            if let Some(outcome) = answer.await.or(Err(sqlx::Error::PoolClosed))?? {
+                return Ok(outcome);
+            }
+        }
+        alone(&self.database, &commit).await
     }
 }
 
-async fn commit(database: &Database, batch: &[Waiter]) -> Result<bool, Error> {
-    let rows = Rows::of(batch.iter().map(|(commit, _)| &**commit), now());
+async fn together(database: &Database, commits: &[Arc<Commit>]) -> Result<Option<Outcome>, Error> {
+    if let [only] = commits {
+        return alone(database, only).await.map(Some);
+    }
+    let rows = Rows::of(commits.iter().map(Arc::as_ref), now());
+    let mut tx = database.begin().await?;
+    if !matches!(Rows::apply(&rows, &mut tx).await, Ok(true)) {
+        return Ok(None);
+    }
+    tx.commit().await.map(|()| Some(Outcome::Committed))
+}
+
+async fn alone(database: &Database, commit: &Commit) -> Result<Outcome, Error> {
+    let rows = Rows::of([commit], now());
     if let [only] = &rows[..]
         && database.is_postgres()
     {
-        return only.apply_at_once(database).await;
+        let is_applied = only.apply_at_once(database).await?;
+        return Ok(if is_applied { Outcome::Committed } else { Outcome::Overtaken });
     }
     let mut tx = database.begin().await?;
-    if !matches!(Rows::apply(&rows, &mut tx).await, Ok(true)) {
-        return Ok(false);
+    if !Rows::apply(&rows, &mut tx).await? {
+        return Ok(Outcome::Overtaken);
     }
-    tx.commit().await.map(|()| true)
+    tx.commit().await.map(|()| Outcome::Committed)
 }

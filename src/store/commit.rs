@@ -76,7 +76,7 @@ impl Commit {
     }
 
     /// Whether it only revises, and nothing but the documents' ETags can stand in its way.
-    fn is_plain(&self) -> bool {
+    pub(super) fn is_plain(&self) -> bool {
         let is_plain = |write: &Write| {
             matches!(write.regroupings(), [old, new] if old == new) && write.is_revision()
         };
@@ -187,21 +187,10 @@ impl Store {
     }
 
     async fn transact(&self, commit: &Arc<Commit>) -> Result<Outcome, Error> {
-        let is_small = |write: &Write| write.latest.text().len() <= Version::LARGE;
-        if commit.is_plain()
-            && commit.writes.iter().all(is_small)
-            && self.batches.commit(commit.clone()).await?
-        {
-            return Ok(Outcome::Committed);
+        if commit.is_plain() {
+            return self.batches.commit(commit.clone()).await;
         }
         let rows = Rows::of([&**commit], now());
-        if let [only] = &rows[..]
-            && commit.is_plain()
-            && self.database.is_postgres()
-        {
-            let is_applied = only.apply_at_once(&self.database).await?;
-            return Ok(if is_applied { Outcome::Committed } else { Outcome::Overtaken });
-        }
         let mut tx = self.database.begin().await?;
         if let Some(id) = commit.claimed_id() {
             tx.lock(id.as_str()).await?;

@@ -63,7 +63,9 @@ async fn sqlite(path: &Path, config: &StoreConfig) -> Result<Pools, OpenError> {
         .busy_timeout(config.timeout)
         .disable_statement_logging();
     let pool = |size| SqlitePoolOptions::new().max_connections(size).test_before_acquire(false);
-    let writer = pool(1).connect_with(options.clone()).await?;
+    // With less memory, a regroup spills to files and writes many of its pages twice.
+    let roomy = options.clone().pragma("cache_size", "-16384").pragma("temp_store", "memory");
+    let writer = pool(1).connect_with(roomy).await?;
     sqlx::migrate!("migrations/sqlite").run(&writer).await?;
     let readers = pool(config.connections).connect_lazy_with(options.pragma("query_only", "on"));
     Ok(Pools::Sqlite { readers, writer })

@@ -7,8 +7,8 @@
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use sqlx::postgres::{PgArguments, PgConnectOptions, PgRow};
-use sqlx::{ConnectOptions, Connection, Executor, PgConnection};
+use sqlx::postgres::{PgArguments, PgConnectOptions, PgQueryResult, PgRow};
+use sqlx::{ConnectOptions, Connection, Execute, Executor, PgConnection, Postgres};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
@@ -96,11 +96,20 @@ impl Lease {
         Ok(rows)
     }
 
+    pub async fn execute<'q>(
+        &mut self,
+        statement: impl Execute<'q, Postgres> + 'q,
+    ) -> sqlx::Result<PgQueryResult> {
+        let (mut connection, slot) = self.held.take().ok_or(sqlx::Error::PoolClosed)?;
+        let result = connection.execute(statement).await?;
+        self.held = Some((connection, slot));
+        Ok(result)
+    }
+
     /// `BEGIN` or `COMMIT`.
     pub async fn control(&mut self, command: &'static str) -> sqlx::Result<()> {
-        let (mut connection, slot) = self.held.take().ok_or(sqlx::Error::PoolClosed)?;
-        connection.execute(command).await?;
-        (self.held, self.in_transaction) = (Some((connection, slot)), command == "BEGIN");
+        self.execute(command).await?;
+        self.in_transaction = command == "BEGIN";
         Ok(())
     }
 }

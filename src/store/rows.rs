@@ -1,10 +1,17 @@
 //! The statements that a commit consists of.
 
 use super::commit::{Commit, Write};
-use super::sql::{Arg, Database, Transaction, args, each, sql};
+use super::sql::{Arg, Database, Transaction, args, sql};
 use super::{Error, Version};
 use crate::group::GroupId;
 use crate::xcap::Identity;
+
+/// The columns of [`Rows::document`].
+const DOCUMENT: &str = "path, previous, etag, at, claim, name, body, folded";
+
+/// The columns of [`Rows::record`].
+const RECORD: &str = "path, previous_etag, new_etag, changed_at, actor, action, node, owner,
+                      group_id, in_list, patch, affected, splice_offset, removed, inserted";
 
 /// A [`Write`] as the tables take it.
 pub struct Rows<'a> {
@@ -46,13 +53,12 @@ impl<'a> Rows<'a> {
     pub async fn apply(all: &[Self], tx: &mut Transaction) -> Result<bool, Error> {
         let revisions =
             Vec::from_iter(all.iter().filter(|rows| rows.write.is_revision()).map(Self::document));
-        let update = each!(
-            "path, previous, etag, at, claim, name, body, folded" = "$1, $2, $3, $4, $5, $6, $7, $8",
+        let update =
             "UPDATE documents SET etag = given.etag, size = length(given.body), modified_at = at,
-                                  claim = given.claim, name = given.name, body = given.body, folded_name = folded
-             FROM given WHERE documents.path = given.path AND documents.etag = previous RETURNING 1"
-        );
-        if tx.for_each(update, &revisions).await? < revisions.len() {
+                                  claim = given.claim, name = given.name, body = given.body,
+                                  folded_name = folded
+             FROM given WHERE documents.path = given.path AND documents.etag = previous";
+        if tx.for_each(DOCUMENT, &revisions, update).await? < revisions.len() {
             return Ok(false);
         }
         for rows in all {
@@ -62,15 +68,8 @@ impl<'a> Rows<'a> {
             rows.update_members(tx).await?;
         }
         Self::update_regroupings(all, tx).await?;
-        let record = each!(
-            "path, previous, new, at, actor, action, node, owner, group_id, in_list, patch, affected,
-             splice_offset, removed, inserted"
-                = "$1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15",
-            "INSERT INTO changes (path, previous_etag, new_etag, changed_at, actor, action, node, owner,
-                                  group_id, in_list, patch, affected, splice_offset, removed, inserted)
-             SELECT * FROM given"
-        );
-        tx.for_each(record, &Vec::from_iter(all.iter().map(Self::record))).await?;
+        let record = format!("INSERT INTO changes ({RECORD}) SELECT * FROM given");
+        tx.for_each(RECORD, &Vec::from_iter(all.iter().map(Self::record)), &record).await?;
         Ok(true)
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use sqlx::postgres::{PgArguments, PgRow};
 use sqlx::sqlite::{SqliteArguments, SqliteRow};
-use sqlx::{Arguments, FromRow, Sqlite, SqlitePool};
+use sqlx::{Arguments, AssertSqlSafe, FromRow, Sqlite, SqlitePool};
 
 use super::Error;
 use super::pool::{Lease, Pool};
@@ -25,28 +25,17 @@ macro_rules! sql {
     };
 }
 
-/// A statement for [`Transaction::for_each`], which finds its rows in the table `given`.
-macro_rules! each {
-    ($columns:literal = $parameters:literal, $text:literal) => {
-        $crate::store::sql::Sql {
-            sqlite: concat!("WITH given (", $columns, ") AS (VALUES (", $parameters, ")) ", $text),
-            postgres: concat!(
-                "WITH given (",
-                $columns,
-                ") AS (SELECT * FROM unnest(",
-                $parameters,
-                ")) ",
-                $text
-            ),
-        }
-    };
-}
-
 macro_rules! args {
     ($($value:expr),* $(,)?) => { &[$($crate::store::sql::Arg::from($value)),*] };
 }
 
-pub(super) use {args, each, sql};
+pub(super) use {args, sql};
+
+/// SQLite prepares a statement for each number of rows up to this.
+const ROWS_AT_ONCE: usize = 16;
+
+/// Rows that go together are copied together, so large ones go by themselves.
+const BYTES_AT_ONCE: usize = 4 << 20;
 
 #[derive(Clone, Copy)]
 pub struct Sql {
@@ -60,6 +49,18 @@ pub enum Arg<'a> {
     Integer(Option<i64>),
     Bytes(&'a [u8]),
     List(&'a [String]),
+}
+
+impl Arg<'_> {
+    /// Roughly, in bytes.
+    fn size(&self) -> usize {
+        match *self {
+            Self::Text(text) => text.map_or(0, str::len),
+            Self::Integer(_) => size_of::<i64>(),
+            Self::Bytes(bytes) => bytes.len(),
+            Self::List(list) => list.iter().map(String::len).sum(),
+        }
+    }
 }
 
 macro_rules! into_arg {
@@ -186,21 +187,34 @@ impl Transaction {
         self.fetch::<()>(sql, args).await.map(drop)
     }
 
-    /// Runs a statement for all of `rows`, and counts what it returns. Only PostgreSQL is far
-    /// enough away that sending them together pays.
+    /// Runs `statement`, which finds `rows` in the table `given`, and counts the rows that it
+    /// changes. They go together, since each trip to the database costs more than a row does.
     pub async fn for_each<const N: usize>(
         &mut self,
-        sql: Sql,
+        columns: &str,
         rows: &[[Arg<'_>; N]],
+        statement: &str,
     ) -> Result<usize, Error> {
+        let given =
+            |source| AssertSqlSafe(format!("WITH given ({columns}) AS ({source}) {statement}"));
+        let widest = rows.iter().map(|row| row.iter().map(Arg::size).sum()).max().unwrap_or(0);
+        let at_once = BYTES_AT_ONCE.div_ceil(1 + widest);
         let mut count = 0;
         match self {
-            Self::Postgres(tx) if !rows.is_empty() => {
-                count = tx.fetch(sql.postgres, as_arrays(rows)?).await?.len();
+            Self::Sqlite(tx) => {
+                let row = format!("({})", ["?"; N].join(", "));
+                for rows in rows.chunks(at_once.min(ROWS_AT_ONCE)) {
+                    let sql = given(format!("VALUES {}", vec![&*row; rows.len()].join(", ")));
+                    let query = sqlx::query_with(sql, for_sqlite(rows.as_flattened())?);
+                    count += query.execute(&mut **tx).await?.rows_affected() as usize;
+                }
             }
-            _ => {
-                for row in rows {
-                    count += self.fetch::<()>(sql, row).await?.len();
+            Self::Postgres(tx) => {
+                let arrays = Vec::from_iter((1..=N).map(|column| format!("${column}"))).join(", ");
+                for rows in rows.chunks(at_once) {
+                    let sql = given(format!("SELECT * FROM unnest({arrays})"));
+                    let query = sqlx::query_with(sql, as_arrays(rows)?);
+                    count += tx.execute(query).await?.rows_affected() as usize;
                 }
             }
         }

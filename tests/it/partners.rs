@@ -15,6 +15,7 @@ on_both_stores!(
     servers_that_regroup_each_others_groups_do_not_deadlock,
     the_owner_decides_what_a_forwarded_read_sees,
     the_owner_answers_checks_and_notifications,
+    a_mark_that_would_make_its_group_invalid_is_refused,
     only_its_peer_or_an_admin_removes_a_mark,
     a_group_can_be_kept_to_one_temporary_group,
 );
@@ -276,6 +277,19 @@ async fn the_owner_answers_checks_and_notifications(backend: Backend) {
     assert_eq!(admin.marks("joint").await, [INCIDENT]);
     gms.owner().add("joint", "b").await.is(201);
     fire.get(&by_id("joint")).await.is(403);
+}
+
+async fn a_mark_that_would_make_its_group_invalid_is_refused(backend: Backend) {
+    let (gms, fire, _) = owner_with_peers(backend, "").await;
+    let named = group("joint", &[]).replace("<list-service ", "<list-service xml:id='taken' ");
+    gms.owner().put(&path("joint"), &named).await.is(200);
+    let notify = async |id| {
+        let mark = mark(INCIDENT, &["joint"]).replacen(' ', &format!(" xml:id='{id}' "), 1);
+        fire.post(&mark_path("joint", INCIDENT), gmop("group-regroup-notification", &mark)).await
+    };
+    notify("taken").await.conflict("schema-validation-error");
+    assert_eq!(gms.owner().get(&path("joint")).await.body, named);
+    notify("free").await.is(200);
 }
 
 async fn only_its_peer_or_an_admin_removes_a_mark(backend: Backend) {

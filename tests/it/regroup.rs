@@ -10,6 +10,7 @@ pub const REQUESTORS: &str = "regroup.requestors = ['sip:dispatch@police.example
 
 on_both_stores!(
     a_temporary_group_is_formed_and_torn_down,
+    a_hundred_groups_are_marked_and_released_together,
     only_requestors_and_admins_regroup,
     an_unfit_constituent_stops_the_whole_formation,
     a_bad_request_forms_nothing,
@@ -55,6 +56,8 @@ async fn a_temporary_group_is_formed_and_torn_down(backend: Backend) {
     assert_eq!(south.texts("constituent-MCPTT-group-ID"), [uri("north"), uri("south")]);
     assert_eq!(south.texts("on-network-group-priority"), ["6"]);
     assert_eq!(south.texts("protect-media"), ["false"]);
+    gms.write("marked.xml", &south.body);
+    gms.succeed(&["check", "marked.xml"]);
     south.says("require-multicast-floor-control-signalling");
     assert_eq!(dispatcher.marks("north").await, [uri("incident"), uri("second")]);
 
@@ -63,6 +66,32 @@ async fn a_temporary_group_is_formed_and_torn_down(backend: Backend) {
     assert_eq!(dispatcher.marks("north").await, [uri("second")]);
     assert_eq!(dispatcher.get(&path("south")).await.body, group("south", &["a"]));
     dispatcher.regroup("incident", &["south"]).await.is(200);
+}
+
+/// So many go to several cores, and to the database in several statements.
+async fn a_hundred_groups_are_marked_and_released_together(backend: Backend) {
+    let gms = Gms::start(backend).await;
+    let names = Vec::from_iter((0..100).map(|n| format!("g{n}")));
+    let names = Vec::from_iter(names.iter().map(String::as_str));
+    let bulk = format!("<!--{}-->", "x".repeat(100_000));
+    let document = |name| group_with(name, &["a"], if name == "g50" { &bulk } else { "" });
+    let admin = gms.admin();
+    for name in &names {
+        admin.put(&path(name), document(name)).await.is(201);
+    }
+    admin.regroup("incident", &names).await.is(200);
+
+    let gms = gms.restart().await;
+    let admin = admin.at(&gms);
+    for name in &names {
+        assert_eq!(admin.marks(name).await, [uri("incident")]);
+    }
+    admin.delete(&path("incident")).await.is(200);
+    for name in &names {
+        assert_eq!(admin.get(&path(name)).await.body, document(name));
+    }
+    let changes = admin.get("/api/v1/history?limit=500").await.is(200).json();
+    assert_eq!(changes["changes"].as_array().unwrap().len(), 100 + 101 + 101);
 }
 
 async fn only_requestors_and_admins_regroup(backend: Backend) {
