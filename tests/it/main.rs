@@ -57,5 +57,6 @@ mod subscriptions;
 mod tls;
 mod tokens;
 mod transfer;
+mod upgrade;
 mod usages;
 mod validation;
