@@ -68,7 +68,7 @@ impl Draft {
             (Change::Put(body), Some((node, old))) => {
                 node.put(old, body, &format!("{root}/{selector}"), self.limits.depth)?
             }
-            (Change::Revise(edit), _) => Edit {
+            (Change::Revise { edit, .. }, _) => Edit {
                 document: edit(old).map_err(Conflict::from)?,
                 splice: None,
                 created: old.is_none(),

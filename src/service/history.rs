@@ -2,11 +2,12 @@
 //!
 //! History shows whole documents, so it is for their owners, for admins and for MCPTT servers.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use similar::TextDiff;
 
-use super::{Error, Page, Service, Target, Written};
+use super::{Change, Error, Page, Service, Target, Written};
 use crate::group::{Group, GroupId, draft};
 use crate::offload::offload;
 use crate::store::{Action, Entry, Refusal, Span};
@@ -54,7 +55,7 @@ impl Service {
     pub async fn diff(&self, from: Option<&Entry>, to: &Entry) -> Result<String, Error> {
         let [mut before, after] = self.store.texts_around(to).await?.ok_or_else(no_change)?;
         if let Some(from) = from {
-            before = self.version(from).await?;
+            [_, before] = self.store.texts_around(from).await?.ok_or_else(no_change)?;
         }
         let comparing = offload(usize::MAX, move || {
             let diff =
@@ -64,7 +65,8 @@ impl Service {
         Ok(comparing.await)
     }
 
-    /// An ordinary write of an earlier version, with the regroup marks that the group has now.
+    /// An ordinary write of an earlier version, with the regroup marks that the group has now. A
+    /// deleted document goes back to its owner, whoever restores it.
     pub async fn restore(
         &self,
         caller: &Caller,
@@ -81,7 +83,8 @@ impl Service {
                 None => Ok(earlier),
             }
         };
-        self.revise(caller, &target, preconditions, restore).await
+        let change = Change::Revise { edit: Arc::new(restore), owner: entry.owner };
+        self.write(caller, &target, preconditions, change).await
     }
 
     /// What a restore of `entry` writes. Its group may since have been created again elsewhere.

@@ -18,7 +18,11 @@ use crate::xml::{self, Document};
 #[derive(Clone)]
 pub enum Change {
     Put(Bytes),
-    Revise(Arc<Revision>),
+    /// `owner` is for a document that this creates, in place of the usual one.
+    Revise {
+        edit: Arc<Revision>,
+        owner: Option<Identity>,
+    },
     Delete,
 }
 
@@ -27,7 +31,7 @@ type Revision = dyn Fn(Option<&Document>) -> Result<Document, xml::Error> + Send
 impl Change {
     fn action(&self) -> Action {
         match self {
-            Self::Put(_) | Self::Revise(_) => Action::Put,
+            Self::Put(_) | Self::Revise { .. } => Action::Put,
             Self::Delete => Action::Delete,
         }
     }
@@ -62,7 +66,8 @@ impl Service {
         preconditions: &Preconditions,
         edit: impl Fn(Option<&Document>) -> Result<Document, xml::Error> + Send + Sync + 'static,
     ) -> Result<Written, Error> {
-        self.write(caller, target, preconditions, Change::Revise(Arc::new(edit))).await
+        let change = Change::Revise { edit: Arc::new(edit), owner: None };
+        self.write(caller, target, preconditions, change).await
     }
 
     /// Refuses what a PUT would, but for a quota, which only a commit can judge.
@@ -128,7 +133,10 @@ impl Service {
         current: Option<Arc<Version>>,
         change: Change,
     ) -> Result<(Commit, bool), Error> {
-        let owner = authorise(caller, target, current.as_deref())?;
+        let owner = match (authorise(caller, target, current.as_deref())?, &change) {
+            (_, Change::Revise { owner: Some(owner), .. }) => Some(owner.clone()),
+            (usual, _) => usual,
+        };
         if matches!(change, Change::Delete) {
             // HTTP ignores preconditions where the answer without them would be 404.
             let document = &current.as_ref().ok_or_else(Error::no_document)?.document;
@@ -144,7 +152,7 @@ impl Service {
         let action = change.action();
         let body_size = match &change {
             Change::Put(body) => body.len(),
-            Change::Revise(_) => self.limits.body_bytes(),
+            Change::Revise { .. } => self.limits.body_bytes(),
             Change::Delete => 0,
         };
         let size = body_size + current.as_ref().map_or(0, |version| version.text().len());

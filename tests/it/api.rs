@@ -10,6 +10,7 @@ on_both_stores!(
     a_search_tells_nothing_that_xcap_would_not,
     a_group_shows_its_settings_and_who_has_which_right,
     history_has_every_version_and_restores_one_under_todays_marks,
+    a_restored_group_goes_back_to_its_owner,
     refusals_are_recorded,
     the_description_fits_the_answers,
     metrics_count_and_logs_are_json,
@@ -170,6 +171,12 @@ async fn history_has_every_version_and_restores_one_under_todays_marks(backend: 
 
     assert_eq!(restore(&admin, deletion).await.is(200).json()["created"], true);
     assert_eq!(admin.get(&by_id("north")).await.body, versions[0]);
+    let since_deletion =
+        admin.get(&format!("/api/v1/history/{creation}/diff?from={deletion}")).await;
+    assert_eq!(
+        since_deletion.body,
+        admin.get(&format!("/api/v1/history/{creation}/diff")).await.body
+    );
     restore(&admin, marking).await.is(200);
     assert_eq!(admin.marks("north").await.len(), 0);
     admin.regroup("second", &["north"]).await.is(200);
@@ -189,6 +196,20 @@ async fn history_has_every_version_and_restores_one_under_todays_marks(backend: 
     admin.put(&path("moved"), group("north", &[])).await.is(201);
     restore(&admin, deletion).await.is(200);
     assert_eq!(admin.get(&path("moved")).await.body, versions[0]);
+}
+
+async fn a_restored_group_goes_back_to_its_owner(backend: Backend) {
+    let gms = Gms::with(backend, "groups.creation_xui = 'sip:groups@police.example'").await;
+    let shared = format!("{GROUPS}/users/sip:groups@police.example/north");
+    gms.owner().put(&shared, group("north", &[])).await.is(201);
+    gms.owner().delete(&shared).await.is(200);
+
+    let deletion = &column(&gms.admin(), "history", "changes", "id").await[0];
+    let restore = format!("/api/v1/history/{deletion}/restore");
+    gms.user(&uri("stranger")).send("POST", &restore, None, "").await.is(404);
+    gms.mcptt_server().send("POST", &restore, None, "").await.is(403);
+    gms.admin().send("POST", &restore, None, "").await.is(200);
+    gms.owner().put(&shared, group("north", &["a"])).await.is(200);
 }
 
 async fn refusals_are_recorded(backend: Backend) {
