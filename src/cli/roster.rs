@@ -27,6 +27,13 @@ pub struct Row {
     pub details: Details,
 }
 
+/// A row as it stands in the file.
+struct Record<'a> {
+    line: usize,
+    source: &'a str,
+    cells: StringRecord,
+}
+
 #[derive(Default)]
 pub struct Roster {
     pub rows: Vec<Row>,
@@ -64,20 +71,20 @@ pub fn defused(cell: String) -> String {
 pub fn parse(text: &str, max_priority: u8) -> Roster {
     let text = text.trim_end_matches('\u{1A}').replace("\r\n", "\n").replace('\r', "\n");
     let table = [b',', b';', b'\t'].into_iter().find_map(|delimiter| {
-        let place = records(&text, delimiter).position(|(_, record)| is_header(&record))?;
+        let place = records(&text, delimiter).position(|record| is_header(&record.cells))?;
         let mut records = records(&text, delimiter);
         Some((Vec::from_iter(records.by_ref().take(place)), records.next()?, records))
     });
-    let Some((titles, (line, header), records)) = table else {
+    let Some((titles, Record { line, cells: header, .. }, records)) = table else {
         let why = "no row has the headers \"group\" and \"member\", separated by a comma, a semicolon or a tab";
         return Roster { faults: vec![(1, why.into())], ..Roster::default() };
     };
 
     let mut roster = Roster::default();
-    for (line, _) in
-        titles.iter().filter(|(_, title)| title.iter().filter(|cell| is_uri(cell)).count() > 1)
+    for title in
+        titles.iter().filter(|title| title.cells.iter().filter(|cell| is_uri(cell)).count() > 1)
     {
-        roster.faults.push((*line, "this row is above the headers".into()));
+        roster.faults.push((title.line, "this row is above the headers".into()));
     }
     let places = COLUMNS.map(|name| header.iter().position(|cell| key(cell) == key(name)));
     for (place, cell) in
@@ -96,15 +103,16 @@ pub fn parse(text: &str, max_priority: u8) -> Roster {
     }
     let is_repeat = |record: &StringRecord| record.iter().map(key).eq(header.iter().map(key));
     let mut records = records
-        .filter(|(_, record)| {
-            !is_repeat(record) && record.iter().any(|cell| !visible(cell).is_empty())
+        .filter(|Record { cells, .. }| {
+            !is_repeat(cells) && cells.iter().any(|cell| !visible(cell).is_empty())
         })
         .peekable();
     let mut short_rows = Vec::new();
-    while let Some((line, record)) = records.next() {
+    while let Some(Record { line, source, cells: record }) = records.next() {
         let cells = places.map(|place| place.map(|place| record.get(place).unwrap_or_default()));
         let is_short = places.iter().flatten().any(|&place| place >= record.len());
-        match check_shape(&record, &header).and_then(|()| row(line, cells, max_priority)) {
+        let shape = check_shape(&record, &header).and_then(|()| check_quotes(cells, source));
+        match shape.and_then(|()| row(line, cells, max_priority)) {
             Ok(_) if is_short && records.peek().is_none() && !text.ends_with('\n') => {
                 roster.faults.push((line, "the file ends in the middle of this row".into()));
             }
@@ -126,17 +134,20 @@ pub fn parse(text: &str, max_priority: u8) -> Roster {
     roster
 }
 
-fn records(text: &str, delimiter: u8) -> impl Iterator<Item = (usize, StringRecord)> {
-    let reader = ReaderBuilder::new()
+fn records(text: &str, delimiter: u8) -> impl Iterator<Item = Record<'_>> {
+    let mut reader = ReaderBuilder::new()
         .has_headers(false)
         .flexible(true)
         .delimiter(delimiter)
         .from_reader(text.as_bytes());
-    reader.into_records().map_while(Result::ok).map(|record| {
-        // A record's position is that of any blank lines before it.
-        let (line, offset) =
-            record.position().map_or((1, 0), |at| (at.line() as usize, at.byte() as usize));
-        (line + text.bytes().skip(offset).take_while(|&byte| byte == b'\n').count(), record)
+    std::iter::from_fn(move || {
+        let (start, mut cells) = (reader.position().clone(), StringRecord::new());
+        reader.read_record(&mut cells).ok()?.then_some(())?;
+        let source =
+            text.get(start.byte() as usize..reader.position().byte() as usize).unwrap_or(text);
+        // A record begins with any blank lines before it.
+        let blank = source.bytes().take_while(|&byte| byte == b'\n').count();
+        Some(Record { line: start.line() as usize + blank, source, cells })
     })
 }
 
@@ -166,6 +177,19 @@ fn check_shape(record: &StringRecord, header: &StringRecord) -> Result<(), Strin
         ))
     } else {
         Ok(())
+    }
+}
+
+/// The reader would make `Big Al` of `"Big" Al`, which is then in the source in neither form.
+fn check_quotes(cells: [Option<&str>; 8], source: &str) -> Result<(), String> {
+    let is_intact =
+        |cell: &str| source.contains(cell) || source.contains(&cell.replace('"', "\"\""));
+    match cells.iter().position(|cell| cell.is_some_and(|cell| !is_intact(cell.trim_end()))) {
+        Some(column) => Err(format!(
+            "{}: text follows a closing quote; put quotes round the whole cell, and double those inside",
+            COLUMNS[column]
+        )),
+        None => Ok(()),
     }
 }
 

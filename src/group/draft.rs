@@ -186,7 +186,8 @@ pub fn with_marks_of(document: &Document, current: Option<&Document>) -> Result 
 }
 
 fn edited(document: &Document, splices: impl FnOnce(Group<'_>) -> Vec<Splice>) -> Result {
-    document.spliced(Group::of(document).map(splices).unwrap_or_default(), usize::MAX)
+    let splices = Group::of(document).map(splices).unwrap_or_default();
+    if splices.is_empty() { Ok(document.clone()) } else { document.spliced(splices, usize::MAX) }
 }
 
 fn add_list(group: Group<'_>) -> Option<Splice> {

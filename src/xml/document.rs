@@ -10,7 +10,7 @@ use bytestring::ByteString;
 use super::{XML_NAMESPACE, XMLNS_NAMESPACE, syntax};
 
 /// A well-formed XML text. Elements and attributes are offsets into it, in document order.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct Document {
     pub(super) text: ByteString,
     pub(super) elements: Vec<ElementData>,

@@ -169,10 +169,19 @@ async fn files_are_read_as_people_save_them(backend: Backend) {
         (Vec::new(), "the file is empty"),
         (format!("{ROSTER}member,group\nsip:a@a,sip:g@a\n").into_bytes(), "in:8: group: "),
         (format!("sip:g@a,sip:a@a\n{ROSTER}").into_bytes(), "in:1: this row is above"),
+        (
+            b"group,member,member name\nsip:g@a,sip:a@a,\"Big\" Al".to_vec(),
+            "member name: text follows",
+        ),
         (b"group,member,,\nsip:g@a,sip:a@a,sip:b@a,\n".to_vec(), "cell 3 has no header"),
         (ROSTER.as_bytes()[..ROSTER.len() - 12].to_vec(), "ends in the middle"),
     ] {
         assert!(plan(&bytes).contains(cause), "{cause}");
+    }
+
+    for cell in ["Al \"Big\"", "\"Al \"\"Big\"\"\"", "\"Al \"\"Big\"\"\"  "] {
+        let roster = format!("group,member,member name,note\nsip:g@a,sip:a@a,{cell},\"a\" b\n");
+        assert!(plan(roster.as_bytes()).contains("sip:a@a | Al \"Big\" |"), "{cell}");
     }
 
     let accented = NORTH.replace("North", "Nörth");

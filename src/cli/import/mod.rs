@@ -168,7 +168,7 @@ fn realise(wish: &mut Wish, old: Option<&Document>) -> Result<Document> {
     let document = match (wish.document.take(), &wish.group, old) {
         (Some(document), None, _) => return Ok(document),
         (Some(document), Some(_), _) => draft::with_marks_of(&document, old)?,
-        (None, _, Some(old)) => old.spliced([], usize::MAX)?,
+        (None, _, Some(old)) => old.clone(),
         (None, id, None) => draft::new_group(id.as_ref().ok_or("it names no group")?)?,
     };
     if wish.members.is_empty() {
