@@ -243,11 +243,12 @@ fn uri<T: std::str::FromStr<Err: ToString>>(cell: Option<String>) -> Result<T, S
 }
 
 fn number(cell: &str, max: u8) -> Result<String, String> {
-    // A spreadsheet may add decimals. Three of them could be a thousand.
-    let whole = [".0", ".00", ",0", ",00"]
-        .iter()
-        .find_map(|zeros| cell.strip_suffix(zeros))
-        .unwrap_or(cell);
+    // A spreadsheet may add decimals, but three could be a thousand; or an exponent, but any other
+    // could hide digits.
+    let without = |text, ends: &[&str]| {
+        ends.iter().find_map(|end| str::strip_suffix(text, end)).unwrap_or(text)
+    };
+    let whole = without(without(cell, &["E+00", "e+00"]), &[".0", ".00", ",0", ",00"]);
     match whole.parse::<u8>() {
         Ok(number) if number <= max => Ok(number.to_string()),
         _ if cell.is_empty() => Ok(String::new()),

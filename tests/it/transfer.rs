@@ -145,6 +145,7 @@ async fn files_are_read_as_people_save_them(backend: Backend) {
         utf16(&format!("\u{FEFF}{}", separated("\t"))),
         utf16(&format!("Список\n{ROSTER}")),
         ROSTER.replace("quay@", "quay\u{200B}@").into_bytes(),
+        ROSTER.replace(",7", ",7.00E+00").replace(",4", ",4E+00").into_bytes(),
         latin(&separated(";")),
         format!("Talkgroups, spring\r\r{}", ROSTER.replace('\n', "\r,,,\r")).into_bytes(),
         ROSTER
