@@ -1,32 +1,51 @@
 //! Databases that earlier releases wrote. `tests/released/record` makes the dumps.
 
-use sqlx::AssertSqlSafe;
+use std::collections::HashMap;
+
+use sqlx::{AssertSqlSafe, raw_sql};
 
 use crate::support::fixtures::*;
 use crate::support::{Backend, Site};
+
+const POSTGRES_4: &str = include_str!("../released/postgres-4.sql");
 
 on_both_stores!(every_released_database_opens_whole);
 
 async fn every_released_database_opens_whole(backend: Backend) {
     let dumps = match backend {
         Backend::Sqlite => [include_str!("../released/sqlite-4.sql")],
-        Backend::Postgres => [include_str!("../released/postgres-4.sql")],
+        Backend::Postgres => [POSTGRES_4],
     };
     for dump in dumps {
         opens_whole(backend, dump).await;
     }
 }
 
-async fn opens_whole(backend: Backend, dump: &str) {
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL; use tests/run"]
+async fn an_upgrade_does_not_wait_for_a_long_reader() {
+    let site = restored(Backend::Postgres, POSTGRES_4).await;
+    let mut backup = site.sql().await;
+    raw_sql("BEGIN; LOCK changes IN ACCESS SHARE MODE").execute(&mut backup).await.unwrap();
+    site.start().await.admin().regroup("second", &["north"]).await.is(200);
+}
+
+async fn restored(backend: Backend, dump: &str) -> Site {
     let site = Site::new(backend, "store.retention = '100years'").await;
     site.write("gms.sqlite", "");
-    sqlx::raw_sql(AssertSqlSafe(dump)).execute(&mut site.sql().await).await.unwrap();
+    raw_sql(AssertSqlSafe(dump)).execute(&mut site.sql().await).await.unwrap();
+    site
+}
+
+async fn opens_whole(backend: Backend, dump: &str) {
+    let site = restored(backend, dump).await;
     let mut sql = site.sql().await;
     let documents: Vec<(String, String, Vec<u8>)> =
         sqlx::query_as("SELECT path, etag, body FROM documents").fetch_all(&mut sql).await.unwrap();
-    let changes: Vec<i64> =
-        sqlx::query_scalar("SELECT seq FROM changes").fetch_all(&mut sql).await.unwrap();
-    assert_eq!((documents.len(), changes.len()), (5, 12));
+    let log = "SELECT seq, path, splice_offset, removed, inserted FROM changes ORDER BY seq";
+    let changes: Vec<(i64, String, i64, Vec<u8>, Vec<u8>)> =
+        sqlx::query_as(log).fetch_all(&mut sql).await.unwrap();
+    assert!(!documents.is_empty() && changes.len() > documents.len());
 
     let gms = site.start().await;
     let admin = gms.admin();
@@ -34,8 +53,12 @@ async fn opens_whole(backend: Backend, dump: &str) {
         let served = admin.get(&path).await.is(200);
         assert_eq!((served.etag(), served.body.into_bytes()), (format!("\"{etag}\""), body));
     }
-    for id in changes {
-        admin.get(&format!("/api/v1/history/{id}/document")).await.is(200);
+    let mut texts = HashMap::<String, Vec<u8>>::new();
+    for (id, path, offset, removed, inserted) in changes {
+        let text = texts.entry(path).or_default();
+        text.splice(offset as usize..offset as usize + removed.len(), inserted);
+        let version = admin.get(&format!("/api/v1/history/{id}/document")).await.is(200);
+        assert_eq!(version.body.as_bytes(), if text.is_empty() { &removed } else { &*text });
     }
     gms.user(&uri("recruit")).get(&by_id("incident")).await.is(200);
     assert_eq!(admin.cleanups().await.len(), 1);
