@@ -165,9 +165,19 @@ impl<'a> Walk<'a> {
         match self.bounded(element, element.text()) {
             text if text.is_empty() => {}
             text if syntax::trim(&text).is_empty() => self.runtime.validate_whitespace(&text),
+            text if text.trim().is_empty() => self.lookalike_space(&text),
             text => self.runtime.validate_text(&text),
         }
         self.blame(element);
+    }
+
+    /// The crate would take any Unicode space for XML's white space.
+    fn lookalike_space(&mut self, text: &str) {
+        self.runtime.validate_text(&text.replace(|c| !syntax::is_space(c), "\u{FFFD}"));
+        let code = syntax::trim(text).chars().next().map_or(0, u32::from);
+        for error in &mut self.runtime.sink.0 {
+            error.message += &format!("; U+{code:04X} is not white space in XML");
+        }
     }
 
     /// XSD lets a processor limit numbers. This one's time grows with the square of their length,

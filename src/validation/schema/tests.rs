@@ -19,7 +19,7 @@ const SEEDS: [&str; 4] = [
 /// Without signs or padding, on which libxml2 departs from the XSD recommendation.
 const VALUES: &[&str] = &[
     "", "0", "1", "7", "255", "256", "65536", "-1", "1.5", "true", "yes", "0A", "0A1", "PT1S", "P",
-    "a b", "é",
+    "a b", "é", "\u{A0}", "1\u{A0}",
 ];
 
 fn parse(text: &str) -> Document {
@@ -96,6 +96,25 @@ fn every_schema_compiles_and_is_catalogued() {
     assert!(SEEDS.iter().all(|seed| is_valid(&parse(seed))));
     // All but xml.xsd.
     assert_eq!(Catalogue::get().namespaces().count(), catalogue::files().count() - 1);
+}
+
+#[test]
+fn only_the_four_spaces_of_xml_are_white_space() {
+    for (place, is_text) in [
+        ("<list>", false),
+        ("<display-name xml:lang=\"en\">", true),
+        ("<mcpttgi:user-priority>", false),
+    ] {
+        for space in ['\u{A0}', '\u{85}', '\u{3000}'] {
+            assert!(SEEDS[1].contains(place));
+            let document = parse(&SEEDS[1].replace(place, &format!("{place}{space}")));
+            assert_eq!(is_valid(&document), is_text, "{space:?} in {place}");
+        }
+    }
+    let document = parse(&SEEDS[1].replace("<list>", "<list>\u{A0}"));
+    let mut report = Report::first_error();
+    check_schema(&document, document.root().name(), &mut report);
+    assert!(report.into_result(&document).unwrap_err().phrase.contains("U+00A0 is not white"));
 }
 
 #[test]
