@@ -65,18 +65,19 @@ impl Gmop {
             )
         })?;
 
+        let place = |current: Option<&Version>| {
+            let group = current.ok_or_else(|| refuse("there is no such group"))?;
+            self.service.place(group, &temporary, &mark).map_err(|why| refuse(&why))
+        };
+        if step == Step::Check {
+            return self.service.rehearse_mark(target, place).await;
+        }
         let decide = |current: Option<&Version>| {
-            let placed =
-                current.and_then(|version| Group::of(&version.document)?.mark_for(&temporary));
-            // A retry of a notification that did land.
-            if step == Step::Notification
-                && placed.is_some_and(|placed| placed.says_the_same_as(offered))
-            {
-                return Ok(None);
+            match current.and_then(|version| Group::of(&version.document)?.mark_for(&temporary)) {
+                // A retry of a notification that did land.
+                Some(placed) if placed.says_the_same_as(offered) => Ok(None),
+                _ => place(current).map(Some),
             }
-            let splice =
-                self.service.place(current, &temporary, &mark).map_err(|why| refuse(&why))?;
-            Ok((step == Step::Notification).then_some(splice))
         };
         self.service.remark(caller, target, Action::Regroup, decide).await
     }

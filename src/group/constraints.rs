@@ -43,7 +43,7 @@ fn check_priorities(document: &Document, max: u8, report: &mut Report) {
     });
     for element in priorities {
         if let Some(priority) = element.number().filter(|&priority| priority > max.into()) {
-            report.error(Fault::Schema, element, || {
+            report.by_policy(Severity::Error, Fault::Schema, element, || {
                 let name = excerpt(element.qname());
                 format!("<{name}> is {priority}, above the highest, {max} (groups.max_priority)")
             });
@@ -92,7 +92,7 @@ fn check_members(group: Group<'_>, max: Option<usize>, report: &mut Report) {
 fn check_services(group: Group<'_>, severity: Severity, report: &mut Report) {
     if group.services().next().is_none() {
         let element = group.element().child(SUPPORTED_SERVICES).unwrap_or(group.element());
-        report.add(severity, Fault::Constraint, element, || {
+        report.by_policy(severity, Fault::Constraint, element, || {
             "the group needs <oxe:supported-services> with an <oxe:service> whose enabler is \
              urn:urn-7:3gpp-service.ims.icsi.mcptt, .mcvideo or .mcdata"
                 .into()
@@ -100,7 +100,7 @@ fn check_services(group: Group<'_>, severity: Severity, report: &mut Report) {
     }
     for (service, element) in group.services() {
         if service == Service::Mcptt && !has_speech(element) {
-            report.add(severity, Fault::Constraint, element, || {
+            report.by_policy(severity, Fault::Constraint, element, || {
                 "the MCPTT service needs <oxe:group-media> with <mcpttgi:mcptt-speech>".into()
             });
         }
@@ -109,12 +109,12 @@ fn check_services(group: Group<'_>, severity: Severity, report: &mut Report) {
 
 fn check_values(group: Group<'_>, severity: Severity, report: &mut Report) {
     for (element, why) in group.off_network_faults() {
-        report.add(severity, Fault::Constraint, element, || why);
+        report.by_policy(severity, Fault::Constraint, element, || why);
     }
     if let Some(element) = group.setting(TIMEOUT_ACTION) {
         let action = text(element);
         if action.is_empty() || !action.chars().all(|c| c.is_ascii_alphanumeric() || c == '-') {
-            report.add(severity, Fault::Constraint, element, || {
+            report.by_policy(severity, Fault::Constraint, element, || {
                 let action = excerpt(&action);
                 format!("the action \"{action}\" is not a word such as proceed or abandon")
             });
@@ -126,10 +126,15 @@ fn check_rules(group: Group<'_>, severity: Severity, report: &mut Report) {
     for conditions in group.rules().filter_map(|rule| rule.child(CONDITIONS)) {
         let mut subjects = conditions.children().filter(|c| rules::is_about_identity(c.name()));
         if let (Some(first), Some(second)) = (subjects.next(), subjects.next()) {
-            report.add(severity, Fault::Phrase("Complex rules are not allowed"), second, || {
-                let (first, second) = (excerpt(first.qname()), excerpt(second.qname()));
-                format!("<{first}> and <{second}> need a rule each")
-            });
+            report.by_policy(
+                severity,
+                Fault::Phrase("Complex rules are not allowed"),
+                second,
+                || {
+                    let (first, second) = (excerpt(first.qname()), excerpt(second.qname()));
+                    format!("<{first}> and <{second}> need a rule each")
+                },
+            );
         }
     }
 }

@@ -159,7 +159,7 @@ pub(super) fn check(group: Element<'_>, severity: Severity, report: &mut Report)
                 && parent.name().namespace == child.name().namespace
                 && !Catalogue::get().declares_globally(child.name());
             if !is_part && !parents.contains(&parent.name().local) {
-                report.add(severity, Fault::Constraint, child, || {
+                report.by_policy(severity, Fault::Constraint, child, || {
                     let home = match (child.name().local, parent.name().local) {
                         ("display-name", "entry") => Some(format!("; a member's is in {RL}")),
                         ("list" | "entry", _) if child.name().namespace == RL => {
@@ -171,7 +171,7 @@ pub(super) fn check(group: Element<'_>, severity: Severity, report: &mut Report)
                     format!("<{name}> has no meaning in <{inside}>{}", home.unwrap_or_default())
                 });
             } else if !repeats && !seen.insert(child.name()) {
-                report.add(severity, Fault::Constraint, child, || {
+                report.by_policy(severity, Fault::Constraint, child, || {
                     format!("<{}> may appear only once in <{}>", excerpt(name), excerpt(inside))
                 });
             }

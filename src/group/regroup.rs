@@ -36,7 +36,7 @@ impl<'a> Group<'a> {
         self.marks().find(|&mark| temporary_id(mark).as_ref() == Some(temporary))
     }
 
-    fn marks(self) -> impl Iterator<Item = Element<'a>> {
+    pub fn marks(self) -> impl Iterator<Item = Element<'a>> {
         self.element().children_named(REGROUPED)
     }
 }

@@ -30,7 +30,7 @@ impl Error {
         Self::NotFound("there is no such document".into())
     }
 
-    pub fn cannot_regroup(group: impl std::fmt::Display, why: String) -> Self {
+    pub fn cannot_regroup(group: impl std::fmt::Display, why: impl std::fmt::Display) -> Self {
         Self::Forbidden(format!("{group} cannot be regrouped: {why}"))
     }
 

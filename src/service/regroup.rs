@@ -1,7 +1,6 @@
 //! The writes of regrouping. A temporary group and the marks on our own groups are one commit,
 //! so no reader sees one without the others. Talking to peers is left to `gmop`.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use futures_util::future::try_join_all;
@@ -53,9 +52,11 @@ impl Service {
     ) -> Result<Vec<(Arc<Version>, Splice)>, Error> {
         let versions = self.read_groups(&formation.local).await?;
         let marked = formation.local.iter().zip(versions).map(|(id, version)| {
-            let splice = self.place(version.as_deref(), &formation.id, &formation.mark);
-            let splice = splice.map_err(|why| Error::cannot_regroup(id, why))?;
-            Ok((version.ok_or_else(Error::no_document)?, splice))
+            let version = version.ok_or_else(|| {
+                Error::cannot_regroup(id, "there is no such group here, and no peer has its domain")
+            })?;
+            let splice = self.place(&version, &formation.id, &formation.mark);
+            Ok((version, splice.map_err(|why| Error::cannot_regroup(id, why))?))
         });
         marked.collect()
     }
@@ -139,12 +140,9 @@ impl Service {
                     continue;
                 }
             }
-            let mark = splice.written();
-            let writes = remarked(target, vec![(current, splice)]).await?;
-            if let Some(new) = writes.iter().find_map(Write::new_version) {
-                check_fit(new.clone(), mark).await?;
-            }
-            let commit = Commit::new(caller, action, writes);
+            check_fit(&current, &splice).await?;
+            let commit =
+                Commit::new(caller, action, remarked(target, vec![(current, splice)]).await?);
             let etag = commit.etag().ok_or_else(Error::no_document)?;
             if self.commit(commit).await? {
                 return Ok(etag);
@@ -152,14 +150,21 @@ impl Service {
         }
     }
 
-    /// The splice that puts `mark` on a group, or why the group cannot be a constituent.
-    pub fn place(
+    /// Refuses what [`Service::remark`] would, but changes nothing.
+    pub async fn rehearse_mark(
         &self,
-        version: Option<&Version>,
-        into: &GroupId,
-        mark: &str,
-    ) -> Result<Splice, String> {
-        let version = version.ok_or("there is no such group here, and no peer has its domain")?;
+        target: &Target,
+        decide: impl Fn(Option<&Version>) -> Result<Splice, Error>,
+    ) -> Result<ETag, Error> {
+        let current = self.store.read(target.writable().ok_or(Error::ReadOnly)?).await?;
+        let splice = decide(current.as_deref())?;
+        let current = current.ok_or_else(Error::no_document)?;
+        check_fit(&current, &splice).await?;
+        Ok(current.etag.clone())
+    }
+
+    /// The splice that puts `mark` on a group, or why the group cannot be a constituent.
+    pub fn place(&self, version: &Version, into: &GroupId, mark: &str) -> Result<Splice, String> {
         let group = Group::of(&version.document).ok_or("it is not a group")?;
         regroup::check_constituent(group, into, self.policy.exclusive)?;
         if version.text().len() + mark.len() > self.limits.body_bytes() {
@@ -194,17 +199,19 @@ async fn remarked(
     Ok(try_join_all(shares).await?.into_iter().flatten().collect())
 }
 
-/// A peer's `mark` may be valid by itself and still clash with the group, as over an XML ID.
-async fn check_fit(group: Arc<Version>, mark: Range<usize>) -> Result<(), Conflict> {
-    if mark.is_empty() {
+/// A peer's mark may be valid by itself and still clash with the group, as over an XML ID.
+async fn check_fit(group: &Arc<Version>, splice: &Splice) -> Result<(), Conflict> {
+    if splice.text.is_empty() {
         return Ok(());
     }
-    offload(group.text().len(), move || {
-        let excerpt = excerpt(&group.document, mark, ENTRY);
-        let checked = excerpt.as_ref().unwrap_or(&group.document);
+    let (group, splice) = (group.clone(), splice.clone());
+    offload(group.text().len() + splice.text.len(), move || {
+        let mark = splice.written();
+        let marked = group.document.spliced([splice], usize::MAX)?;
+        let checked = excerpt(&marked, mark, ENTRY).unwrap_or(marked);
         let mut report = Report::first_error();
-        check_schema(checked, GROUP, &mut report);
-        report.into_result(checked)
+        check_schema(&checked, GROUP, &mut report);
+        report.into_result(&checked)
     })
     .await
 }

@@ -1,6 +1,7 @@
 //! `org.openmobilealliance.groups`: MCPTT group documents (TS 24.481 7.2).
 
 use std::collections::HashMap;
+use std::ops::Range;
 
 use super::{Address, Caller, Descriptor, Index, Privilege, Scope, Share, Source, Usage};
 use crate::group::{self, Group, Policy, Right, names, regroup, view};
@@ -78,6 +79,10 @@ impl Usage for Groups {
 
     fn validate(&self, document: &Document, report: &mut Report) {
         group::check(document, names::GROUP, &self.policy, report);
+    }
+
+    fn imposed(&self, document: &Document) -> Vec<Range<usize>> {
+        Group::of(document).into_iter().flat_map(Group::marks).map(Element::span).collect()
     }
 
     fn consistent_entries(&self, document: &Document, index: &Index) -> Option<Name<'static>> {

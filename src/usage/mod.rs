@@ -97,6 +97,12 @@ pub trait Usage: Send + Sync {
         check_strictly(document, self.descriptor().root, report);
     }
 
+    /// The parts that [`Usage::check_change`] keeps a writer from altering. Policy may have
+    /// tightened since they were stored, and must not then freeze the rest.
+    fn imposed(&self, _document: &Document) -> Vec<Range<usize>> {
+        Vec::new()
+    }
+
     /// For a usage with long lists: the name of their entries, if `document` keeps the rules that
     /// compare one entry with another.
     fn consistent_entries(&self, _document: &Document, _index: &Index) -> Option<Name<'static>> {

@@ -99,7 +99,7 @@ pub fn check_declared(
     for element in document.root().subtree() {
         let name = element.name();
         if known[element.namespace_index()].is_some_and(|n| !n.elements.contains(name.local)) {
-            report.add(severity, Fault::Schema, element, || {
+            report.by_policy(severity, Fault::Schema, element, || {
                 let qname = excerpt(element.qname());
                 format!("<{qname}> is not an element of {}; {}", name.namespace, advise(name))
             });
@@ -107,7 +107,7 @@ pub fn check_declared(
         for attribute in element.attributes() {
             let Name { namespace, local } = attribute.name();
             if known[attribute.namespace_index()].is_some_and(|n| !n.attributes.contains(local)) {
-                report.add(severity, Fault::Schema, element, || {
+                report.by_policy(severity, Fault::Schema, element, || {
                     format!("{} is not an attribute of {namespace}", excerpt(attribute.qname()))
                 });
             }

@@ -1,5 +1,7 @@
 //! Collecting what is wrong with a document.
 
+use std::ops::Range;
+
 use crate::xcap::{Conflict, ConflictKind};
 use crate::xml::{Document, Element, ElementId, Position};
 
@@ -33,17 +35,23 @@ pub struct Finding {
 pub struct Report {
     findings: Vec<Finding>,
     exhaustive: bool,
+    excused: Vec<Range<usize>>,
 }
 
 impl Report {
     /// Keeps only the first error, which is all that a conflict report has room for. So a
     /// document with a million faults costs no more than a good one.
     pub fn first_error() -> Self {
-        Self { findings: Vec::new(), exhaustive: false }
+        Self { findings: Vec::new(), exhaustive: false, excused: Vec::new() }
     }
 
     pub fn everything() -> Self {
-        Self { findings: Vec::new(), exhaustive: true }
+        Self { exhaustive: true, ..Self::first_error() }
+    }
+
+    /// Does not hold these parts of the text, given in order, to policy.
+    pub fn excusing(self, excused: Vec<Range<usize>>) -> Self {
+        Self { excused, ..self }
     }
 
     /// Whether further findings would be dropped.
@@ -55,22 +63,18 @@ impl Report {
         self.exhaustive
     }
 
-    pub fn add(
+    /// A fault that other settings would allow.
+    pub fn by_policy(
         &mut self,
         severity: Severity,
         fault: Fault,
         element: Element<'_>,
         message: impl FnOnce() -> String,
     ) {
-        if self.exhaustive || (severity == Severity::Error && !self.is_full()) {
-            let offset = element.span().start;
-            self.findings.push(Finding {
-                severity,
-                fault,
-                message: message(),
-                offset,
-                element: element.id(),
-            });
+        let offset = element.span().start;
+        let nearest = self.excused.get(self.excused.partition_point(|span| span.end <= offset));
+        if !nearest.is_some_and(|span| span.contains(&offset)) {
+            self.add(severity, fault, element, message);
         }
     }
 
@@ -106,6 +110,19 @@ impl Report {
                 Conflict::new(kind, message)
             }
         })
+    }
+
+    fn add(
+        &mut self,
+        severity: Severity,
+        fault: Fault,
+        element: Element<'_>,
+        message: impl FnOnce() -> String,
+    ) {
+        if self.exhaustive || (severity == Severity::Error && !self.is_full()) {
+            let (offset, element) = (element.span().start, element.id());
+            self.findings.push(Finding { severity, fault, message: message(), offset, element });
+        }
     }
 }
 

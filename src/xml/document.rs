@@ -156,9 +156,13 @@ impl<'a> Element<'a> {
         &self.document.text[self.span()]
     }
 
-    /// The source, with the declarations that it inherits added, so that it can stand alone.
+    /// The source, with the declarations that it inherits added, so that it means the same alone
+    /// or inside any other element.
     pub fn detached(self) -> String {
         let mut inherited = self.bindings();
+        if self.subtree().any(|element| element.name().namespace.is_empty()) {
+            inherited.entry("").or_default();
+        }
         for (prefix, _) in self.declarations() {
             inherited.remove(prefix);
         }

@@ -92,7 +92,7 @@ async fn agencies_regroup_over_each_kind_of_trust(backend: Backend) {
             .regroup("other", &["sip:absent@fire.example"])
             .await
             .is(403)
-            .says("no such group");
+            .says("there is no such group)");
         fire.admin.delete(&by_id(ENGINE)).await.conflict("constraint-failure");
 
         police.admin.delete(&path("joint")).await.is(200);
@@ -283,13 +283,18 @@ async fn a_mark_that_would_make_its_group_invalid_is_refused(backend: Backend) {
     let (gms, fire, _) = owner_with_peers(backend, "").await;
     let named = group("joint", &[]).replace("<list-service ", "<list-service xml:id='taken' ");
     gms.owner().put(&path("joint"), &named).await.is(200);
-    let notify = async |id| {
+    let offer = async |operation, id| {
         let mark = mark(INCIDENT, &["joint"]).replacen(' ', &format!(" xml:id='{id}' "), 1);
-        fire.post(&mark_path("joint", INCIDENT), gmop("group-regroup-notification", &mark)).await
+        fire.post(&mark_path("joint", INCIDENT), gmop(operation, &mark)).await
     };
-    notify("taken").await.conflict("schema-validation-error");
-    assert_eq!(gms.owner().get(&path("joint")).await.body, named);
-    notify("free").await.is(200);
+    for operation in ["group-regroup-check", "group-regroup-notification"] {
+        offer(operation, "taken").await.conflict("schema-validation-error");
+        assert_eq!(gms.owner().get(&path("joint")).await.body, named);
+        offer(operation, "free").await.is(200);
+    }
+    let marked = gms.owner().get(&path("joint")).await.body;
+    let clash = gms.owner().put(&path("joint"), marked.replace("'taken'", "'free'")).await;
+    clash.conflict("schema-validation-error");
 }
 
 async fn only_its_peer_or_an_admin_removes_a_mark(backend: Backend) {

@@ -18,6 +18,7 @@ on_both_stores!(
     a_failed_commit_leaves_no_mark_and_removes_none,
     racing_formations_edits_and_tear_downs_stay_consistent,
     tighter_rules_do_not_stop_a_tear_down,
+    tighter_rules_do_not_freeze_a_group_for_its_mark,
     the_list_can_be_left_out,
 );
 
@@ -256,6 +257,24 @@ async fn tighter_rules_do_not_stop_a_tear_down(backend: Backend) {
     let gms = gms.restart().await;
     gms.admin().delete(&path("incident")).await.is(200);
     assert_eq!(gms.admin().get(&path("north")).await.body, loose);
+}
+
+async fn tighter_rules_do_not_freeze_a_group_for_its_mark(backend: Backend) {
+    let gms = Gms::with(backend, "groups.validation = 'lenient'").await;
+    let high = gi("on-network-group-priority", "200");
+    gms.owner().create("north", &[]).await;
+    gms.admin().post(&path("incident"), regroup("incident", &["north"], &high)).await.is(200);
+    gms.write("gms.toml", "");
+    let gms = gms.restart().await;
+    let owner = gms.owner();
+    for member in ["a", "b"] {
+        owner.add("north", member).await.is(201);
+    }
+    let marked = owner.get(&path("north")).await.body;
+    owner.put(&path("north"), &marked).await.is(200);
+    owner.put(&path("north"), marked.replace(">200<", ">201<")).await.is(409).says("only GMOP");
+    let own = marked.replace("</list-service>", &format!("{high}</list-service>"));
+    owner.put(&path("north"), own).await.is(409).says("groups.max_priority");
 }
 
 async fn the_list_can_be_left_out(backend: Backend) {

@@ -109,6 +109,10 @@ fn a_detached_element_keeps_its_meaning() {
     assert_eq!(inner.detached(), "<b xmlns=\"u\" xmlns:p=\"v\" xmlns:q='x'><p:c/></b>");
     assert!(parse(inner.detached()).unwrap().root().says_the_same_as(inner));
     assert!(!parse("<b xmlns='u'><c/></b>").unwrap().root().says_the_same_as(inner));
+
+    let unqualified = parse("<p:a xmlns:p='v'><c/></p:a>").unwrap();
+    let moved = parse(format!("<a xmlns='u'>{}</a>", unqualified.root().detached())).unwrap();
+    assert!(moved.root().children().next().unwrap().says_the_same_as(unqualified.root()));
 }
 
 #[test]
