@@ -43,8 +43,8 @@ async fn opens_whole(backend: Backend, dump: &str) {
     let documents: Vec<(String, String, Vec<u8>)> =
         sqlx::query_as("SELECT path, etag, body FROM documents").fetch_all(&mut sql).await.unwrap();
     let log = "SELECT seq, path, splice_offset, removed, inserted FROM changes ORDER BY seq";
-    let changes: Vec<(i64, String, i64, Vec<u8>, Vec<u8>)> =
-        sqlx::query_as(log).fetch_all(&mut sql).await.unwrap();
+    type Change = (i64, String, i64, Vec<u8>, Vec<u8>);
+    let changes: Vec<Change> = sqlx::query_as(log).fetch_all(&mut sql).await.unwrap();
     assert!(!documents.is_empty() && changes.len() > documents.len());
 
     let gms = site.start().await;
