@@ -1,8 +1,6 @@
 //! Where each element belongs and how often it may appear (TS 24.481 7.2.2, with the additions
 //! up to Release 19). The schemas say neither, since they admit extensions by wildcard.
 
-use std::collections::HashSet;
-
 use super::names::{CP, GI, LS, OCP, OXE, RL};
 use crate::validation::{Catalogue, Fault, Report, Severity};
 use crate::xml::syntax::excerpt;
@@ -147,11 +145,10 @@ pub(super) fn check(group: Element<'_>, severity: Severity, report: &mut Report)
             && place(element.name()).is_some()
             && !element.is(Name::new(GI, "anyExt"))
     };
-    let mut seen = HashSet::new();
+    // Each of our names at most once, so it stays short.
+    let mut seen = Vec::new();
     for parent in group.subtree_where(is_ours).filter(|&parent| is_ours(parent)) {
-        // A set that has grown large would cost its whole capacity to clear, for every parent.
         seen.clear();
-        seen.shrink_to(16);
         for child in parent.children() {
             let Some(Place { parents, repeats }) = place(child.name()) else { continue };
             let (name, inside) = (child.qname(), parent.qname());
@@ -170,10 +167,12 @@ pub(super) fn check(group: Element<'_>, severity: Severity, report: &mut Report)
                     let (name, inside) = (excerpt(name), excerpt(inside));
                     format!("<{name}> has no meaning in <{inside}>{}", home.unwrap_or_default())
                 });
-            } else if !repeats && !seen.insert(child.name()) {
+            } else if !repeats && seen.contains(&child.name()) {
                 report.by_policy(severity, Fault::Constraint, child, || {
                     format!("<{}> may appear only once in <{}>", excerpt(name), excerpt(inside))
                 });
+            } else if !repeats {
+                seen.push(child.name());
             }
         }
     }
