@@ -13,6 +13,9 @@ use crate::usage::Caller;
 use crate::xcap::{self, ETag, Identity};
 use crate::xml::Splice;
 
+/// A commit of so many documents adds much to SQLite's journal.
+const MANY_WRITES: usize = 16;
+
 pub struct Commit {
     pub actor: Identity,
     pub action: Action,
@@ -182,6 +185,9 @@ impl Store {
             }
             metrics::counter!("gms_commits_total", "action" => commit.action.name()).increment(1);
             self.committed.notify_one();
+            if commit.writes.len() >= MANY_WRITES {
+                self.database.start_checkpoint();
+            }
         }
         Ok(outcome)
     }

@@ -63,8 +63,13 @@ async fn sqlite(path: &Path, config: &StoreConfig) -> Result<Pools, OpenError> {
         .busy_timeout(config.timeout)
         .disable_statement_logging();
     let pool = |size| SqlitePoolOptions::new().max_connections(size).test_before_acquire(false);
-    // With less memory, a regroup spills to files and writes many of its pages twice.
-    let roomy = options.clone().pragma("cache_size", "-16384").pragma("temp_store", "memory");
+    // Room for a large regroup. With less, it would spill to files, write many pages twice, and
+    // wait for a checkpoint.
+    let roomy = options
+        .clone()
+        .pragma("cache_size", "-16384")
+        .pragma("temp_store", "memory")
+        .pragma("wal_autocheckpoint", "4096");
     let writer = pool(1).connect_with(roomy).await?;
     sqlx::migrate!("migrations/sqlite").run(&writer).await?;
     let readers = pool(config.connections).connect_lazy_with(options.pragma("query_only", "on"));

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use sqlx::postgres::{PgArguments, PgRow};
 use sqlx::sqlite::{SqliteArguments, SqliteRow};
-use sqlx::{Arguments, AssertSqlSafe, FromRow, Sqlite, SqlitePool};
+use sqlx::{Arguments, AssertSqlSafe, Executor, FromRow, Sqlite, SqlitePool};
 
 use super::Error;
 use super::pool::{Lease, Pool};
@@ -152,6 +152,15 @@ impl Database {
                 Transaction::Postgres(lease)
             }
         })
+    }
+
+    /// Has SQLite fold its journal into the database in the background. Otherwise whichever commit
+    /// fills the journal does that, and its writer waits.
+    pub fn start_checkpoint(&self) {
+        if let Pools::Sqlite { writer, .. } = &self.pools {
+            let writer = writer.clone();
+            tokio::spawn(async move { writer.execute("PRAGMA wal_checkpoint(PASSIVE)").await });
+        }
     }
 
     /// Gives up on a database that has stopped answering.
