@@ -19,10 +19,13 @@ enum Kind {
 struct Size {
     members: usize,
     documents: usize,
+    /// The shorter the rounds, the less the machine's speed changes within one.
+    rounds: usize,
+    seconds: usize,
 }
 
-const SMALL: Size = Size { members: 50, documents: 256 };
-const LARGE: Size = Size { members: 5000, documents: 64 };
+const SMALL: Size = Size { members: 50, documents: 256, rounds: 15, seconds: 1 };
+const LARGE: Size = Size { members: 5000, documents: 64, rounds: 5, seconds: 3 };
 
 /// With the multiple of Kamailio's figure to reach.
 const CASES: [(&str, Size, Kind, f64); 9] = [
@@ -121,10 +124,12 @@ impl Subject {
     /// Makes each read once, and checks its answer.
     async fn load(&self, size: Size, kind: Kind) -> Load {
         let is_write = matches!(kind, Kind::ElementPut | Kind::DocumentPut);
+        // The requests under way at the end are not counted, which matters if each takes a second.
+        let stretch = if is_write && size.members == LARGE.members { 3 } else { 1 };
         let mut load = Load {
             origin: self.origin.clone(),
             method: if is_write { "PUT" } else { "GET" },
-            is_slow: is_write && size.members == LARGE.members,
+            seconds: stretch * setting("BENCH_SECONDS", size.seconds),
             ..Load::default()
         };
         let client = self.client();
@@ -234,7 +239,7 @@ pub async fn run() {
         }
 
         let mut rates = vec![Vec::new(); loads.len()];
-        for _ in 0..setting("BENCH_ROUNDS", 3) {
+        for _ in 0..setting("BENCH_ROUNDS", size.rounds) {
             for (index, load) in loads.iter().enumerate() {
                 if !is_write {
                     rates[index].push(load.run());
@@ -248,10 +253,9 @@ pub async fn run() {
                 assert!(changed.count() >= size.documents / 4, "{} wrote too little", load.origin);
             }
         }
-        let rates: Vec<f64> = rates.into_iter().map(median).collect();
-        let ratio = |of: Option<&f64>, to: Option<&f64>, target: f64| {
-            let ratio = of.zip(to).map(|(of, to)| of / to);
-            ratio
+        let ratio = |of: Option<&Vec<f64>>, to: Option<&Vec<f64>>, target: f64| {
+            of.zip(to)
+                .map(|(of, to)| median(of.iter().zip(to).map(|(of, to)| of / to)))
                 .map(|ratio| format!("{ratio:.2} ({target}: {})", verdict(ratio >= target)))
                 .unwrap_or_default()
         };
@@ -259,18 +263,19 @@ pub async fn run() {
             std::array::from_fn(|index| rates.get(index));
         println!(
             "| {name} | {:.0} | {:.0} | {} | {} | {} | {} | {:.0} |",
-            rates[0],
-            rates[1],
+            median(rates[0].iter().copied()),
+            median(rates[1].iter().copied()),
             ratio(ours, theirs, target),
             ratio(ours, nginx, 0.5),
             ratio(groups, ours, 0.7),
             ratio(view, ours, 0.7),
-            sqlite.unwrap(),
+            median(sqlite.unwrap().iter().copied()),
         );
     }
 }
 
-fn median(mut rates: Vec<f64>) -> f64 {
-    rates.sort_by(f64::total_cmp);
-    rates[rates.len() / 2]
+fn median(figures: impl Iterator<Item = f64>) -> f64 {
+    let mut figures = Vec::from_iter(figures);
+    figures.sort_by(f64::total_cmp);
+    figures[figures.len() / 2]
 }

@@ -11,7 +11,7 @@ pub struct Load {
     pub requests: Vec<Request>,
     /// What one answer's body should weigh, to within a header.
     pub answer_size: usize,
-    pub is_slow: bool,
+    pub seconds: usize,
 }
 
 /// In the body, `SERIAL` becomes a number that no other request has.
@@ -31,9 +31,7 @@ impl Load {
     pub fn run(&self) -> f64 {
         let script = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&script, self.script()).unwrap();
-        // The requests under way at the end are not counted, which matters if each takes a second.
-        let stretch = if self.is_slow { 3 } else { 1 };
-        let duration = format!("{}s", stretch * setting("BENCH_SECONDS", 3));
+        let duration = format!("{}s", self.seconds);
         let mut wrk = Command::new("wrk");
         wrk.args(["-t1", "-c32", "--timeout", "30s", "-d", &duration, "-s"]).arg(script.path());
         let output = text(&wrk.arg(&self.origin).output().unwrap().stdout);
