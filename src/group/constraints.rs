@@ -126,15 +126,11 @@ fn check_rules(group: Group<'_>, severity: Severity, report: &mut Report) {
     for conditions in group.rules().filter_map(|rule| rule.child(CONDITIONS)) {
         let mut subjects = conditions.children().filter(|c| rules::is_about_identity(c.name()));
         if let (Some(first), Some(second)) = (subjects.next(), subjects.next()) {
-            report.by_policy(
-                severity,
-                Fault::Phrase("Complex rules are not allowed"),
-                second,
-                || {
-                    let (first, second) = (excerpt(first.qname()), excerpt(second.qname()));
-                    format!("<{first}> and <{second}> need a rule each")
-                },
-            );
+            let fault = Fault::Phrase("Complex rules are not allowed");
+            report.by_policy(severity, fault, second, || {
+                let (first, second) = (excerpt(first.qname()), excerpt(second.qname()));
+                format!("<{first}> and <{second}> need a rule each")
+            });
         }
     }
 }
