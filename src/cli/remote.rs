@@ -106,7 +106,7 @@ impl Remote {
         }
         let (head, body) = accepted(answer)?.into_parts();
         let etag = head.headers.get(ETAG).ok_or("the answer has no ETag")?.to_str()?.to_owned();
-        Ok(Some(Stored { document: Document::parse(xml::decode(body)?, usize::MAX)?, etag }))
+        Ok(Some(Stored { document: Document::parse(xml::decode_stored(body)?, usize::MAX)?, etag }))
     }
 
     pub fn api(&self, method: Method, path: &str) -> RequestBuilder {

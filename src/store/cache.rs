@@ -98,7 +98,7 @@ impl Store {
         let usage = self.registry.get(&selector.auid).cloned();
         offload(body.len(), move || {
             // The limits may have been lowered since the document was stored.
-            let document = xml::decode(body.into())
+            let document = xml::decode_stored(body.into())
                 .and_then(|text| Document::parse(text, usize::MAX))
                 .map_err(|error| Error::damaged(path, error))?;
             let index = usage.map(|usage| usage.index(&document)).unwrap_or_default();

@@ -14,6 +14,11 @@ pub fn decode(bytes: Bytes) -> Result<ByteString, Error> {
         let message = format!("the text is in {name}; save it as UTF-8");
         return Err(Fault::new(ErrorKind::NotUtf8, 0, message).locate(""));
     }
+    decode_stored(bytes)
+}
+
+/// The same whatever the text declares, since what a server has once accepted must always open.
+pub fn decode_stored(bytes: Bytes) -> Result<ByteString, Error> {
     ByteString::try_from(bytes.clone()).map_err(|error| {
         let (valid, rest) = bytes.split_at(error.valid_up_to());
         let message = format!(
@@ -39,9 +44,8 @@ pub fn wide_encoding(bytes: &[u8]) -> Option<&'static str> {
 
 /// The encoding in the XML declaration, unless that is UTF-8.
 pub fn declared_encoding(bytes: &[u8]) -> Option<String> {
-    let head = &bytes[..memchr::memchr(b'>', bytes)? + 1];
-    let head = syntax::without_bom(head.utf8_chunks().next()?.valid());
-    let (declaration, _) = head.strip_prefix("<?xml")?.split_once("?>")?;
+    let rest = bytes.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(bytes).strip_prefix(b"<?xml")?;
+    let declaration = str::from_utf8(&rest[..memchr::memmem::find(rest, b"?>")?]).ok()?;
     let name = syntax::attributes(declaration)
         .map_while(Result::ok)
         .find(|attribute| attribute.name == "encoding")?

@@ -16,7 +16,7 @@ mod splice;
 pub mod syntax;
 
 pub use document::{Attribute, Document, Element, ElementId, Name};
-pub use encoding::{declare_utf8, declared_encoding, decode, wide_encoding};
+pub use encoding::{declare_utf8, declared_encoding, decode, decode_stored, wide_encoding};
 pub use error::{Error, ErrorKind};
 pub use position::{Lines, Position};
 pub use splice::Splice;

@@ -5,11 +5,11 @@ use std::collections::HashMap;
 use sqlx::{AssertSqlSafe, raw_sql};
 
 use crate::support::fixtures::*;
-use crate::support::{Backend, Site};
+use crate::support::{Backend, Gms, Site};
 
 const POSTGRES_4: &str = include_str!("../released/postgres-4.sql");
 
-on_both_stores!(every_released_database_opens_whole);
+on_both_stores!(every_released_database_opens_whole, what_was_once_accepted_still_opens);
 
 async fn every_released_database_opens_whole(backend: Backend) {
     let dumps = match backend {
@@ -19,6 +19,23 @@ async fn every_released_database_opens_whole(backend: Backend) {
     for dump in dumps {
         opens_whole(backend, dump).await;
     }
+}
+
+async fn what_was_once_accepted_still_opens(backend: Backend) {
+    let gms = Gms::start(backend).await;
+    gms.owner().create("north", &[]).await;
+    let lax = group("north", &[]).replace("<list-service ", "\u{A0}<list-service ");
+    let lax =
+        format!("<?xml version='1.0' encoding='UTF-8>'?>{}", &lax[lax.find("<group").unwrap()..]);
+    gms.owner().put(&path("north"), &lax).await.conflict("not-utf-8");
+    let store =
+        sqlx::query("UPDATE documents SET body = $1, etag = 'earlier'").bind(lax.as_bytes());
+    store.execute(&mut gms.sql().await).await.unwrap();
+
+    assert_eq!(gms.owner().get(&path("north")).await.is(200).body, lax);
+    gms.admin().regroup("incident", &["north"]).await.is(200);
+    gms.admin().delete(&path("incident")).await.is(200);
+    gms.owner().put(&path("north"), group("north", &[])).await.is(200);
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -73,6 +73,7 @@ fn other_encodings_are_named() {
         (b"\xFF\xFE\0\0<\0\0\0", "UTF-32LE"),
         (b"<?xml version='1.0' encoding='Shift_JIS'?><a>\x83\x41</a>", "Shift_JIS"),
         (b"<?xml version='1.0' encoding='ISO-8859-15'?><a/>", "ISO-8859-15"),
+        (b"<?xml version='1.0' encoding='UTF-8>'?><a/>", "UTF-8>"),
         (b"<a>\ncaf\xE9</a>", "line 2, column 4: byte 0xE9"),
     ] {
         let error = parse(bytes).unwrap_err();
