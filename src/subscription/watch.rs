@@ -60,6 +60,8 @@ impl Watch {
 
     /// All that the caller may see, as if nothing had been told yet.
     pub async fn state(&mut self, caller: &Caller) -> Result<String, Error> {
+        // Or changes that this report includes would be marked after it, and call for a second look.
+        self.hub.caught_up().await;
         self.told.clear();
         self.inbox.replace(Stale::Everything);
         Ok(self.diff(caller, false).await?.finish(&self.request.root))
