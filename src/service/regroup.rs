@@ -140,9 +140,8 @@ impl Service {
                     continue;
                 }
             }
-            check_fit(&current, &splice).await?;
             let commit =
-                Commit::new(caller, action, remarked(target, vec![(current, splice)]).await?);
+                Commit::new(caller, action, remarked_by_peer(target, current, splice).await?);
             let etag = commit.etag().ok_or_else(Error::no_document)?;
             if self.commit(commit).await? {
                 return Ok(etag);
@@ -159,7 +158,7 @@ impl Service {
         let current = self.store.read(target.writable().ok_or(Error::ReadOnly)?).await?;
         let splice = decide(current.as_deref())?;
         let current = current.ok_or_else(Error::no_document)?;
-        check_fit(&current, &splice).await?;
+        remarked_by_peer(target, current.clone(), splice).await?;
         Ok(current.etag.clone())
     }
 
@@ -200,18 +199,24 @@ async fn remarked(
 }
 
 /// A peer's mark may be valid by itself and still clash with the group, as over an XML ID.
-async fn check_fit(group: &Arc<Version>, splice: &Splice) -> Result<(), Conflict> {
-    if splice.text.is_empty() {
-        return Ok(());
+async fn remarked_by_peer(
+    target: &Target,
+    group: Arc<Version>,
+    splice: Splice,
+) -> Result<Vec<Write>, Error> {
+    let mark = splice.written();
+    let writes = remarked(target, vec![(group, splice)]).await?;
+    if let Some(marked) = writes.iter().find_map(Write::new_version).cloned()
+        && !mark.is_empty()
+    {
+        offload(marked.text().len(), move || {
+            let excerpt = excerpt(&marked.document, mark, ENTRY);
+            let checked = excerpt.as_ref().unwrap_or(&marked.document);
+            let mut report = Report::first_error();
+            check_schema(checked, GROUP, &mut report);
+            report.into_result(checked)
+        })
+        .await?;
     }
-    let (group, splice) = (group.clone(), splice.clone());
-    offload(group.text().len() + splice.text.len(), move || {
-        let mark = splice.written();
-        let marked = group.document.spliced([splice], usize::MAX)?;
-        let checked = excerpt(&marked, mark, ENTRY).unwrap_or(marked);
-        let mut report = Report::first_error();
-        check_schema(&checked, GROUP, &mut report);
-        report.into_result(&checked)
-    })
-    .await
+    Ok(writes)
 }
