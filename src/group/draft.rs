@@ -5,7 +5,7 @@
 
 use std::collections::HashMap;
 
-use super::names::{CP, ENTRY, GI, LIST, LS, OXE, REGROUPED, RL, gi};
+use super::names::{CP, ENTRY, GI, LIST, LS, OXE, RL, gi};
 use super::{CallModel, Group, GroupId, regroup};
 use crate::xcap::Identity;
 use crate::xml::syntax::escape;
@@ -156,19 +156,9 @@ pub fn with_members(
 
 /// `document` with the regroup marks that `current` has, in place of its own.
 pub fn with_marks_of(document: &Document, current: Option<&Document>) -> Result {
-    let marks = |group: Group<'_>| {
-        Vec::from_iter(group.element().children_named(REGROUPED).map(|mark| mark.span()))
-    };
-    let present = current
-        .and_then(Group::of)
-        .into_iter()
-        .flat_map(|group| group.element().children_named(REGROUPED));
-    let present = Vec::from_iter(present);
+    let present = Vec::from_iter(current.and_then(Group::of).into_iter().flat_map(Group::marks));
     edited(document, |group| {
-        if regroup::say_the_same(
-            present.clone(),
-            group.element().children_named(REGROUPED).collect(),
-        ) {
+        if regroup::say_the_same(present.clone(), group.marks().collect()) {
             return Vec::new();
         }
         let source = |mark: &Element<'_>| {
@@ -177,9 +167,9 @@ pub fn with_marks_of(document: &Document, current: Option<&Document>) -> Result 
             mark.declaring(&needed)
         };
         let sources: String = present.iter().map(source).collect();
-        marks(group)
-            .into_iter()
-            .map(Splice::remove)
+        group
+            .marks()
+            .map(|mark| Splice::remove(mark.span()))
             .chain([regroup::place_mark(group, &sources)])
             .collect()
     })
