@@ -22,7 +22,8 @@ pub use self::error::SetupError;
 pub use self::load::Overrides;
 pub use self::sip::{SipConfig, SubscriptionsConfig};
 pub use self::values::{DatabaseUrl, Domain, Network, Root};
-use crate::group::{Pattern, Policy, Validation};
+use crate::group::{Pattern, Policy};
+use crate::validation::Strictness;
 use crate::xcap::Identity;
 
 #[derive(Debug, Clone, Deserialize)]
@@ -88,7 +89,7 @@ pub struct StoreConfig {
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct GroupsConfig {
-    pub validation: Validation,
+    pub validation: Strictness,
     pub max_priority: Option<u8>,
     pub max_members: Option<usize>,
     pub id_pattern: Option<Pattern>,
@@ -131,10 +132,7 @@ impl Config {
         let peer_domains = self.peers.iter().flat_map(|peer| &peer.domains);
         Policy {
             validation,
-            max_priority: max_priority.unwrap_or(match validation {
-                Validation::Strict => 7,
-                Validation::Lenient => u8::MAX,
-            }),
+            max_priority,
             max_members,
             domains: self.domains.iter().map(|domain| domain.as_str().into()).collect(),
             peer_domains: peer_domains.map(|domain| domain.as_str().into()).collect(),

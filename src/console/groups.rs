@@ -77,7 +77,7 @@ pub async fn show(
         offset,
         members,
         chosen,
-        max_priority: service.policy.max_priority,
+        max_priority: service.policy.highest_priority(),
     })
 }
 

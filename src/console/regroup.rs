@@ -50,7 +50,7 @@ pub async fn form(
     Query(query): Query<Fields>,
 ) -> Result {
     let picked = Vec::from_iter(query.all("group")).join("\n");
-    page(Form { operator, picked, max_priority: app.service.policy.max_priority })
+    page(Form { operator, picked, max_priority: app.service.policy.highest_priority() })
 }
 
 pub async fn form_group(

@@ -12,8 +12,8 @@ pub mod regroup;
 mod rules;
 pub mod view;
 
-pub use constraints::check;
+pub use constraints::{check, exempt_spans};
 pub use id::GroupId;
 pub use model::{CallModel, Group, Member, Service, TimeoutAction};
-pub use policy::{Pattern, Policy, Validation};
+pub use policy::{Pattern, Policy};
 pub use rules::{Right, ruleset_grants};

@@ -14,6 +14,9 @@ pub const OCP: &str = "urn:oma:xml:xdm:common-policy";
 pub const OXE: &str = "urn:oma:xml:xdm:extensions";
 pub const GI: &str = "urn:3gpp:ns:mcpttGroupInfo:1.0";
 
+/// The namespaces that a group document is made of.
+pub const NAMESPACES: &[&str] = &[GI, LS, RL, CP, OCP, OXE];
+
 pub const PREFIXES: &[(&str, &str)] =
     &[("rl", RL), ("cp", CP), ("ocp", OCP), ("oxe", OXE), ("mcpttgi", GI)];
 

@@ -2,9 +2,11 @@
 //! up to Release 19). The schemas say neither, since they admit extensions by wildcard.
 
 use super::names::{CP, GI, LS, OCP, OXE, RL};
-use crate::validation::{Catalogue, Fault, Report, Severity};
+use crate::validation::{Catalogue, Fault, Report, Strictness};
 use crate::xml::syntax::excerpt;
 use crate::xml::{Element, Name};
+
+const ANY_EXT: Name<'_> = Name::new(GI, "anyExt");
 
 const IN_ENTRY: &[&str] = &[
     "user-priority",
@@ -138,25 +140,26 @@ fn place_in_mcptt(local: &str) -> Option<Place> {
 }
 
 /// Reports elements that are in the wrong parent, or there too often.
-pub(super) fn check(group: Element<'_>, severity: Severity, report: &mut Report) {
+pub(super) fn check(group: Element<'_>, strictness: Strictness, report: &mut Report) {
     // What an extension keeps inside itself is its own business.
     let is_ours = |element: Element<'_>| {
         element.children().next().is_some()
             && place(element.name()).is_some()
-            && !element.is(Name::new(GI, "anyExt"))
+            && !element.is(ANY_EXT)
     };
     // Each of our names at most once, so it stays short.
     let mut seen = Vec::new();
     for parent in group.subtree_where(is_ours).filter(|&parent| is_ours(parent)) {
         seen.clear();
-        for child in parent.children() {
+        // Later releases may put an `anyExt` anywhere.
+        for child in parent.children().filter(|child| !child.is(ANY_EXT)) {
             let Some(Place { parents, repeats }) = place(child.name()) else { continue };
             let (name, inside) = (child.qname(), parent.qname());
             let is_part = parents.is_empty()
                 && parent.name().namespace == child.name().namespace
                 && !Catalogue::get().declares_globally(child.name());
             if !is_part && !parents.contains(&parent.name().local) {
-                report.by_policy(severity, Fault::Constraint, child, || {
+                report.error_if_strict(strictness, Fault::Constraint, child, || {
                     let home = match (child.name().local, parent.name().local) {
                         ("display-name", "entry") => Some(format!("; a member's is in {RL}")),
                         ("list" | "entry", _) if child.name().namespace == RL => {
@@ -168,7 +171,7 @@ pub(super) fn check(group: Element<'_>, severity: Severity, report: &mut Report)
                     format!("<{name}> has no meaning in <{inside}>{}", home.unwrap_or_default())
                 });
             } else if !repeats && seen.contains(&child.name()) {
-                report.by_policy(severity, Fault::Constraint, child, || {
+                report.error_if_strict(strictness, Fault::Constraint, child, || {
                     format!("<{}> may appear only once in <{}>", excerpt(name), excerpt(inside))
                 });
             } else if !repeats {

@@ -4,13 +4,14 @@ use rand::RngExt;
 use wildmatch::WildMatch;
 
 use super::GroupId;
-use crate::validation::Severity;
+use crate::validation::Strictness;
 use crate::xcap::Identity;
 
 #[derive(Debug, Clone)]
 pub struct Policy {
-    pub validation: Validation,
-    pub max_priority: u8,
+    pub validation: Strictness,
+    /// `None` leaves it to the kind of validation.
+    pub max_priority: Option<u8>,
     pub max_members: Option<usize>,
     /// In lower case. If empty, every domain that is not a peer's is ours.
     pub domains: Vec<String>,
@@ -23,28 +24,10 @@ pub struct Policy {
     pub exclusive: bool,
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Validation {
-    #[default]
-    Strict,
-    Lenient,
-}
-
 /// A URI in which `*` stands for any text and `?` for any one character.
 #[derive(Debug, Clone, serde::Deserialize)]
 #[serde(from = "String")]
 pub struct Pattern(WildMatch);
-
-impl Validation {
-    /// The weight of a fault that other MCPTT software is known to commit.
-    pub fn severity(self) -> Severity {
-        match self {
-            Self::Strict => Severity::Error,
-            Self::Lenient => Severity::Warning,
-        }
-    }
-}
 
 impl Pattern {
     pub fn matches(&self, identity: &Identity) -> bool {
@@ -67,6 +50,14 @@ impl From<String> for Pattern {
 }
 
 impl Policy {
+    /// The highest MCPTT priority.
+    pub fn highest_priority(&self) -> u8 {
+        self.max_priority.unwrap_or(match self.validation {
+            Strictness::Strict => 7,
+            Strictness::Lenient => u8::MAX,
+        })
+    }
+
     /// Whether a new group may have the ID `uri`, and if not, why.
     pub fn admit(&self, uri: &str) -> Result<GroupId, String> {
         let id = uri.parse::<GroupId>().map_err(|why| format!("the group ID {why}"))?;
@@ -141,12 +132,12 @@ impl Policy {
 
 #[cfg(test)]
 mod tests {
-    use super::{Policy, Validation};
+    use super::{Policy, Strictness};
 
     fn policy(domains: &[&str], pattern: Option<&str>) -> Policy {
         Policy {
-            validation: Validation::Strict,
-            max_priority: 7,
+            validation: Strictness::Strict,
+            max_priority: None,
             max_members: None,
             domains: domains.iter().map(|&domain| domain.into()).collect(),
             peer_domains: vec!["fire.example".into()],

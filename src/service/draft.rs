@@ -44,7 +44,7 @@ impl Draft {
             .as_ref()
             .is_some_and(|splice| was_valid && usage.stays_valid(document, index, splice))
         {
-            let mut report = Report::first_error().excusing(usage.imposed(document));
+            let mut report = Report::first_error().exempting(usage.exempt_spans(old, document));
             usage.validate(document, &mut report);
             report.into_result(document)?;
         }

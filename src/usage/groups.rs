@@ -81,8 +81,9 @@ impl Usage for Groups {
         group::check(document, names::GROUP, &self.policy, report);
     }
 
-    fn imposed(&self, document: &Document) -> Vec<Range<usize>> {
-        Group::of(document).into_iter().flat_map(Group::marks).map(Element::span).collect()
+    fn exempt_spans(&self, old: Option<&Document>, new: &Document) -> Vec<Range<usize>> {
+        let old = old.and_then(Group::of);
+        Group::of(new).map(|new| group::exempt_spans(old, new)).unwrap_or_default()
     }
 
     fn consistent_entries(&self, document: &Document, index: &Index) -> Option<Name<'static>> {

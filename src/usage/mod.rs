@@ -25,7 +25,7 @@ pub use user_profile::{PROFILES_AUID, Privilege};
 use self::access::provisioned;
 
 use crate::group::{GroupId, Policy};
-use crate::validation::{self, Catalogue, Report, Severity, check_declared, check_schema};
+use crate::validation::{self, Fault, Report, check_schema, find_undeclared};
 use crate::xcap::{Conflict, DocumentSelector, ETag, Identity, NodeSelector, Vocabulary};
 use crate::xml::syntax::{excerpt, trim};
 use crate::xml::{Document, ElementId, Name, Splice};
@@ -97,9 +97,9 @@ pub trait Usage: Send + Sync {
         check_strictly(document, self.descriptor().root, report);
     }
 
-    /// The parts that [`Usage::check_change`] keeps a writer from altering. Policy may have
-    /// tightened since they were stored, and must not then freeze the rest.
-    fn imposed(&self, _document: &Document) -> Vec<Range<usize>> {
+    /// The parts of `new` that its writer did not put there. The rules may have tightened since
+    /// they were stored, and that must not freeze the rest of the document.
+    fn exempt_spans(&self, _old: Option<&Document>, _new: &Document) -> Vec<Range<usize>> {
         Vec::new()
     }
 
@@ -211,7 +211,7 @@ impl dyn Usage {
             |excerpt| {
                 let mut report = Report::first_error();
                 self.validate(&excerpt, &mut report);
-                !report.is_full()
+                !report.has_error()
             },
         )
     }
@@ -278,7 +278,11 @@ impl Registry {
 /// The schema checks of RFC 4825 8.2.5.
 fn check_strictly(document: &Document, root: Name<'_>, report: &mut Report) {
     check_schema(document, root, report);
-    check_declared(document, Severity::Error, |name| Catalogue::get().suggestion(name), report);
+    let namespaces = Vec::from_iter(document.namespaces());
+    find_undeclared(document, |undeclared| {
+        let message = || undeclared.describe(undeclared.correction(&namespaces));
+        report.error(Fault::Schema, undeclared.element, message);
+    });
 }
 
 /// A configuration document that names its user must be in that user's tree (TS 24.484 7.3.2.6).

@@ -63,7 +63,7 @@ proptest! {
         let is_valid = |document: &Document| {
             let mut report = Report::first_error();
             usage.validate(document, &mut report);
-            !report.is_full()
+            !report.has_error()
         };
         let mut document = Document::parse(valid(is_group).into(), 64).unwrap();
         prop_assert!(is_valid(&document));

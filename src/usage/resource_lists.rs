@@ -33,7 +33,7 @@ impl Usage for ResourceLists {
     fn consistent_entries(&self, document: &Document, _index: &Index) -> Option<Name<'static>> {
         let mut report = Report::first_error();
         check_lists(document, &mut report);
-        (!report.is_full()).then_some(Name::new(RL, "entry"))
+        (!report.has_error()).then_some(Name::new(RL, "entry"))
     }
 }
 

@@ -5,8 +5,6 @@ use std::sync::LazyLock;
 
 use include_dir::{Dir, include_dir};
 
-use super::{Fault, Report, Severity};
-use crate::xml::syntax::excerpt;
 use crate::xml::{Document, Element, Name, XML_NAMESPACE};
 
 const XSD: &str = "http://www.w3.org/2001/XMLSchema";
@@ -22,11 +20,11 @@ pub(super) fn files() -> impl Iterator<Item = (&'static str, &'static str)> {
 pub struct Catalogue(BTreeMap<String, Declared>);
 
 #[derive(Debug, Default)]
-struct Declared {
-    elements: BTreeSet<String>,
+pub(super) struct Declared {
+    pub elements: BTreeSet<String>,
     global_elements: BTreeSet<String>,
     /// The global ones. Others have no namespace.
-    attributes: BTreeSet<String>,
+    pub attributes: BTreeSet<String>,
 }
 
 impl Catalogue {
@@ -47,24 +45,9 @@ impl Catalogue {
         self.0.get(element.namespace).is_some_and(|n| n.global_elements.contains(element.local))
     }
 
-    /// Advice on an element name that is not declared: the nearest one that is.
-    pub fn suggestion(&self, name: Name<'_>) -> String {
-        let mut homes = self.0.iter().filter(|(_, names)| names.elements.contains(name.local));
-        if let Some((namespace, _)) = homes.next() {
-            return format!("there is one of that name in {namespace}");
-        }
-        let typed = excerpt(name.local).to_lowercase();
-        let known = self.0.get(name.namespace).into_iter().flat_map(|names| &names.elements);
-        let likeness = |known: &str| {
-            strsim::normalized_damerau_levenshtein(&typed, &known.to_lowercase())
-                + strsim::sorensen_dice(&typed, &known.to_lowercase())
-        };
-        let nearest =
-            known.map(|known| (likeness(known), known)).max_by(|a, b| a.0.total_cmp(&b.0));
-        match nearest {
-            Some((_, known)) => format!("the nearest name is <{known}>"),
-            None => "check its namespace".into(),
-        }
+    /// `None` for a namespace that we do not understand.
+    pub(super) fn names_in(&self, namespace: &str) -> Option<&Declared> {
+        self.0.get(namespace)
     }
 
     fn read() -> Self {
@@ -83,34 +66,5 @@ impl Catalogue {
         }
         namespaces.remove(XML_NAMESPACE);
         Self(namespaces)
-    }
-}
-
-/// Finds names that are in a namespace which we understand, but not in its schema. A lax
-/// wildcard lets them through; RFC 4825 8.2.5 does not. `advise` says what to write instead.
-pub fn check_declared(
-    document: &Document,
-    severity: Severity,
-    advise: impl Fn(Name<'_>) -> String,
-    report: &mut Report,
-) {
-    let catalogue = Catalogue::get();
-    let known: Vec<_> = document.namespaces().map(|name| catalogue.0.get(name)).collect();
-    for element in document.root().subtree() {
-        let name = element.name();
-        if known[element.namespace_index()].is_some_and(|n| !n.elements.contains(name.local)) {
-            report.by_policy(severity, Fault::Schema, element, || {
-                let qname = excerpt(element.qname());
-                format!("<{qname}> is not an element of {}; {}", name.namespace, advise(name))
-            });
-        }
-        for attribute in element.attributes() {
-            let Name { namespace, local } = attribute.name();
-            if known[attribute.namespace_index()].is_some_and(|n| !n.attributes.contains(local)) {
-                report.by_policy(severity, Fault::Schema, element, || {
-                    format!("{} is not an attribute of {namespace}", excerpt(attribute.qname()))
-                });
-            }
-        }
     }
 }

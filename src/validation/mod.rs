@@ -4,8 +4,10 @@ mod catalogue;
 mod excerpt;
 mod report;
 mod schema;
+mod undeclared;
 
-pub use catalogue::{Catalogue, check_declared};
+pub use catalogue::Catalogue;
 pub use excerpt::excerpt;
-pub use report::{Fault, Report, Severity};
+pub use report::{Fault, Report, Severity, Strictness};
 pub use schema::check_schema;
+pub use undeclared::find_undeclared;

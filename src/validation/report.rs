@@ -11,6 +11,15 @@ pub enum Severity {
     Warning,
 }
 
+/// Whether faults that other MCPTT software is known to commit are errors or only warnings.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Strictness {
+    #[default]
+    Strict,
+    Lenient,
+}
+
 /// Which conflict report a finding becomes.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Fault {
@@ -34,56 +43,96 @@ pub struct Finding {
 #[derive(Debug)]
 pub struct Report {
     findings: Vec<Finding>,
+    /// Whether it keeps every finding, or only one error.
     exhaustive: bool,
-    excused: Vec<Range<usize>>,
+    /// Whether it has an error that lenient validation would find too.
+    has_firm_error: bool,
+    exempt: Vec<Range<usize>>,
 }
 
 impl Report {
-    /// Keeps only the first error, which is all that a conflict report has room for. So a
-    /// document with a million faults costs no more than a good one.
+    /// Keeps only one error, which is all that a conflict report has room for. So a document with
+    /// a million faults costs no more than a good one.
     pub fn first_error() -> Self {
-        Self { findings: Vec::new(), exhaustive: false, excused: Vec::new() }
+        Self { findings: Vec::new(), exhaustive: false, has_firm_error: false, exempt: Vec::new() }
     }
 
     pub fn everything() -> Self {
         Self { exhaustive: true, ..Self::first_error() }
     }
 
-    /// Does not hold these parts of the text, given in order, to policy.
-    pub fn excusing(self, excused: Vec<Range<usize>>) -> Self {
-        Self { excused, ..self }
+    /// In these parts of the text, faults that depend on the settings are not reported.
+    pub fn exempting(self, mut exempt: Vec<Range<usize>>) -> Self {
+        exempt.sort_by_key(|span| span.start);
+        // A span inside another adds nothing, and would mislead the search.
+        exempt.dedup_by(|later, earlier| later.end <= earlier.end);
+        Self { exempt, ..self }
     }
 
-    /// Whether further findings would be dropped.
+    /// Whether further findings would be dropped, so that checking can stop.
     pub fn is_full(&self) -> bool {
-        !self.exhaustive && !self.findings.is_empty()
+        !self.exhaustive && self.has_firm_error
+    }
+
+    pub fn has_error(&self) -> bool {
+        self.findings.iter().any(|finding| finding.severity == Severity::Error)
     }
 
     pub fn wants_warnings(&self) -> bool {
         self.exhaustive
     }
 
-    /// A fault that other settings would allow.
-    pub fn by_policy(
+    pub fn error(&mut self, fault: Fault, element: Element<'_>, message: impl FnOnce() -> String) {
+        if self.is_full() {
+            return;
+        }
+        // This replaces an error of strict validation, whose advice to be lenient would not help.
+        if !self.exhaustive {
+            self.findings.clear();
+        }
+        self.has_firm_error = true;
+        self.add(Severity::Error, fault, element, message());
+    }
+
+    /// An error that another value of some limit would avoid.
+    pub fn over_limit(
         &mut self,
-        severity: Severity,
         fault: Fault,
         element: Element<'_>,
         message: impl FnOnce() -> String,
     ) {
-        let offset = element.span().start;
-        let nearest = self.excused.get(self.excused.partition_point(|span| span.end <= offset));
-        if !nearest.is_some_and(|span| span.contains(&offset)) {
-            self.add(severity, fault, element, message);
+        if !self.is_exempt(element) {
+            self.error(fault, element, message);
         }
     }
 
-    pub fn error(&mut self, fault: Fault, element: Element<'_>, message: impl FnOnce() -> String) {
-        self.add(Severity::Error, fault, element, message);
+    /// An error under strict validation, and a warning under lenient.
+    pub fn error_if_strict(
+        &mut self,
+        strictness: Strictness,
+        fault: Fault,
+        element: Element<'_>,
+        message: impl FnOnce() -> String,
+    ) {
+        if self.is_exempt(element) {
+            return;
+        }
+        match strictness {
+            Strictness::Lenient if self.exhaustive => {
+                self.add(Severity::Warning, fault, element, message());
+            }
+            Strictness::Strict if self.exhaustive || self.findings.is_empty() => {
+                let advice = "lenient validation would accept this: see groups.validation";
+                self.add(Severity::Error, fault, element, format!("{} ({advice})", message()));
+            }
+            Strictness::Lenient | Strictness::Strict => {}
+        }
     }
 
     pub fn warning(&mut self, element: Element<'_>, message: impl FnOnce() -> String) {
-        self.add(Severity::Warning, Fault::Constraint, element, message);
+        if self.exhaustive {
+            self.add(Severity::Warning, Fault::Constraint, element, message());
+        }
     }
 
     /// The findings in document order.
@@ -112,17 +161,15 @@ impl Report {
         })
     }
 
-    fn add(
-        &mut self,
-        severity: Severity,
-        fault: Fault,
-        element: Element<'_>,
-        message: impl FnOnce() -> String,
-    ) {
-        if self.exhaustive || (severity == Severity::Error && !self.is_full()) {
-            let (offset, element) = (element.span().start, element.id());
-            self.findings.push(Finding { severity, fault, message: message(), offset, element });
-        }
+    fn is_exempt(&self, element: Element<'_>) -> bool {
+        let offset = element.span().start;
+        let nearest = self.exempt.get(self.exempt.partition_point(|span| span.end <= offset));
+        nearest.is_some_and(|span| span.contains(&offset))
+    }
+
+    fn add(&mut self, severity: Severity, fault: Fault, element: Element<'_>, message: String) {
+        let (offset, element) = (element.span().start, element.id());
+        self.findings.push(Finding { severity, fault, message, offset, element });
     }
 }
 

@@ -8,6 +8,9 @@ on_both_stores!(
     lenient_validation_stores_what_other_software_writes,
     the_highest_priority_can_be_set,
     groups_for_video_and_data_are_stored,
+    what_any_ext_holds_is_stored_without_complaint,
+    leniency_is_suggested_only_where_it_would_help,
+    a_stored_encoding_name_does_not_block_other_edits,
 );
 
 #[derive(Clone, Copy, PartialEq)]
@@ -19,6 +22,10 @@ enum Refused {
 
 const SCHEMA: &str = "schema-validation-error";
 const CONSTRAINT: &str = "constraint-failure";
+
+fn encodings(list: &str, names: &[&str]) -> String {
+    gi(list, &String::from_iter(names.iter().map(|name| format!("<gi:encoding name='{name}'/>"))))
+}
 
 /// The content of `list-service`, when it is refused, the report, and words of the message.
 fn faults() -> Vec<(String, Refused, &'static str, &'static str)> {
@@ -32,6 +39,7 @@ fn faults() -> Vec<(String, Refused, &'static str, &'static str)> {
             &(gi("off-network-PDN-type", pdn) + &gi("off-network-IP-multicast-address", address)),
         )
     };
+    let encoding = |list, name| setting(&encodings(list, &[name]));
     let action =
         "on-network-action-upon-expiration-of-timeout-for-acknowledgement-of-required-members";
     let far = "2147483647-12-31T24:00:00Z";
@@ -86,7 +94,26 @@ fn faults() -> Vec<(String, Refused, &'static str, &'static str)> {
         (in_entry("<display-name>A</display-name>"), WhenStrict, CONSTRAINT, "resource-lists"),
         (in_entry("<participant-type>A</participant-type>"), WhenStrict, SCHEMA, "mcpttGroupInfo"),
         (value("on-network-hangtimer", "PT3S"), WhenStrict, SCHEMA, "on-network-hang-timer"),
-        (value("on-network-encryption", "false"), WhenStrict, SCHEMA, "nearest name"),
+        (value("protect-meda", "true"), WhenStrict, SCHEMA, "protect-media"),
+        (value("Protect-Media", "true"), WhenStrict, SCHEMA, "protect-media"),
+        (value("portect_media", "true"), WhenStrict, SCHEMA, "protect-media"),
+        (value("ownr", "a"), WhenStrict, SCHEMA, "owner"),
+        (value("ruleset", ""), WhenStrict, SCHEMA, "ns:common-policy"),
+        (setting("<oxe:org-code/>"), WhenStrict, SCHEMA, "not an element"),
+        (value("org-code", "1"), Never, "", "mcpttGroupInfo:1.0, so it is ignored"),
+        (value("on-network-encryption", "false"), Never, "", "so it is ignored"),
+        (value("hang-time", &gi("protect-meda", "")), Never, "", "so it is ignored"),
+        (in_entry(&gi("call-sign", "A")), Never, "", "so it is ignored"),
+        (encoding("preferred-voice-encodings", ""), WhenStrict, CONSTRAINT, "rtpmap"),
+        (encoding("preferred-voice-encodings", "AMR WB/16000"), WhenStrict, CONSTRAINT, "rtpmap"),
+        (encoding("mcvideo-preferred-audio-encodings", "EVS "), WhenStrict, CONSTRAINT, "rtpmap"),
+        (
+            encoding("mcvideo-preferred-video-encodings", "H264/90000"),
+            WhenStrict,
+            CONSTRAINT,
+            "rtpmap",
+        ),
+        (value("on-network-group-priority", "8"), WhenStrict, SCHEMA, "groups.max_priority"),
         (value("disabled", ""), WhenStrict, SCHEMA, "on-network-disabled"),
         (value("temporary", ""), WhenStrict, SCHEMA, "on-network-temporary"),
         (value("group-priority", "9"), WhenStrict, SCHEMA, "a higher value now wins"),
@@ -133,14 +160,22 @@ async fn try_every_fault(gms: &Gms, is_refused: impl Fn(Refused) -> bool) {
                 reply.body
             );
             if is_refused(when) {
-                reply.conflict(kind).says(words).says("line ");
+                let reply = reply.conflict(kind).says(words).says("line ");
+                assert_eq!(
+                    reply.body.contains("lenient"),
+                    when == Refused::WhenStrict,
+                    "{content}"
+                );
             }
         }
         let checked = gms.run(&["check", "-"], &document);
         let (output, label) =
             (text(&checked.stdout), if is_refused(when) { ": error: " } else { ": warning: " });
-        assert!(
+        // Lenient validation has nothing to say of a priority up to 255.
+        let is_silent = words == "groups.max_priority" && !is_refused(when);
+        assert_ne!(
             output.lines().any(|line| line.contains(label) && line.contains(words)),
+            is_silent,
             "{output}"
         );
         assert_eq!(checked.status.success(), !is_refused(when), "{output}");
@@ -186,13 +221,17 @@ async fn the_highest_priority_can_be_set(backend: Backend) {
             ("list/entry/", "user-priority"),
             ("list/entry/", "user-reception-priority"),
             ("", "on-network-group-priority"),
-            ("", "mcvideo-on-network-group-priority"),
-            ("", "mcdata-on-network-group-priority"),
         ] {
             let path = node("north", &format!("{parent}mcpttgi:{name}"));
             owner.put(&path, gi(name, &highest.to_string())).await.is(201);
             let reply = owner.put(&path, gi(name, &format!(" +0{}", highest + 1))).await;
-            reply.conflict(SCHEMA).says("groups.max_priority");
+            let reply = reply.conflict(SCHEMA).says("groups.max_priority");
+            assert_eq!(reply.body.contains("lenient"), config.is_empty());
+        }
+        for name in ["mcvideo-on-network-group-priority", "mcdata-on-network-group-priority"] {
+            let path = node("north", &format!("mcpttgi:{name}"));
+            owner.put(&path, gi(name, "255")).await.is(201);
+            owner.put(&path, gi(name, "256")).await.conflict(SCHEMA);
         }
     }
 }
@@ -202,4 +241,47 @@ async fn groups_for_video_and_data_are_stored(backend: Backend) {
     let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/all-services.xml");
     gms.admin().put(&path("all"), std::fs::read(fixture).unwrap()).await.is(201);
     assert_eq!(gms.succeed(&["check", fixture]), "1 file: 0 errors, 0 warnings");
+}
+
+async fn what_any_ext_holds_is_stored_without_complaint(backend: Backend) {
+    let gms = Gms::start(backend).await;
+    let later =
+        gi("anyExt", "<gi:future gi:a=''><oxe:b/></gi:future><gi:protect-meda/><gi:disabled/>");
+    let in_encodings =
+        gi("preferred-voice-encodings", &format!("<gi:encoding name='EVS'/>{later}"));
+    let in_rule = rules(&[("", &later)]);
+    let content = format!(
+        "<list><entry uri='tel:1'>{later}</entry></list>{SERVICES}{in_encodings}{in_rule}{later}"
+    );
+    let profile =
+        profile(1, false, &[]).replace("</Status>", "</Status><anyExt><Future/><Statu/></anyExt>");
+    for (path, body) in [(path("north"), group_of("north", &content)), (profile_path(1), profile)] {
+        gms.admin().put(&path, &body).await.is(201);
+        assert_eq!(text(&gms.run(&["check", "-"], &body).stdout), "1 file: 0 errors, 0 warnings\n");
+    }
+}
+
+async fn leniency_is_suggested_only_where_it_would_help(backend: Backend) {
+    let gms = Gms::start(backend).await;
+    let both = group_with("north", &["a", "a"], &gi("protect-meda", "true"));
+    let reply = gms.owner().put(&path("north"), both).await.is(409).says("Duplicate entry");
+    assert!(!reply.body.contains("lenient"), "{}", reply.body);
+}
+
+async fn a_stored_encoding_name_does_not_block_other_edits(backend: Backend) {
+    let gms = Gms::with(backend, "groups.validation = 'lenient'").await;
+    let with = |names| group_with("north", &["a"], &encodings("preferred-voice-encodings", names));
+    gms.owner().put(&path("north"), with(&["AMR WB/16000"])).await.is(201);
+    gms.write("gms.toml", "");
+    let gms = gms.restart().await;
+    let owner = gms.owner();
+    for member in ["b", "c"] {
+        owner.add("north", member).await.is(201);
+    }
+    owner.put(&path("north"), with(&["EVS", "AMR WB/16000"])).await.is(200);
+    for names in [&["AMR WB/16000", "AMR WB/16000"][..], &["AMR WB/8000"]] {
+        owner.put(&path("north"), with(names)).await.conflict(CONSTRAINT).says("rtpmap");
+    }
+    owner.put(&path("north"), with(&["AMR-WB"])).await.is(200);
+    owner.put(&path("north"), with(&["AMR WB/16000"])).await.conflict(CONSTRAINT);
 }

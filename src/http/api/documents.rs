@@ -27,7 +27,7 @@ pub async fn me(State(app): State<Arc<App>>, caller: Caller) -> Json<Value> {
         "identity": caller.identity,
         "role": caller.role,
         "xcap_root": app.config.root.as_str(),
-        "max_priority": app.service.policy.max_priority,
+        "max_priority": app.service.policy.highest_priority(),
     }))
 }
 
