@@ -13,8 +13,8 @@ on_both_stores!(every_released_database_opens_whole, what_was_once_accepted_stil
 
 async fn every_released_database_opens_whole(backend: Backend) {
     let dumps = match backend {
-        Backend::Sqlite => [include_str!("../released/sqlite-4.sql")],
-        Backend::Postgres => [POSTGRES_4],
+        Backend::Sqlite => vec![include_str!("../released/sqlite-4.sql")],
+        Backend::Postgres => vec![POSTGRES_4, include_str!("../released/postgres-5.sql")],
     };
     for dump in dumps {
         opens_whole(backend, dump).await;
