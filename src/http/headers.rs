@@ -114,7 +114,8 @@ pub fn content_type(headers: &HeaderMap, accepted: &[&'static str]) -> Result<&'
     if headers.contains_key(CONTENT_RANGE) {
         return Err(Error::Malformed("a body cannot be sent in ranges".into()));
     }
-    if values(headers, CONTENT_ENCODING.as_str()).any(|c| !c.eq_ignore_ascii_case("identity")) {
+    let mut codings = values(headers, CONTENT_ENCODING.as_str()).flat_map(|line| line.split(','));
+    if !codings.all(leaves_body_as_it_is) {
         return Err(Error::UnsupportedMediaType("send the body without a Content-Encoding".into()));
     }
     let sent = values(headers, CONTENT_TYPE.as_str()).next().unwrap_or_default();
@@ -125,7 +126,13 @@ pub fn content_type(headers: &HeaderMap, accepted: &[&'static str]) -> Result<&'
     })
 }
 
-/// A value that is not UTF-8 comes as empty, which no header here accepts.
+/// Some clients, such as Jitsi, put the character set in `Content-Encoding`.
+fn leaves_body_as_it_is(coding: &str) -> bool {
+    let harmless = ["", "identity", "utf-8", "utf8", "us-ascii"];
+    harmless.iter().any(|known| known.eq_ignore_ascii_case(coding.trim()))
+}
+
+/// A value that is not UTF-8 comes as empty.
 fn values<'a>(headers: &'a HeaderMap, name: &str) -> impl Iterator<Item = &'a str> + use<'a> {
     headers.get_all(name).into_iter().map(|value| str::from_utf8(value.as_bytes()).unwrap_or(""))
 }

@@ -113,10 +113,17 @@ async fn the_wrong_media_type_is_415_and_names_the_right_one(backend: Backend) {
             owner.send(method, &path, sent, &body).await.is(415).says(expected);
         }
     }
-    owner.with("Content-Encoding", "gzip").put(&path("north"), &body).await.is(415);
+    for coding in ["gzip", "UTF-8, gzip", "UTF-16"] {
+        owner.with("Content-Encoding", coding).put(&path("north"), &body).await.is(415);
+    }
     owner.with("Content-Range", "bytes 0-9/99").put(&path("north"), &body).await.is(400);
     let decorated = Some("Application/VND.OMA.poc.groups+XML ; charset=\"utf-8\"");
     owner.send("PUT", &path("north"), decorated, &body).await.is(201);
+    for (member, coding) in [("a", "UTF-8"), ("b", "utf8"), ("c", "identity, utf-8")] {
+        let client = owner.with("Content-Encoding", coding);
+        client.put(&path("north"), &body).await.is(200);
+        client.add("north", member).await.is(201);
+    }
 }
 
 async fn a_subdirectory_is_no_parent(backend: Backend) {
