@@ -3,18 +3,14 @@
 use std::io::{self, Write};
 
 use super::printable;
-use crate::group::{CallModel, Group, Member, Right, Service, TimeoutAction};
+use crate::group::{CallModel, Group, Member, Right, TimeoutAction};
 
 pub fn group(out: &mut impl Write, group: Group<'_>) -> io::Result<()> {
     let verdict = |result: Result<(), String>| {
         result.map_or_else(|why| format!("no: {why}"), |()| "yes".into())
     };
     let either = |holds, yes: &str, no: &str| if holds { yes } else { no }.to_owned();
-    let services = group.services().map(|(service, _)| match service {
-        Service::Mcptt => "MCPTT",
-        Service::McVideo => "MCVideo",
-        Service::McData => "MCData",
-    });
+    let services = group.declared_services().map(|(service, _)| service.to_string());
     let floor_control =
         match (group.protects_floor_control(), group.requires_multicast_floor_control()) {
             (true, true) => "protected, by multicast",
@@ -24,7 +20,7 @@ pub fn group(out: &mut impl Write, group: Group<'_>) -> io::Result<()> {
     let mut lines = vec![
         ("name", group.display_name().unwrap_or_default()),
         ("services", services.collect::<Vec<_>>().join(", ")),
-        ("MCPTT group", verdict(group.mcptt())),
+        ("MCPTT group", verdict(group.check_is_mcptt())),
         ("on-network", either(group.is_disabled(), "no: it is disabled", "yes")),
         ("off-network", verdict(group.off_network())),
         ("call model", either(group.call_model() == CallModel::Chat, "chat", "pre-arranged")),

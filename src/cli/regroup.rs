@@ -5,12 +5,12 @@ use std::process::ExitCode;
 
 use reqwest::Method;
 
-use super::remote::{self, Login};
-use super::{Result, count};
+use super::remote::{self, Login, Remote};
+use super::{Result, count, progress};
 use crate::gmop;
 use crate::group::draft::{self, Settings};
 use crate::group::names::GMOP_TYPES;
-use crate::group::{Group, GroupId};
+use crate::group::{Group, GroupId, Service, Services};
 
 #[derive(clap::Args)]
 pub struct Regroup {
@@ -25,6 +25,9 @@ pub struct Regroup {
     /// Its priority; a higher value wins
     #[arg(long)]
     priority: Option<u8>,
+    /// What it is for; may be repeated [default: mcptt, unless the groups share only others]
+    #[arg(long = "service", value_name = "mcptt|mcvideo|mcdata")]
+    services: Vec<Service>,
     #[command(flatten)]
     login: Login,
 }
@@ -39,14 +42,18 @@ pub struct Ungroup {
 
 impl Regroup {
     pub async fn run(self) -> Result {
-        let Self { id, groups, name, priority, login } = self;
+        let Self { id, groups, name, priority, services, login } = self;
         let remote = login.connect().await?;
         let settings = Settings {
             name,
             priority: priority.map(|priority| priority.to_string()),
             ..Settings::default()
         };
-        let group = draft::new_temporary_group(&id, &groups, &settings)?;
+        let services = match services.is_empty() {
+            true => services_suited_to(&remote, &groups).await,
+            false => Services::from_iter(services),
+        };
+        let group = draft::new_temporary_group(&id, &groups, &services, &settings)?;
         let request = gmop::request("group-regroup-creation", group.root().source());
         let post = remote.xcap(Method::POST, &id.path_for(&remote.me.identity));
         remote::write(post, None, GMOP_TYPES[0], request.into())
@@ -55,6 +62,13 @@ impl Regroup {
         writeln!(io::stdout(), "formed {id} from {}", count(groups.len(), "group"))?;
         Ok(ExitCode::SUCCESS)
     }
+}
+
+/// A dispatcher need not be able to read every group. The server checks them all in any case.
+async fn services_suited_to(remote: &Remote, groups: &[GroupId]) -> Services {
+    let reading = groups.iter().map(|id| remote.get_without_members(id));
+    let readable = Vec::from_iter(progress::run("reading", reading).await.into_iter().flatten());
+    Services::suited_to(readable.iter().filter_map(Group::of))
 }
 
 impl Ungroup {

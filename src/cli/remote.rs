@@ -13,6 +13,9 @@ use serde::de::DeserializeOwned;
 
 use super::Result;
 use crate::client::{self, Client};
+use crate::gmop;
+use crate::group::GroupId;
+use crate::group::names::GMOP_TYPES;
 use crate::usage::Role;
 use crate::xcap::Identity;
 use crate::xml::{self, Document};
@@ -107,6 +110,15 @@ impl Remote {
         let (head, body) = accepted(answer)?.into_parts();
         let etag = head.headers.get(ETAG).ok_or("the answer has no ETag")?.to_str()?.to_owned();
         Ok(Some(Stored { document: Document::parse(xml::decode_stored(body)?, usize::MAX)?, etag }))
+    }
+
+    /// Asks only once, so that a server or partner that is in trouble causes no long delay.
+    pub async fn get_without_members(&self, id: &GroupId) -> Result<Document> {
+        let request =
+            self.xcap(Method::POST, &id.global_path()).header(CONTENT_TYPE, GMOP_TYPES[0]);
+        let request = request.body(gmop::request("get-excluding-memberlist", ""));
+        let answer = accepted(client::send(request, usize::MAX).await?)?;
+        Ok(Document::parse(xml::decode_stored(answer.into_body())?, usize::MAX)?)
     }
 
     pub fn api(&self, method: Method, path: &str) -> RequestBuilder {

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use askama::Template;
 use axum::extract::{Query, State};
 use axum::response::Redirect;
+use futures_util::future::join_all;
 
 use super::session::{Operator, Submitted};
 use super::{Failure, Fields, PAGE, Result, clock, page};
-use crate::group::GroupId;
 use crate::group::draft::{self, Settings};
+use crate::group::{Group, GroupId, Services};
 use crate::http::App;
 use crate::service::{Page, Temporary};
 use crate::store::Cleanup;
@@ -62,14 +63,22 @@ pub async fn form_group(
         .text("groups")
         .split_whitespace()
         .map(str::parse)
-        .collect::<std::result::Result<Vec<_>, _>>();
+        .collect::<std::result::Result<Vec<GroupId>, _>>()
+        .map_err(Failure::malformed)?;
+    let views = join_all(
+        constituents
+            .iter()
+            .map(async |id| app.service.view(&caller, &app.service.group(&caller, id)?).await),
+    )
+    .await;
+    let services =
+        Services::suited_to(views.iter().flatten().filter_map(|view| Group::of(&view.document)));
     let settings = Settings {
         name: Some(form.text("name")),
         priority: Some(form.text("priority")),
         ..Settings::default()
     };
-    let group =
-        draft::new_temporary_group(&id, &constituents.map_err(Failure::malformed)?, &settings);
+    let group = draft::new_temporary_group(&id, &constituents, &services, &settings);
     let target = app.service.new_group(&caller, &id)?;
     app.gmop
         .regroup(&caller, &target, &Preconditions::default(), group.map_err(Failure::malformed)?)

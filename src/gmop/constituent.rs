@@ -6,7 +6,7 @@ use super::Gmop;
 use super::message::Step;
 use super::peer::Peer;
 use crate::group::names::{GROUP, LIST_SERVICE, REGROUPED, TEMPORARY_ID};
-use crate::group::{Group, GroupId, regroup};
+use crate::group::{Group, GroupId, Services, regroup};
 use crate::offload::offload;
 use crate::service::{Error, Target};
 use crate::store::{Action, Version};
@@ -30,7 +30,8 @@ impl Gmop {
         temporary: &str,
         step: Step,
         mark: String,
-    ) -> Result<ETag, Error> {
+        wanted: Services,
+    ) -> Result<(ETag, Services), Error> {
         let refuse = |why: &str| Error::Forbidden(format!("the group cannot be regrouped: {why}"));
         let peer =
             self.peers.named(&caller.identity).ok_or_else(|| refuse("the sender is not a peer"))?;
@@ -53,7 +54,7 @@ impl Gmop {
             report.into_result(&specimen).map(|()| (specimen, mark))
         });
         let (specimen, mark) = validating.await?;
-        if let Some(Err(why)) = Group::of(&specimen).map(Group::mcptt) {
+        if let Some(Err(why)) = Group::of(&specimen).map(Group::offered_services) {
             return Err(
                 Conflict::constraint(format!("the mark would disable the group: {why}")).into()
             );
@@ -65,21 +66,29 @@ impl Gmop {
             )
         })?;
 
-        let place = |current: Option<&Version>| {
+        let mut shared = wanted.clone();
+        let mut place = |current: Option<&Version>| {
             let group = current.ok_or_else(|| refuse("there is no such group"))?;
-            self.service.place(group, &temporary, &mark).map_err(|why| refuse(&why))
+            let placed = self.service.place(group, &temporary, &mark, &wanted);
+            let splice;
+            (splice, shared) = placed.map_err(|why| refuse(&why))?;
+            Ok(splice)
         };
-        if step == Step::Check {
-            return self.service.rehearse_mark(target, place).await;
-        }
-        let decide = |current: Option<&Version>| {
-            match current.and_then(|version| Group::of(&version.document)?.mark_for(&temporary)) {
-                // A retry of a notification that did land.
-                Some(placed) if placed.says_the_same_as(offered) => Ok(None),
-                _ => place(current).map(Some),
+        let etag = match step {
+            Step::Check => self.service.rehearse_mark(target, place).await?,
+            Step::Notification => {
+                let decide = |current: Option<&Version>| {
+                    let group = current.and_then(|version| Group::of(&version.document));
+                    match group.and_then(|group| group.mark_for(&temporary)) {
+                        // A retry of a notification that did land.
+                        Some(placed) if placed.says_the_same_as(offered) => Ok(None),
+                        _ => place(current).map(Some),
+                    }
+                };
+                self.service.remark(caller, target, Action::Regroup, decide).await?
             }
         };
-        self.service.remark(caller, target, Action::Regroup, decide).await
+        Ok((etag, shared))
     }
 
     /// 6.3.15.3.2. `None` if this is not about a peer's mark, and is an ordinary DELETE.

@@ -12,9 +12,9 @@ use futures_util::stream::FuturesUnordered;
 
 use super::Gmop;
 use super::message::Step;
-use super::peer::describe;
+use super::peer::{self, describe};
 use crate::client::Failure;
-use crate::group::{Group, GroupId, regroup};
+use crate::group::{Group, GroupId, Services, regroup};
 use crate::offload::offload;
 use crate::service::{Error, Formation, Target};
 use crate::store::{Landing, RemoteMarks, Version};
@@ -56,20 +56,20 @@ impl Gmop {
         }
         self.service.check_vacant(caller, target, preconditions).await?;
         // Step c.
-        let (formation, remote) = self.plan(caller, target, document).await?;
+        let (mut formation, remote) = self.plan(caller, target, document).await?;
         if remote.constituents.is_empty() {
-            self.service.form(caller, target, &formation, None).await?;
+            self.service.form(caller, target, &mut formation, None).await?;
             return Ok(formation.temporary.etag.clone());
         }
 
         // Step d.
-        self.service.check_local(&formation).await?;
-        if let Some(failure) = self.ask(Step::Check, &formation, &remote).await.first_failure {
+        self.service.check_local(&mut formation).await?;
+        if let Some(failure) = self.ask(Step::Check, &mut formation, &remote).await.first_failure {
             // If a rival has just taken the ID, that is the cause, and another ID would do.
             self.service.check_group_id(&formation.temporary.document).await?;
             return Err(failure);
         }
-        self.notify_and_store(caller, target, &formation, &remote).await?;
+        self.notify_and_store(caller, target, &mut formation, &remote).await?;
         Ok(formation.temporary.etag.clone())
     }
 
@@ -89,7 +89,7 @@ impl Gmop {
         });
         let temporary = Arc::new(validating.await?);
         let group = Group::of(&temporary.document).ok_or_else(Error::no_document)?;
-        let ids = regroup::check_request(group, self.config.max_constituents)
+        let (ids, services) = regroup::check_request(group, self.config.max_constituents)
             .map_err(Conflict::constraint)?;
         self.service.admit(caller, target, None, &temporary).await?;
 
@@ -103,14 +103,14 @@ impl Gmop {
         let id = group.id().ok_or_else(Error::no_document)?;
         let remote = RemoteMarks { id: id.clone(), uri: group.uri(), constituents };
         let mark = regroup::mark(group, &caller.identity);
-        Ok((Formation { id, temporary, local, mark }, remote))
+        Ok((Formation { id, temporary, local, mark, services }, remote))
     }
 
     async fn notify_and_store(
         &self,
         caller: &Caller,
         target: &Target,
-        formation: &Formation,
+        formation: &mut Formation,
         remote: &RemoteMarks,
     ) -> Result<(), Error> {
         let store = &self.service.store;
@@ -148,11 +148,12 @@ impl Gmop {
     async fn ask<'a>(
         &self,
         step: Step,
-        formation: &Formation,
+        formation: &mut Formation,
         remote: &'a RemoteMarks,
     ) -> Round<'a> {
         let mut round = Round::default();
         let mut waiting = remote.constituents.iter();
+        let wanted = formation.services.clone();
         let mut in_flight = FuturesUnordered::new();
         loop {
             let room = if round.first_failure.is_none() {
@@ -164,48 +165,57 @@ impl Gmop {
                 in_flight.push(async {
                     (
                         constituent.as_str(),
-                        self.offer(step, constituent, &remote.uri, &formation.mark).await,
+                        self.offer(step, constituent, &remote.uri, &formation.mark, &wanted).await,
                     )
                 });
             }
-            let Some((constituent, (landing, failure))) = in_flight.next().await else {
+            let Some((constituent, (landing, offered))) = in_flight.next().await else {
                 return round;
             };
             round.landings.insert(constituent, landing);
-            if let Some(why) = failure {
-                round.first_failure.get_or_insert(Error::cannot_regroup(constituent, why));
-                // A check changes nothing, so there is no need to hear how the others went.
-                if step == Step::Check {
-                    return round;
+            match offered
+                .and_then(|offered| regroup::shared_services(&offered, &formation.services))
+            {
+                Ok(shared) => formation.services = shared,
+                Err(why) => {
+                    round.first_failure.get_or_insert(Error::cannot_regroup(constituent, why));
+                    // A check changes nothing, so there is no need to hear how the others went.
+                    if step == Step::Check {
+                        return round;
+                    }
                 }
             }
         }
     }
 
-    /// Returns whether the request could have placed a mark, and why it failed if it did.
+    /// Returns whether the request could have placed a mark, and either the `wanted` services that
+    /// the constituent offers or why the request failed.
     async fn offer(
         &self,
         step: Step,
         constituent: &str,
         temporary: &str,
         mark: &str,
-    ) -> (Landing, Option<String>) {
+        wanted: &Services,
+    ) -> (Landing, Result<Services, String>) {
         let id = constituent.parse::<GroupId>().ok();
         let Some(peer) = id.and_then(|id| self.peers.owner_of(id.as_identity())) else {
-            return (Landing::Never, Some("no peer owns it".into()));
+            return (Landing::Never, Err("no peer owns it".into()));
         };
-        match peer.offer_mark(step, constituent, temporary, mark).await {
-            Ok(answer) if answer.status().is_success() => (Landing::Over, None),
+        match peer.offer_mark(step, constituent, temporary, mark, wanted).await {
+            Ok(answer) if answer.status().is_success() => {
+                (Landing::Over, Ok(peer::services_in(answer.headers())))
+            }
             Ok(answer) if answer.status().is_client_error() => {
-                (Landing::Never, Some(describe(&answer)))
+                (Landing::Never, Err(describe(&answer)))
             }
             Ok(answer) if answer.status().is_redirection() => {
-                (Landing::Over, Some(describe(&answer)))
+                (Landing::Over, Err(describe(&answer)))
             }
             // A gateway's 5xx says nothing of what the server behind it will yet do.
-            Ok(answer) => (Landing::Unknown, Some(describe(&answer))),
-            Err(failure @ Failure::Unreachable(_)) => (Landing::Never, Some(failure.to_string())),
-            Err(failure) => (Landing::Unknown, Some(failure.to_string())),
+            Ok(answer) => (Landing::Unknown, Err(describe(&answer))),
+            Err(failure @ Failure::Unreachable(_)) => (Landing::Never, Err(failure.to_string())),
+            Err(failure) => (Landing::Unknown, Err(failure.to_string())),
         }
     }
 }

@@ -13,13 +13,13 @@ use bytes::Bytes;
 
 pub use self::cleanup::Cleanups;
 pub use self::message::{ROOT, check, request};
-pub use self::peer::{MEMBER_OF, VIA};
+pub use self::peer::{MEMBER_OF, SERVICES, VIA, services_in};
 
 use self::message::Request;
 use self::peer::Peers;
 use crate::config::{Config, RegroupConfig, SetupError};
 use crate::group::names::GROUP;
-use crate::group::{Group, view};
+use crate::group::{Group, Services, view};
 use crate::offload::offload;
 use crate::service::{self, Change, Error, Representation, Service, Target, Written};
 use crate::store::Action;
@@ -39,8 +39,8 @@ pub enum Answer {
     Group(Representation),
     /// A GMOP document, under the ETag of the temporary group.
     Gmop(Representation),
-    /// Nothing but the ETag of a constituent.
-    Accepted(ETag),
+    /// The ETag of a constituent, and the services that it shares with the temporary group.
+    Accepted(ETag, Services),
 }
 
 impl Gmop {
@@ -89,12 +89,14 @@ impl Gmop {
         Ok(written)
     }
 
+    /// `services` are those that a peer's temporary group may be for.
     pub async fn post(
         &self,
         caller: &Caller,
         target: &Target,
         preconditions: &Preconditions,
         body: Bytes,
+        services: Services,
     ) -> Result<Answer, Error> {
         let depth = self.service.limits.depth;
         let request = offload(body.len(), move || Request::parse(body, depth)).await;
@@ -114,11 +116,11 @@ impl Gmop {
                 }))
             }
             (Request::Marking(step, mark), Some(temporary)) => {
-                let marked = self.take_mark(caller, target, temporary, step, mark).await;
+                let marked = self.take_mark(caller, target, temporary, step, mark, services).await;
                 self.service
                     .audited(caller, Action::Regroup, target, marked)
                     .await
-                    .map(Answer::Accepted)
+                    .map(|(etag, shared)| Answer::Accepted(etag, shared))
             }
             (Request::Marking(..), None) => Err(Conflict::constraint(
                 "a check or a notification goes to the URI of the <on-network-regrouped> element",

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use axum::http::Response;
+use axum::http::{HeaderMap, Response};
 use bytes::Bytes;
 use reqwest::header::CONTENT_TYPE;
 use reqwest::{Method, RequestBuilder};
@@ -12,6 +12,7 @@ use super::message::{self, Step};
 use crate::auth::Watched;
 use crate::client::{self, Client, Failure};
 use crate::config::{Config, PeerConfig, SetupError};
+use crate::group::Services;
 use crate::group::names::{GI, GROUPS_AUID};
 use crate::xcap::{Identity, encode_segment};
 use crate::xml::syntax::{escape, excerpt};
@@ -22,6 +23,10 @@ pub const VIA: &str = "1.1 gms";
 /// Lists the sender's groups that the asserted user is in and that the requested group combines.
 /// The owner of a temporary group has no other way to know.
 pub const MEMBER_OF: &str = "x-gms-member-of";
+
+/// In a check or a notification, lists the services that the temporary group may be for. In the
+/// answer, lists those of them that the constituent offers. A mark does not name its service.
+pub const SERVICES: &str = "x-gms-services";
 
 /// Enough for any answer but a group document.
 const MAX_ANSWER: usize = 64 * 1024;
@@ -92,8 +97,10 @@ impl Peer {
         constituent: &str,
         temporary: &str,
         mark: &str,
+        wanted: &Services,
     ) -> Result<Response<Bytes>, Failure> {
         let request = self.at_mark(Method::POST, constituent, temporary).await?;
+        let request = request.header(SERVICES, wanted.to_keywords());
         client::send(self.with_gmop(request, message::request(step.name(), mark)), MAX_ANSWER).await
     }
 
@@ -145,6 +152,12 @@ impl Peer {
         let node = format!("/~~/group/list-service/{}?xmlns(mcpttgi={GI})", encode_segment(&step));
         Ok(self.request(method, sender, constituent, &node).await)
     }
+}
+
+/// The value of [`SERVICES`]. Other software does not send it, which rules out no service.
+pub fn services_in(headers: &HeaderMap) -> Services {
+    let keywords = headers.get(SERVICES).and_then(|value| value.to_str().ok());
+    keywords.map_or_else(Services::all, Services::from_keywords)
 }
 
 /// A peer's answer in a line, fit to be logged, stored and shown.

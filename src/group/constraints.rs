@@ -3,9 +3,10 @@
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 
-use super::model::{CallModel, Service, TIMEOUT_ACTION, has_speech, text};
+use super::model::{CallModel, TIMEOUT_ACTION, text};
 use super::names::{CONDITIONS, GI, LIST, LIST_SERVICE, LS, NAMESPACES, SUPPORTED_SERVICES, gi};
 use super::rules::{EXCEPT, ONE};
+use super::services::{Service, has_speech};
 use super::{Group, Policy, off_network, placement, rules};
 use crate::validation::{Catalogue, Fault, Report, Strictness, check_schema, find_undeclared};
 use crate::xcap::Identity;
@@ -135,7 +136,7 @@ fn check_members(group: Group<'_>, max: Option<usize>, report: &mut Report) {
 }
 
 fn check_services(group: Group<'_>, strictness: Strictness, report: &mut Report) {
-    if group.services().next().is_none() {
+    if group.declared_services().next().is_none() {
         let element = group.element().child(SUPPORTED_SERVICES).unwrap_or(group.element());
         report.error_if_strict(strictness, Fault::Constraint, element, || {
             "the group needs <oxe:supported-services> with an <oxe:service> whose enabler is \
@@ -143,7 +144,7 @@ fn check_services(group: Group<'_>, strictness: Strictness, report: &mut Report)
                 .into()
         });
     }
-    for (service, element) in group.services() {
+    for (service, element) in group.declared_services() {
         if service == Service::Mcptt && !has_speech(element) {
             report.error_if_strict(strictness, Fault::Constraint, element, || {
                 "the MCPTT service needs <oxe:group-media> with <mcpttgi:mcptt-speech>".into()
@@ -203,7 +204,7 @@ fn check_rules(group: Group<'_>, strictness: Strictness, report: &mut Report) {
 
 /// What is allowed, but probably not meant.
 fn warn(group: Group<'_>, report: &mut Report) {
-    let for_mcptt = group.services().any(|(service, _)| service == Service::Mcptt);
+    let for_mcptt = group.declared_services().any(|(service, _)| service == Service::Mcptt);
     if let Some(element) = group.first_off_network_setting().filter(|_| for_mcptt)
         && let Some(missing) = group.missing_off_network_settings()
     {

@@ -6,7 +6,7 @@
 use std::collections::HashMap;
 
 use super::names::{CP, ENTRY, GI, LIST, LS, OXE, RL, gi};
-use super::{CallModel, Group, GroupId, regroup};
+use super::{CallModel, Group, GroupId, Service, Services, regroup};
 use crate::xcap::Identity;
 use crate::xml::syntax::escape;
 use crate::xml::{self, DECLARATION, Document, Element, Name, Splice};
@@ -46,20 +46,26 @@ pub fn new_group(id: &GroupId) -> Result {
         </cp:actions>
       </cp:rule>
     </cp:ruleset>";
-    skeleton(id, rules)
+    skeleton(id, rules, &Services::from_iter([Service::Mcptt]))
 }
 
-pub fn new_temporary_group(id: &GroupId, constituents: &[GroupId], settings: &Settings) -> Result {
+pub fn new_temporary_group(
+    id: &GroupId,
+    constituents: &[GroupId],
+    services: &Services,
+    settings: &Settings,
+) -> Result {
     let element = |name: &str, content: &str| format!("<mcpttgi:{name}>{content}</mcpttgi:{name}>");
     let ids: String = constituents
         .iter()
         .map(|id| element("constituent-MCPTT-group-ID", &escape(id.as_str())))
         .collect();
     let temporary = element("on-network-temporary", &element("constituent-MCPTT-group-IDs", &ids));
-    with_settings(&skeleton(id, &temporary)?, settings)
+    with_settings(&skeleton(id, &temporary, services)?, settings)
 }
 
-fn skeleton(id: &GroupId, content: &str) -> Result {
+fn skeleton(id: &GroupId, content: &str, services: &Services) -> Result {
+    let services = Vec::from_iter(services.iter().map(Service::declaration)).join("\n      ");
     let text = format!(
         r#"{DECLARATION}<group xmlns="{LS}"
        xmlns:rl="{RL}"
@@ -69,15 +75,12 @@ fn skeleton(id: &GroupId, content: &str) -> Result {
   <list-service uri="{}">
     {content}
     <oxe:supported-services>
-      <oxe:service enabler="{}mcptt">
-        <oxe:group-media><mcpttgi:mcptt-speech/></oxe:group-media>
-      </oxe:service>
+      {services}
     </oxe:supported-services>
   </list-service>
 </group>
 "#,
         escape(id.as_str()),
-        super::model::ICSI_PREFIX,
     );
     Document::parse(text.into(), usize::MAX)
 }

@@ -10,10 +10,12 @@ mod placement;
 mod policy;
 pub mod regroup;
 mod rules;
+mod services;
 pub mod view;
 
 pub use constraints::{check, exempt_spans};
 pub use id::GroupId;
-pub use model::{CallModel, Group, Member, Service, TimeoutAction};
+pub use model::{CallModel, Group, Member, TimeoutAction};
 pub use policy::{Pattern, Policy};
 pub use rules::{Right, ruleset_grants};
+pub use services::{Service, Services};

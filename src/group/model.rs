@@ -2,13 +2,11 @@
 
 use serde::Serialize;
 
-use super::names::{ENTRY, GROUP, LIST, LIST_SERVICE, LS, OXE, RL, SUPPORTED_SERVICES, gi};
-use super::{GroupId, placement};
+use super::GroupId;
+use super::names::{ENTRY, GROUP, LIST, LIST_SERVICE, LS, RL, gi};
 use crate::xcap::Identity;
-use crate::xml::syntax::{excerpt, trim};
+use crate::xml::syntax::trim;
 use crate::xml::{Document, Element, Name};
-
-pub(super) const ICSI_PREFIX: &str = "urn:urn-7:3gpp-service.ims.icsi.";
 
 pub(super) const TIMEOUT_ACTION: &str =
     "on-network-action-upon-expiration-of-timeout-for-acknowledgement-of-required-members";
@@ -34,14 +32,6 @@ pub enum CallModel {
 pub enum TimeoutAction {
     Proceed,
     Abandon,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Service {
-    Mcptt,
-    McVideo,
-    McData,
 }
 
 impl<'a> Group<'a> {
@@ -73,31 +63,6 @@ impl<'a> Group<'a> {
 
     pub fn members(self) -> impl Iterator<Item = Member<'a>> {
         self.0.child(LIST).into_iter().flat_map(|list| list.children_named(ENTRY)).map(Member)
-    }
-
-    /// The services that we know among those that the group supports.
-    pub fn services(self) -> impl Iterator<Item = (Service, Element<'a>)> {
-        let services = self.0.child(SUPPORTED_SERVICES).into_iter().flat_map(Element::children);
-        services.filter(|service| service.is(Name::new(OXE, "service"))).filter_map(|element| {
-            let service = match trim(&element.value_of("enabler")?).strip_prefix(ICSI_PREFIX)? {
-                "mcptt" => Service::Mcptt,
-                "mcvideo" => Service::McVideo,
-                "mcdata" | "mcdata.sds" | "mcdata.fd" => Service::McData,
-                _ => return None,
-            };
-            Some((service, element))
-        })
-    }
-
-    /// Whether this is an MCPTT group document, and if not, why.
-    pub fn mcptt(self) -> Result<(), String> {
-        if !self.services().any(|(kind, service)| kind == Service::Mcptt && has_speech(service)) {
-            return Err("it does not support MCPTT speech".into());
-        }
-        match placement::not_understood(self.0).next() {
-            Some(element) => Err(format!("<{}> must be understood", excerpt(element.qname()))),
-            None => Ok(()),
-        }
     }
 
     pub fn call_model(self) -> CallModel {
@@ -183,11 +148,6 @@ impl<'a> Member<'a> {
     pub fn is_receive_only(self) -> bool {
         self.0.child(gi("on-network-recvonly")).is_some()
     }
-}
-
-pub(super) fn has_speech(service: Element<'_>) -> bool {
-    let mut media = service.children_named(Name::new(OXE, "group-media"));
-    media.any(|media| media.child(gi("mcptt-speech")).is_some())
 }
 
 pub(super) fn text(element: Element<'_>) -> String {

@@ -4,10 +4,10 @@
 
 use std::collections::HashSet;
 
-use super::model::{ICSI_PREFIX, text};
+use super::model::text;
 use super::names::{GI, LS, OXE, REGROUPED, TEMPORARY, TEMPORARY_ID, gi};
 use super::placement::IN_MARK;
-use super::{Group, GroupId};
+use super::{Group, GroupId, Service, Services};
 use crate::xcap::Identity;
 use crate::xml::syntax::{self, escape, excerpt};
 use crate::xml::{Element, Splice};
@@ -41,8 +41,11 @@ impl<'a> Group<'a> {
     }
 }
 
-/// Checks a temporary group that is asked for, and returns its constituents.
-pub fn check_request(group: Group<'_>, max_constituents: usize) -> Result<Vec<GroupId>, String> {
+/// Checks a temporary group that is asked for, and returns its constituents and its services.
+pub fn check_request(
+    group: Group<'_>,
+    max_constituents: usize,
+) -> Result<(Vec<GroupId>, Services), String> {
     if group.element().children_named(TEMPORARY).count() != 1 {
         return Err("a temporary group has exactly one <on-network-temporary>".into());
     }
@@ -70,12 +73,32 @@ pub fn check_request(group: Group<'_>, max_constituents: usize) -> Result<Vec<Gr
         return Err("a temporary group needs at least one <constituent-MCPTT-group-ID>".into());
     }
     check_list(group)?;
-    Ok(constituents)
+    Ok((constituents, services_of_temporary(group)?))
 }
 
-/// Whether `group` can become part of the temporary group `into`, and if not, why.
-pub fn check_constituent(group: Group<'_>, into: &GroupId, exclusive: bool) -> Result<(), String> {
-    group.mcptt().map_err(|why| format!("it is not an MCPTT group, since {why}"))?;
+/// Those of the `wanted` services that a constituent offers, or why there are none.
+pub fn shared_services(offered: &Services, wanted: &Services) -> Result<Services, String> {
+    let shared = offered.shared_with(wanted);
+    if shared.is_empty() {
+        return Err(format!(
+            "it is not an {wanted} group, and the temporary group and all its constituents must \
+             share a service; it is for {offered}"
+        ));
+    }
+    Ok(shared)
+}
+
+/// Whether `group` can become part of the temporary group `into`, and if not, why. Returns those
+/// of the `wanted` services that it offers.
+pub fn check_constituent(
+    group: Group<'_>,
+    into: &GroupId,
+    wanted: &Services,
+    exclusive: bool,
+) -> Result<Services, String> {
+    let offered = group
+        .offered_services()
+        .map_err(|why| format!("it is not an MCPTT group, nor any other service's, since {why}"))?;
     if group.is_temporary() {
         Err("it is a temporary group itself".into())
     } else if group.is_disabled() {
@@ -85,7 +108,7 @@ pub fn check_constituent(group: Group<'_>, into: &GroupId, exclusive: bool) -> R
     } else if exclusive && group.marks().next().is_some() {
         Err("it is part of another temporary group (regroup.exclusive)".into())
     } else {
-        Ok(())
+        shared_services(&offered, wanted)
     }
 }
 
@@ -132,10 +155,13 @@ pub fn combines(mark: Element<'_>, constituent: &GroupId) -> bool {
 
 /// A faultless group with `mark` in it, in which to validate the mark.
 pub fn specimen(mark: &str) -> String {
+    // The mark is kept out of the scope of these prefixes, since it must declare its own.
+    let services = format!(
+        "<oxe:supported-services xmlns:oxe='{OXE}' xmlns:mcpttgi='{GI}'>{}</oxe:supported-services>",
+        Service::Mcptt.declaration()
+    );
     format!(
-        "<group xmlns='{LS}'><list-service uri='sip:specimen'><supported-services xmlns='{OXE}'>\
-         <service enabler='{ICSI_PREFIX}mcptt'><group-media><mcptt-speech xmlns='{GI}'/></group-media>\
-         </service></supported-services>{mark}</list-service></group>"
+        "<group xmlns='{LS}'><list-service uri='sip:specimen'>{services}{mark}</list-service></group>"
     )
 }
 
@@ -164,6 +190,7 @@ pub fn check_write(old: Option<Group<'_>>, new: Group<'_>) -> Result<(), String>
             ));
         }
         check_list(new)?;
+        check_services_kept(old, new)?;
     }
     Ok(())
 }
@@ -173,6 +200,24 @@ pub fn check_delete(group: Group<'_>) -> Result<(), String> {
         Some(temporary) => {
             Err(format!("the group is regrouped into {temporary}; tear that down first"))
         }
+        None => Ok(()),
+    }
+}
+
+fn services_of_temporary(group: Group<'_>) -> Result<Services, String> {
+    let offered = group.offered_services();
+    offered.map_err(|why| format!("the temporary group would offer no service, since {why}"))
+}
+
+/// Any one of a temporary group's services may be the one that it shares with its constituents.
+fn check_services_kept(old: Group<'_>, new: Group<'_>) -> Result<(), String> {
+    // An earlier release could form one that offers nothing, and it must stay writable.
+    let Ok(before) = old.offered_services() else { return Ok(()) };
+    let after = services_of_temporary(new)?;
+    match before.iter().find(|&service| !after.contains(service)) {
+        Some(lost) => Err(format!(
+            "a temporary group cannot stop offering {lost}; tear it down and form it again"
+        )),
         None => Ok(()),
     }
 }

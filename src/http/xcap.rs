@@ -8,7 +8,7 @@ use axum::http::{Method, StatusCode};
 use axum::response::{IntoResponse, Response};
 
 use super::{App, Error, body, headers};
-use crate::gmop::{Answer, Gmop};
+use crate::gmop::{self, Answer, Gmop};
 use crate::group::names::GMOP_TYPES;
 use crate::service::{self, Change, Representation, Target, Written};
 use crate::usage::Descriptor;
@@ -70,9 +70,12 @@ pub async fn handle(State(app): State<Arc<App>>, request: Request) -> Result<Res
         Method::POST if Gmop::serves(&target) => {
             let sent = headers::content_type(&request.headers, &GMOP_TYPES)?;
             let (body, _room) = body::read(body, &app, &caller).await?;
-            match app.gmop.post(&caller, &target, &preconditions, body).await? {
+            let services = gmop::services_in(&request.headers);
+            match app.gmop.post(&caller, &target, &preconditions, body, services).await? {
                 Answer::Group(group) => represent(target.mime_type(), group),
-                Answer::Accepted(etag) => Ok(tagged(&etag, StatusCode::OK)),
+                Answer::Accepted(etag, shared) => {
+                    Ok(tagged(&etag, [(gmop::SERVICES, shared.to_keywords())]))
+                }
                 Answer::Gmop(response) => represent(sent, response),
             }
         }

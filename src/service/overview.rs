@@ -170,8 +170,8 @@ fn group_of(version: &Version) -> Result<Group<'_>, Error> {
 impl From<Group<'_>> for Effective {
     fn from(group: Group<'_>) -> Self {
         Self {
-            services: group.services().map(|(service, _)| service).collect(),
-            mcptt: group.mcptt().is_ok(),
+            services: group.declared_services().map(|(service, _)| service).collect(),
+            mcptt: group.check_is_mcptt().is_ok(),
             disabled: group.is_disabled(),
             off_network: group.off_network().is_ok(),
             call_model: group.call_model(),

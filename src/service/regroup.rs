@@ -8,7 +8,7 @@ use futures_util::future::try_join_all;
 use super::write::{authorise, check_creation};
 use super::{Error, Service, Target};
 use crate::group::names::{ENTRY, GROUP};
-use crate::group::{Group, GroupId, regroup};
+use crate::group::{Group, GroupId, Services, regroup};
 use crate::offload::offload;
 use crate::store::{Action, Commit, RemoteMarks, Reservation, Version, Write};
 use crate::usage::{Address, Caller};
@@ -26,6 +26,8 @@ pub struct Formation {
     /// The constituents that are ours.
     pub local: Vec<GroupId>,
     pub mark: String,
+    /// Those of its services that every constituent checked so far has too.
+    pub services: Services,
 }
 
 impl Service {
@@ -48,15 +50,17 @@ impl Service {
     /// Our own constituents as they are now, each with the splice that marks it.
     pub async fn check_local(
         &self,
-        formation: &Formation,
+        formation: &mut Formation,
     ) -> Result<Vec<(Arc<Version>, Splice)>, Error> {
         let versions = self.read_groups(&formation.local).await?;
         let marked = formation.local.iter().zip(versions).map(|(id, version)| {
             let version = version.ok_or_else(|| {
                 Error::cannot_regroup(id, "there is no such group here, and no peer has its domain")
             })?;
-            let splice = self.place(&version, &formation.id, &formation.mark);
-            Ok((version, splice.map_err(|why| Error::cannot_regroup(id, why))?))
+            let placed = self.place(&version, &formation.id, &formation.mark, &formation.services);
+            let (splice, shared) = placed.map_err(|why| Error::cannot_regroup(id, why))?;
+            formation.services = shared;
+            Ok((version, splice))
         });
         marked.collect()
     }
@@ -66,7 +70,7 @@ impl Service {
         &self,
         caller: &Caller,
         target: &Target,
-        formation: &Formation,
+        formation: &mut Formation,
         reservation: Option<&Reservation>,
     ) -> Result<(), Error> {
         let ids = formation.local.iter().chain([&formation.id]);
@@ -125,7 +129,7 @@ impl Service {
         caller: &Caller,
         target: &Target,
         action: Action,
-        decide: impl Fn(Option<&Version>) -> Result<Option<Splice>, Error>,
+        mut decide: impl FnMut(Option<&Version>) -> Result<Option<Splice>, Error>,
     ) -> Result<ETag, Error> {
         let address = target.writable().ok_or(Error::ReadOnly)?;
         let mut turn = None;
@@ -153,7 +157,7 @@ impl Service {
     pub async fn rehearse_mark(
         &self,
         target: &Target,
-        decide: impl Fn(Option<&Version>) -> Result<Splice, Error>,
+        decide: impl FnOnce(Option<&Version>) -> Result<Splice, Error>,
     ) -> Result<ETag, Error> {
         let current = self.store.read(target.writable().ok_or(Error::ReadOnly)?).await?;
         let splice = decide(current.as_deref())?;
@@ -162,14 +166,21 @@ impl Service {
         Ok(current.etag.clone())
     }
 
-    /// The splice that puts `mark` on a group, or why the group cannot be a constituent.
-    pub fn place(&self, version: &Version, into: &GroupId, mark: &str) -> Result<Splice, String> {
+    /// The splice that puts `mark` on a group and those of the `wanted` services that the group
+    /// offers, or why it cannot be a constituent.
+    pub fn place(
+        &self,
+        version: &Version,
+        into: &GroupId,
+        mark: &str,
+        wanted: &Services,
+    ) -> Result<(Splice, Services), String> {
         let group = Group::of(&version.document).ok_or("it is not a group")?;
-        regroup::check_constituent(group, into, self.policy.exclusive)?;
+        let shared = regroup::check_constituent(group, into, wanted, self.policy.exclusive)?;
         if version.text().len() + mark.len() > self.limits.body_bytes() {
             return Err("its document would be too large (limits.body)".into());
         }
-        Ok(regroup::place_mark(group, mark))
+        Ok((regroup::place_mark(group, mark), shared))
     }
 
     async fn read_groups(&self, ids: &[GroupId]) -> Result<Vec<Option<Arc<Version>>>, Error> {

@@ -12,7 +12,7 @@ use crate::group::{Group, GroupId};
 use crate::offload::offload;
 use crate::store::{Action, Commit, Outcome, Quota, Version};
 use crate::usage::{Access, Address, Caller, Exclusive, Role};
-use crate::xcap::{Conflict, ConflictKind, ETag, Identity, Preconditions};
+use crate::xcap::{Conflict, ConflictKind, ETag, Identity, NodeKind, Preconditions};
 use crate::xml::{self, Document};
 
 #[derive(Clone)]
@@ -140,9 +140,7 @@ impl Service {
         if matches!(change, Change::Delete) {
             // HTTP ignores preconditions where the answer without them would be 404.
             let document = &current.as_ref().ok_or_else(Error::no_document)?.document;
-            if let Some(Err(miss)) = target.node.as_ref().map(|node| node.read(document)) {
-                return Err(Error::not_found(miss));
-            }
+            check_deletion(target, document)?;
         }
         preconditions.check(current.as_ref().map(|version| &version.etag))?;
         if current.is_none() {
@@ -263,6 +261,16 @@ pub(super) fn authorise(
     }
     let why = if caller.role == Some(Role::Server) { ": MCPTT servers only read" } else { "" };
     Err(Error::Forbidden(format!("{} may not write this document{why}", caller.identity)))
+}
+
+/// Whether the target's node, if it names one, is there and may be deleted.
+fn check_deletion(target: &Target, document: &Document) -> Result<(), Error> {
+    let Some(node) = &target.node else { return Ok(()) };
+    if node.kind() != NodeKind::Element {
+        return node.read(document).map(drop).map_err(Error::not_found);
+    }
+    let element = node.select_element(document).map_err(Error::not_found)?;
+    target.usage.forbids_deleting(element).map_or(Ok(()), |why| Err(Error::Forbidden(why.into())))
 }
 
 /// Whether a document can come into being at the target (RFC 4825 8.2.1).

@@ -102,6 +102,15 @@ impl Usage for Groups {
         .map_err(Conflict::constraint)
     }
 
+    /// TS 24.481 6.3.15.3.2.
+    fn forbids_deleting(&self, element: Element<'_>) -> Option<&'static str> {
+        let mut marks = Group::of(element.document())?.marks();
+        marks.any(|mark| mark.id() == element.id()).then_some(
+            "a regroup mark is removed by GMOP, when its temporary group is torn down. An admin \
+             may remove a peer's mark, selecting it by temporary-MCPTT-group-ID",
+        )
+    }
+
     fn privileges(&self, old: Option<&Document>, new: &Document) -> Vec<Privilege> {
         let levels = |document: Option<&Document>, name| {
             let group = document.and_then(Group::of).into_iter();

@@ -28,7 +28,7 @@ use crate::group::{GroupId, Policy};
 use crate::validation::{self, Fault, Report, check_schema, find_undeclared};
 use crate::xcap::{Conflict, DocumentSelector, ETag, Identity, NodeSelector, Vocabulary};
 use crate::xml::syntax::{excerpt, trim};
-use crate::xml::{Document, ElementId, Name, Splice};
+use crate::xml::{Document, Element, ElementId, Name, Splice};
 
 /// The defaults are those of RFC 4825: documents are stored under their own names, checked
 /// against the schemas, and private to the user in whose tree they are.
@@ -116,6 +116,11 @@ pub trait Usage: Send + Sync {
         _new: Option<&Document>,
     ) -> Result<(), Conflict> {
         Ok(())
+    }
+
+    /// Why even a writer of the document may not DELETE this element of it, if that is so.
+    fn forbids_deleting(&self, _element: Element<'_>) -> Option<&'static str> {
+        None
     }
 
     fn index(&self, _document: &Document) -> Index {

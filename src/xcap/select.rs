@@ -43,7 +43,7 @@ impl NodeSelector {
         })
     }
 
-    pub(super) fn select_element<'a>(&self, document: &'a Document) -> Result<Element<'a>, Miss> {
+    pub fn select_element<'a>(&self, document: &'a Document) -> Result<Element<'a>, Miss> {
         let parent = self.select_parent(document)?;
         self.element.select(document, parent, self.ancestors.len())
     }

@@ -18,6 +18,8 @@ on_both_stores!(
     a_mark_that_would_make_its_group_invalid_is_refused,
     only_its_peer_or_an_admin_removes_a_mark,
     a_group_can_be_kept_to_one_temporary_group,
+    a_partners_groups_must_share_a_service_too,
+    a_mark_may_hold_elements_of_later_releases,
 );
 on_both_stores!(needs "curl": the_two_agency_example_does_what_it_says);
 
@@ -305,10 +307,10 @@ async fn only_its_peer_or_an_admin_removes_a_mark(backend: Backend) {
     for other in [&coast, &gms.owner(), &gms.user(&uri("a")), &gms.mcptt_server()] {
         other.delete(&place).await.is(403);
     }
-    gms.owner().delete(&node("joint", "mcpttgi:on-network-regrouped[1][@temporary-MCPTT-group-requestor='sip:dispatch@police.example']")).await.is(409);
+    gms.owner().delete(&node("joint", "mcpttgi:on-network-regrouped[1][@temporary-MCPTT-group-requestor='sip:dispatch@police.example']")).await.is(403);
     fire.put(&place, mark(INCIDENT, &[])).await.is(403);
     fire.delete(&mark_path("joint", "ours")).await.is(403);
-    admin.delete(&mark_path("joint", "ours")).await.conflict("constraint-failure");
+    admin.delete(&mark_path("joint", "ours")).await.is(403);
     fire.delete(&mark_path("joint-absent", INCIDENT)).await.is(403);
     fire.delete(&mark_path("secret", INCIDENT)).await.is(403);
 
@@ -357,4 +359,34 @@ async fn the_two_agency_example_does_what_it_says(backend: Backend) {
         relay.lead_to(servers[servers.len() - 1].address());
     }
     assert_eq!(statuses(&shell(&servers[0], &moved(&blocks.concat()))), promised);
+}
+
+async fn a_partners_groups_must_share_a_service_too(backend: Backend) {
+    let [police, fire] = agencies(backend, Trust::Address).await;
+    let camera = "sip:camera@fire.example";
+    fire.admin.put(&path("camera"), group_of(camera, &services("mcvideo"))).await.is(201);
+    for (offered, names) in [
+        ("mcptt", &[camera][..]),
+        ("mcvideo", &[ENGINE]),
+        ("mcptt+mcvideo", &["north", camera]),
+        ("mcptt+mcvideo", &[ENGINE, camera]),
+    ] {
+        let request = regroup_for(offered, "joint", names);
+        police.admin.post(&path("joint"), request).await.is(403).says("group, and the temporary");
+    }
+    assert!(fire.admin.marks(ENGINE).await.is_empty());
+    police.admin.post(&path("joint"), regroup_for("mcvideo", "joint", &[camera])).await.is(200);
+    assert_eq!(fire.admin.marks(camera).await, [uri("joint")]);
+}
+
+async fn a_mark_may_hold_elements_of_later_releases(backend: Backend) {
+    let (gms, fire, _) = owner_with_peers(backend, "").await;
+    // Other software does not say which service its temporary group is for.
+    gms.owner().put(&path("joint"), group_of("joint", &services("mcvideo"))).await.is(200);
+    let later = gi("anyExt", &gi("priority-of-the-future", "900"));
+    let mark = mark(INCIDENT, &["joint"]).replace("IDs></", &format!("IDs>{later}</"));
+    for operation in ["group-regroup-check", "group-regroup-notification"] {
+        fire.post(&mark_path("joint", INCIDENT), gmop(operation, &mark)).await.is(200);
+    }
+    gms.owner().get(&path("joint")).await.says(&later);
 }

@@ -20,6 +20,10 @@ on_both_stores!(
     tighter_rules_do_not_stop_a_tear_down,
     tighter_rules_do_not_freeze_a_group_for_its_mark,
     the_list_can_be_left_out,
+    a_temporary_group_and_all_its_constituents_share_a_service,
+    a_temporary_group_must_offer_a_service_and_keep_it,
+    a_group_that_names_no_service_counts_as_mcptt,
+    the_command_finds_the_service_that_the_groups_share,
 );
 
 async fn with_groups(backend: Backend) -> Gms {
@@ -176,7 +180,6 @@ async fn only_gmop_touches_marks(backend: Backend) {
     let requestor = node("north", "mcpttgi:on-network-regrouped/@temporary-MCPTT-group-requestor");
     for (reply, cause) in [
         (admin.put(&path("north"), group("north", &["a"])).await, "on-network-regrouped"),
-        (admin.delete(&node("north", "mcpttgi:on-network-regrouped")).await, "GMOP"),
         (admin.put(&requestor, "'sip:other@x'").await, "GMOP"),
         (admin.put(&node("south", "mcpttgi:on-network-regrouped"), mark("x", &[])).await, "GMOP"),
         (admin.put(&path("new"), group_with("new", &[], &mark("x", &[]))).await, "GMOP"),
@@ -190,6 +193,15 @@ async fn only_gmop_touches_marks(backend: Backend) {
         (admin.delete(&path("north")).await, "regrouped into sip:incident"),
     ] {
         reply.is(409).says(cause);
+    }
+
+    // However a mark is selected, deleting it is forbidden.
+    let by_its_id =
+        format!("mcpttgi:on-network-regrouped[@temporary-MCPTT-group-ID='{}']", uri("incident"));
+    for selector in ["mcpttgi:on-network-regrouped", "*[3]", &by_its_id] {
+        for caller in [&admin, &gms.owner()] {
+            caller.delete(&node("north", selector)).await.is(403).says("GMOP");
+        }
     }
 
     // A client may write a mark back in its own spelling, and edit around it.
@@ -287,4 +299,76 @@ async fn the_list_can_be_left_out(backend: Backend) {
         assert_eq!(reply.body, whole.body.replace(&format!("\n{}", list(&["a"])), ""));
     }
     owner.post(&by_id("absent"), &request).await.is(404);
+}
+
+/// Groups that are named after their services.
+async fn with_a_group_for_each_service(backend: Backend) -> Gms {
+    let gms = Gms::with(backend, REQUESTORS).await;
+    for name in ["mcptt", "mcvideo", "mcdata.sds", "mcdata.fd", "mcptt+mcvideo"] {
+        gms.owner().put(&path(name), group_of(name, &services(name))).await.is(201);
+    }
+    gms
+}
+
+async fn a_temporary_group_and_all_its_constituents_share_a_service(backend: Backend) {
+    let gms = with_a_group_for_each_service(backend).await;
+    let dispatcher = gms.owner();
+    for (offered, names, unfit) in [
+        ("mcvideo", &["mcvideo", "mcptt+mcvideo"][..], None),
+        ("mcdata", &["mcdata.sds", "mcdata.fd"], None),
+        ("mcptt+mcvideo", &["mcptt+mcvideo", "mcvideo"], None),
+        ("mcvideo", &["mcptt"], Some("not an MCVideo group")),
+        ("mcptt+mcdata", &["mcvideo"], Some("not an MCPTT or MCData group")),
+        ("mcptt+mcvideo", &["mcptt", "mcvideo"], Some("not an MCPTT group")),
+    ] {
+        let reply = dispatcher.post(&path("t"), regroup_for(offered, "t", names)).await;
+        match unfit {
+            Some(why) => _ = reply.is(403).says(why).says(&uri(names[names.len() - 1])),
+            None => {
+                reply.is(200);
+                assert_eq!(dispatcher.marks(names[1]).await, [uri("t")]);
+                dispatcher.delete(&path("t")).await.is(200);
+            }
+        }
+        assert!(dispatcher.marks(names[0]).await.is_empty());
+    }
+}
+
+async fn a_temporary_group_must_offer_a_service_and_keep_it(backend: Backend) {
+    let gms = with_groups(backend).await;
+    let (dispatcher, unknown) = (gms.owner(), "<x:new oxe:must-understand='true'/>");
+    let request = regroup("incident", &["north"], unknown);
+    dispatcher.post(&path("incident"), request).await.is(409).says("x:new&gt; must be understood");
+    dispatcher.regroup("incident", &["north"]).await.is(200);
+    let list = node("incident", "oxe:supported-services");
+    dispatcher.put(&list, services("mcvideo")).await.is(409).says("stop offering MCPTT");
+    dispatcher.put(&node("incident", "*[3]"), unknown).await.is(409).says("must be understood");
+    dispatcher.put(&list, services("mcptt+mcvideo")).await.is(200);
+}
+
+async fn a_group_that_names_no_service_counts_as_mcptt(backend: Backend) {
+    let gms = Gms::with(backend, "groups.validation = 'lenient'").await;
+    let admin = gms.admin();
+    admin.put(&path("north"), group_of("north", &list(&["a"]))).await.is(201);
+    admin.put(&path("south"), group_of("south", &services("other"))).await.is(201);
+    let request = regroup_for("mcvideo", "incident", &["north"]);
+    admin.post(&path("incident"), request).await.is(403).says("it is for MCPTT");
+    let request = regroup("incident", &["north", "south"], "").replace(SERVICES, "");
+    admin.post(&path("incident"), request).await.is(200);
+}
+
+async fn the_command_finds_the_service_that_the_groups_share(backend: Backend) {
+    let gms = with_a_group_for_each_service(backend).await;
+    let token = gms.succeed(&["token", OWNER]);
+    let [video, both] = ["mcvideo", "mcptt+mcvideo"].map(uri);
+    for (name, more, expected) in [
+        ("first", &[&*video][..], "mcvideo"),
+        ("second", &[], "mcptt"),
+        ("third", &["--service", "MCVideo"], "mcvideo"),
+    ] {
+        let usual = ["regroup", "--server", &gms.origin, "--token", &token, &uri(name), &both];
+        gms.succeed(&[&usual, more].concat());
+        let enablers = gms.owner().get(&by_id(name)).await.attributes("service", "enabler");
+        assert_eq!(enablers, [format!("urn:urn-7:3gpp-service.ims.icsi.{expected}")]);
+    }
 }

@@ -120,6 +120,27 @@ pub fn regroup(name: &str, names: &[&str], settings: &str) -> String {
     gmop("group-regroup-creation", &group_of(name, &format!("{SERVICES}{settings}{temporary}")))
 }
 
+/// A request for a temporary group that offers these [`services`].
+pub fn regroup_for(offered: &str, name: &str, names: &[&str]) -> String {
+    regroup(name, names, "").replace(SERVICES, &services(offered))
+}
+
+/// `supported-services`, from the ends of its enablers, such as `mcptt+mcdata.sds`.
+pub fn services(enablers: &str) -> String {
+    let service = |name| {
+        let media = if name == "mcptt" {
+            "<oxe:group-media><gi:mcptt-speech/></oxe:group-media>"
+        } else {
+            ""
+        };
+        format!(
+            "<oxe:service enabler='urn:urn-7:3gpp-service.ims.icsi.{name}'>{media}</oxe:service>"
+        )
+    };
+    let services: String = enablers.split('+').map(service).collect();
+    format!("<oxe:supported-services>{services}</oxe:supported-services>")
+}
+
 pub fn resource_lists(content: &str) -> String {
     format!(
         "<resource-lists xmlns=\"urn:ietf:params:xml:ns:resource-lists\">{content}</resource-lists>"
