@@ -1,107 +1,112 @@
-//! Access tokens from an outside identity server.
+//! Access tokens from outside identity servers.
 
 use std::path::Path;
+use std::sync::Arc;
 
-use jsonwebtoken::Validation;
-use serde::Deserialize;
+use jsonwebtoken::{Header, Validation};
 
-use super::jwks::{Key, KeySource};
+use super::claims::Claims;
+use super::jwks::{KeySet, KeySource};
+use super::token;
 use super::verified::Verified;
-use super::{SetupError, token};
-use crate::config::IssuerConfig;
-use crate::usage::{Caller, Proof, Scope};
+use crate::config::{IssuerConfig, SetupError};
+use crate::usage::{Caller, Proof};
 
 /// How far the identity server's clock may run ahead of ours, in seconds.
 const CLOCK_SKEW: u64 = 30;
 
-pub struct Issuer {
-    pub name: String,
-    audience: String,
+/// All the identity servers that are trusted.
+pub struct Issuers(Vec<Issuer>);
+
+struct Issuer {
+    config: IssuerConfig,
     keys: KeySource,
-    verified: Verified<Vec<Key>, Caller>,
+    verified: Verified<KeySet, Caller>,
 }
 
-#[derive(Deserialize)]
-struct Claims {
-    #[serde(default)]
-    exp: f64,
-    mcptt_id: Option<String>,
-    mcvideo_id: Option<String>,
-    mcdata_id: Option<String>,
-    scope: Option<Scopes>,
-}
+impl Issuers {
+    pub fn new(configs: &[IssuerConfig], data_dir: &Path) -> Result<Self, SetupError> {
+        let issuers = configs.iter().map(|config| Issuer::new(config, data_dir));
+        issuers.collect::<Result<_, _>>().map(Self)
+    }
 
-#[derive(Deserialize)]
-#[serde(untagged)]
-enum Scopes {
-    Spaced(String),
-    List(Vec<String>),
+    /// `iss` is what the token claims. It only chooses whose keys are tried.
+    pub async fn verify(&self, token: &str, iss: Option<&str>) -> Result<Caller, String> {
+        let candidates = Vec::from_iter(self.0.iter().filter(|issuer| match iss {
+            Some(name) => issuer.config.issuer == name,
+            None => !issuer.config.require_iss,
+        }));
+        if candidates.is_empty() {
+            return Err(match iss {
+                Some(_) => "the token's iss claim names an issuer that is not trusted here".into(),
+                None => "the token lacks the iss claim (see require_iss)".into(),
+            });
+        }
+        // All known keys come first, so that no token waits for another issuer's server.
+        for issuer in &candidates {
+            if let Some(verdict) = issuer.verify(token, issuer.keys.known().await) {
+                return verdict;
+            }
+        }
+        for issuer in &candidates {
+            if let Some(verdict) = issuer.verify(token, issuer.keys.refreshed().await) {
+                return verdict;
+            }
+        }
+        Err("the token is not signed with a key of its issuer; check its kid and alg".into())
+    }
 }
 
 impl Issuer {
-    pub fn new(config: &IssuerConfig, data_dir: &Path) -> Result<Self, SetupError> {
-        let keys = KeySource::new(config, data_dir)?;
-        Ok(Self {
-            name: config.issuer.clone(),
-            audience: config.audience.clone(),
-            keys,
-            verified: Verified::new(),
-        })
-    }
-
-    /// Such a token never carries a role.
-    pub async fn verify(&self, token: &str) -> Result<Caller, &'static str> {
-        let keys = self.keys.known().await;
-        if let Some(caller) = self.verified.get(token, &keys) {
-            return Ok(caller);
+    fn new(config: &IssuerConfig, data_dir: &Path) -> Result<Self, SetupError> {
+        if config.audience.is_none() {
+            let name = &config.issuer;
+            tracing::warn!(
+                "{name} has no audience, so its tokens for other services count here too"
+            );
         }
-        let claims = match self.decode(token, &keys) {
-            Some(verdict) => verdict,
-            None => (self.decode(token, &self.keys.refreshed().await))
-                .unwrap_or(Err("the token is not signed with a key of its issuer")),
-        }?;
-        let identity = claims.mcptt_id.or(claims.mcvideo_id).or(claims.mcdata_id);
-        let identity = identity.ok_or("the token has no mcptt_id, mcvideo_id or mcdata_id")?;
-        let identity = identity.parse().or(Err("the token's user is not a sip: or tel: URI"))?;
-        let scopes = match claims.scope {
-            Some(Scopes::Spaced(names)) => names.split(' ').filter_map(scope).collect(),
-            Some(Scopes::List(names)) => names.iter().filter_map(|name| scope(name)).collect(),
-            None => Vec::new(),
-        };
-        let expires = token::from_seconds(claims.exp as u64);
-        let proof = Proof::Token { text: token.into(), expires };
-        let caller = Caller { scopes: Some(scopes), proof, ..Caller::new(identity) };
-        self.verified.insert(token, keys, expires, caller.clone());
-        Ok(caller)
+        let keys = KeySource::new(config, data_dir)?;
+        Ok(Self { config: config.clone(), keys, verified: Verified::new() })
     }
 
-    fn decode(&self, token: &str, keys: &[Key]) -> Option<Result<Claims, &'static str>> {
+    /// `None` if none of the keys signed the token.
+    fn verify(&self, token: &str, key_set: Arc<KeySet>) -> Option<Result<Caller, String>> {
+        if let Some(caller) = self.verified.get(token, &key_set) {
+            return Some(Ok(caller));
+        }
         let Ok(header) = jsonwebtoken::decode_header(token) else {
-            return Some(Err("the token is malformed"));
+            return Some(Err("the token's header is malformed, or its alg is unknown".into()));
         };
-        let named = keys
-            .iter()
-            .filter(|key| key.id.is_none() || header.kid.is_none() || key.id == header.kid);
-        token::first_signed(named.map(|key| {
-            let mut validation = Validation::new(key.algorithm);
-            validation.set_required_spec_claims(&["iss", "aud", "exp"]);
-            validation.set_issuer(&[&self.name]);
-            validation.set_audience(&[&self.audience]);
-            validation.validate_nbf = true;
-            // The two cancel out for `exp`, leaving the leeway to `nbf` alone.
-            validation.leeway = CLOCK_SKEW;
-            validation.reject_tokens_expiring_in_less_than = CLOCK_SKEW;
-            jsonwebtoken::decode(token, &key.decoding, &validation)
+        let validation = self.validation(&header);
+        let fitting = key_set.keys.iter().filter(|key| {
+            key.algorithms.contains(&header.alg)
+                && (key.id.is_none() || header.kid.is_none() || key.id == header.kid)
+        });
+        let attempts = fitting.map(|key| jsonwebtoken::decode(token, &key.decoding, &validation));
+        Some(token::first_signed(attempts)?.and_then(|claims: Claims| {
+            let expires = token::from_seconds(claims.expiry());
+            let proof = Proof::Token { text: token.into(), expires };
+            let caller = Caller { proof, ..claims.holder(&self.config)? };
+            self.verified.insert(token, key_set.clone(), expires, caller.clone());
+            Ok(caller)
         }))
     }
-}
 
-fn scope(name: &str) -> Option<Scope> {
-    match name.strip_prefix("3gpp:mc:")?.split_once('_')? {
-        ("ptt" | "video" | "data", "group_management_service") => Some(Scope::GroupManagement),
-        ("ptt" | "video" | "data", "config_management_service") => {
-            Some(Scope::ConfigurationManagement)
+    fn validation(&self, header: &Header) -> Validation {
+        let mut validation = Validation::new(header.alg);
+        validation.set_issuer(&[&self.config.issuer]);
+        if self.config.require_iss {
+            validation.required_spec_claims.insert("iss".into());
         }
-        _ => None,
+        validation.validate_aud = self.config.audience.is_some();
+        if let Some(audience) = &self.config.audience {
+            validation.required_spec_claims.insert("aud".into());
+            validation.set_audience(&[audience]);
+        }
+        validation.validate_nbf = true;
+        // The two cancel out for `exp`, leaving the leeway to `nbf` alone.
+        validation.leeway = CLOCK_SKEW;
+        validation.reject_tokens_expiring_in_less_than = CLOCK_SKEW;
+        validation
     }
 }

@@ -4,12 +4,11 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use jsonwebtoken::jwk::{AlgorithmParameters, EllipticCurve, Jwk, KeyAlgorithm, PublicKeyUse};
-use jsonwebtoken::{Algorithm, DecodingKey};
 use serde::Deserialize;
 use sha2::{Digest, Sha256};
 
 use super::fresh::Watched;
+use super::jwk::{self, Key};
 use super::{SetupError, secret_file};
 use crate::client::{self, Client};
 use crate::config::IssuerConfig;
@@ -17,15 +16,15 @@ use crate::sync::lock;
 
 const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
 
-pub struct Key {
-    pub id: Option<String>,
-    /// Follows from the kind of key. What a token says of its algorithm chooses nothing.
-    pub algorithm: Algorithm,
-    pub decoding: DecodingKey,
+#[derive(Default)]
+pub struct KeySet {
+    pub keys: Vec<Key>,
+    /// What they were read from.
+    text: String,
 }
 
 pub enum KeySource {
-    File(Watched<Vec<Key>>),
+    File(Watched<KeySet>),
     Remote(Arc<Remote>),
 }
 
@@ -34,22 +33,29 @@ pub struct Remote {
     client: Client,
     /// The last keys fetched, so that a restart during an outage locks nobody out.
     copy: PathBuf,
-    keys: Mutex<Arc<Vec<Key>>>,
+    keys: Mutex<Arc<KeySet>>,
     /// When a token last caused a fetch.
     asked: tokio::sync::Mutex<Option<Instant>>,
+}
+
+impl KeySet {
+    fn parse(issuer: &str, text: String) -> Result<Self, String> {
+        Ok(Self { keys: jwk::parse_set(issuer, &text)?, text })
+    }
 }
 
 impl KeySource {
     pub fn new(config: &IssuerConfig, data_dir: &Path) -> Result<Self, SetupError> {
         if let Some(path) = config.jwks_file.clone() {
-            return Ok(Self::File(Watched::new(vec![path.clone()], move || read(&path))?));
+            let issuer = config.issuer.clone();
+            return Ok(Self::File(Watched::new(vec![path.clone()], move || read(&issuer, &path))?));
         }
         let url = config.jwks_url.as_ref().unwrap_or(&config.issuer);
         let name = hex::encode(&Sha256::digest(format!("{} {url}", config.issuer))[..8]);
         let copy = data_dir.join(format!("jwks-{name}.json"));
         let remote = Arc::new(Remote {
             client: Client::new(url, config.ca.as_deref(), None, FETCH_TIMEOUT)?,
-            keys: Mutex::new(Arc::new(read(&copy).unwrap_or_default())),
+            keys: Mutex::new(Arc::new(read(&config.issuer, &copy).unwrap_or_default())),
             config: config.clone(),
             copy,
             asked: tokio::sync::Mutex::default(),
@@ -59,7 +65,7 @@ impl KeySource {
     }
 
     /// Never waits for the identity server.
-    pub async fn known(&self) -> Arc<Vec<Key>> {
+    pub async fn known(&self) -> Arc<KeySet> {
         match self {
             Self::File(file) => file.get().await,
             Self::Remote(remote) => lock(&remote.keys).clone(),
@@ -67,7 +73,7 @@ impl KeySource {
     }
 
     /// For a token that no known key fits. Fetches, unless another such token did a moment ago.
-    pub async fn refreshed(&self) -> Arc<Vec<Key>> {
+    pub async fn refreshed(&self) -> Arc<KeySet> {
         if let Self::Remote(remote) = self {
             let mut asked = remote.asked.lock().await;
             if asked.is_none_or(|at| at.elapsed() >= remote.config.cooldown) {
@@ -88,22 +94,27 @@ impl Remote {
         }
     }
 
+    /// Returns whether the identity server gave a set of keys.
     async fn refresh(&self) -> bool {
-        let outcome = self.fetch().await.and_then(|text| Ok((parse(&text)?, text)));
-        let (keys, text) = match outcome {
-            Ok(fetched) => fetched,
-            Err(why) => {
-                tracing::warn!("cannot fetch the keys of {}: {why}", self.config.issuer);
-                return false;
-            }
-        };
-        *lock(&self.keys) = Arc::new(keys);
+        let outcome = self.fetch_and_keep().await;
+        let issuer = &self.config.issuer;
+        outcome
+            .inspect_err(|why| tracing::warn!("cannot fetch the keys of {issuer}: {why}"))
+            .is_ok()
+    }
+
+    async fn fetch_and_keep(&self) -> Result<(), String> {
+        let text = self.fetch().await?;
+        // Replacing the set would log its unusable keys again, and have every token verified anew.
+        if lock(&self.keys).text != text || text.is_empty() {
+            *lock(&self.keys) = Arc::new(KeySet::parse(&self.config.issuer, text.clone())?);
+        }
         let copy = self.copy.clone();
         let saving = tokio::task::spawn_blocking(move || secret_file::update(&copy, |_| Ok(text)));
         if let Ok(Err(error)) = saving.await {
             tracing::warn!("cannot keep a copy of the keys of {}: {error}", self.config.issuer);
         }
-        true
+        Ok(())
     }
 
     async fn fetch(&self) -> Result<String, String> {
@@ -142,32 +153,7 @@ impl Remote {
     }
 }
 
-fn read(path: &Path) -> Result<Vec<Key>, SetupError> {
+fn read(issuer: &str, path: &Path) -> Result<KeySet, SetupError> {
     let text = std::fs::read_to_string(path).map_err(SetupError::about(path))?;
-    parse(&text).map_err(SetupError::about(path))
-}
-
-/// Keys of other kinds and for other uses are passed over (RFC 7517 section 5).
-fn parse(text: &str) -> Result<Vec<Key>, String> {
-    #[derive(Deserialize)]
-    struct Set {
-        keys: Vec<serde_json::Value>,
-    }
-    let set: Set = serde_json::from_str(text).map_err(|error| format!("not a JWK set: {error}"))?;
-    Ok(set.keys.into_iter().filter_map(|key| usable(&serde_json::from_value(key).ok()?)).collect())
-}
-
-fn usable(jwk: &Jwk) -> Option<Key> {
-    let algorithm = match (&jwk.algorithm, &jwk.common.key_algorithm) {
-        (AlgorithmParameters::RSA(_), None | Some(KeyAlgorithm::RS256)) => Algorithm::RS256,
-        (AlgorithmParameters::EllipticCurve(key), None | Some(KeyAlgorithm::ES256))
-            if key.curve == EllipticCurve::P256 =>
-        {
-            Algorithm::ES256
-        }
-        _ => return None,
-    };
-    let signs = matches!(jwk.common.public_key_use, None | Some(PublicKeyUse::Signature));
-    let decoding = DecodingKey::from_jwk(jwk).ok().filter(|_| signs)?;
-    Some(Key { id: jwk.common.key_id.clone(), algorithm, decoding })
+    KeySet::parse(issuer, text).map_err(SetupError::about(path))
 }

@@ -1,9 +1,11 @@
 //! From credentials to a [`Caller`].
 
 mod asserted;
+mod claims;
 mod digest;
 mod fresh;
 mod issuer;
+mod jwk;
 mod jwks;
 mod pace;
 pub mod passwords;
@@ -24,7 +26,7 @@ pub use self::token::KeyRing;
 
 use self::digest::Digest;
 use self::fresh::Fresh;
-use self::issuer::Issuer;
+use self::issuer::Issuers;
 use self::pace::Pace;
 use self::token::Claims;
 use self::verified::Verified;
@@ -43,7 +45,7 @@ pub struct Authenticator {
     verified: Verified<KeyRing, Arc<Claims>>,
     pace: Option<Pace>,
     revocations: Fresh<Result<Revocations, store::Error>>,
-    issuers: Vec<Issuer>,
+    issuers: Issuers,
     digest: Option<Digest>,
     store: Store,
 }
@@ -67,7 +69,7 @@ pub enum Refusal {
     #[error("credentials are needed: send \"Authorization: Bearer <token>\" (see `gms token`)")]
     Missing,
     #[error("{0}")]
-    Token(&'static str),
+    Token(String),
     #[error("the Digest nonce has expired or was used before")]
     StaleNonce,
     #[error("{0}")]
@@ -81,8 +83,6 @@ pub enum Refusal {
 impl Authenticator {
     pub async fn new(config: &Config, store: Store) -> Result<Self, SetupError> {
         let key_file = KeyRing::ensure(&config.data_dir)?;
-        let issuers =
-            config.auth.issuers.iter().map(|issuer| Issuer::new(issuer, &config.data_dir));
         Ok(Self {
             config: config.auth.clone(),
             peers: config.peers.clone(),
@@ -90,7 +90,7 @@ impl Authenticator {
             verified: Verified::new(),
             pace: Pace::new(&config.limits),
             revocations: Fresh::new(Ok(Arc::default())),
-            issuers: issuers.collect::<Result<_, _>>()?,
+            issuers: Issuers::new(&config.auth.issuers, &config.data_dir)?,
             digest: match &config.auth.digest {
                 Some(digest) => Some(Digest::new(digest, store.clone()).await?),
                 None => None,
@@ -176,7 +176,7 @@ impl Authenticator {
     async fn bearer(&self, token: &str) -> Result<Caller, Refusal> {
         #[derive(serde::Deserialize)]
         struct Unverified {
-            iss: String,
+            iss: Option<serde_json::Value>,
         }
         let keys = self.keys.get().await;
         if let Some(claims) = self.verified.get(token, &keys) {
@@ -184,15 +184,15 @@ impl Authenticator {
         }
         // This only chooses the keys to try. Each verifier checks the issuer again.
         let Unverified { iss } = jsonwebtoken::dangerous::insecure_decode_claims(token)
-            .or(Err(Refusal::Token("the token is not a JWT with an issuer")))?;
-        if iss == token::ISSUER {
+            .map_err(|_| Refusal::Token("the token is not a JWT".into()))?;
+        let not_text = || Refusal::Token("the token's iss claim is not text".into());
+        let iss = iss.as_ref().map(|iss| iss.as_str().ok_or_else(not_text)).transpose()?;
+        if iss == Some(token::ISSUER) {
             let claims = Arc::new(keys.verify(token).map_err(Refusal::Token)?);
             self.verified.insert(token, keys, claims.expires(), claims.clone());
             return self.unless_revoked(token, &claims).await;
         }
-        let issuer = self.issuers.iter().find(|issuer| issuer.name == iss);
-        let issuer = issuer.ok_or(Refusal::Token("the token's issuer is not trusted here"))?;
-        issuer.verify(token).await.map_err(Refusal::Token)
+        self.issuers.verify(token, iss).await.map_err(Refusal::Token)
     }
 
     async fn unless_revoked(&self, token: &str, claims: &Claims) -> Result<Caller, Refusal> {
@@ -203,16 +203,17 @@ impl Authenticator {
         if revoked.contains_key(&claims.jti)
             || revoked.get(claims.mcptt_id.as_str()).is_some_and(|&at| claims.issued() <= at)
         {
-            return Err(Refusal::Token("the token has been revoked"));
+            return Err(Refusal::Token("the token has been revoked".into()));
         }
         let proof = Proof::Token { text: token.into(), expires: claims.expires() };
         Ok(Caller { role: claims.role, proof, ..Caller::new(claims.mcptt_id.clone()) })
     }
 
-    /// A role in one of our tokens stands, so that an admin can be given a read-only one.
+    /// A role in a token stands, so that an admin can be given a read-only one.
     fn with_configured_role(&self, caller: Caller) -> Caller {
-        let admin = self.config.admins.contains(&caller.identity).then_some(Role::Admin);
-        let server = self.config.servers.contains(&caller.identity).then_some(Role::Server);
+        let is_among = |listed: &[Identity]| listed.iter().any(|identity| caller.is(identity));
+        let admin = is_among(&self.config.admins).then_some(Role::Admin);
+        let server = is_among(&self.config.servers).then_some(Role::Server);
         Caller { role: caller.role.or(admin).or(server), ..caller }
     }
 }

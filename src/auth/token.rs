@@ -91,28 +91,41 @@ impl KeyRing {
         jsonwebtoken::encode(&Header::new(Algorithm::HS256), &claims, &self.signing)
     }
 
-    pub fn verify(&self, token: &str) -> Result<Claims, &'static str> {
+    pub fn verify(&self, token: &str) -> Result<Claims, String> {
         let mut validation = Validation::new(Algorithm::HS256);
         validation.leeway = 0;
         validation.set_issuer(&[ISSUER]);
         let attempts =
             self.verifying.iter().map(|key| jsonwebtoken::decode(token, key, &validation));
-        first_signed(attempts).unwrap_or(Err("the token is not signed with this server's key"))
+        first_signed(attempts)
+            .unwrap_or_else(|| Err("the token is not signed with this server's key".into()))
     }
 }
 
 /// The verdict under the first key that the signature fits; `None` if it fits none.
 pub fn first_signed<T>(
     mut attempts: impl Iterator<Item = jsonwebtoken::errors::Result<jsonwebtoken::TokenData<T>>>,
-) -> Option<Result<T, &'static str>> {
-    attempts.find_map(|attempt| match attempt.map_err(jsonwebtoken::errors::Error::into_kind) {
-        Ok(token) => Some(Ok(token.claims)),
-        Err(ErrorKind::InvalidSignature | ErrorKind::InvalidAlgorithm) => None,
-        Err(ErrorKind::ExpiredSignature) => Some(Err("the token has expired")),
-        Err(ErrorKind::ImmatureSignature) => Some(Err("the token is not valid yet")),
-        Err(ErrorKind::InvalidAudience) => Some(Err("the token is for another audience")),
-        Err(ErrorKind::MissingRequiredClaim(_)) => Some(Err("the token lacks iss, aud or exp")),
-        Err(_) => Some(Err("the token is malformed")),
+) -> Option<Result<T, String>> {
+    attempts.find_map(|attempt| {
+        let why = match attempt.map_err(jsonwebtoken::errors::Error::into_kind) {
+            Ok(token) => return Some(Ok(token.claims)),
+            Err(ErrorKind::InvalidSignature | ErrorKind::InvalidAlgorithm) => return None,
+            // The token's form is checked by now, so the second means an `exp` near zero.
+            Err(ErrorKind::ExpiredSignature | ErrorKind::InvalidToken) => {
+                "the token has expired, by its exp claim".into()
+            }
+            Err(ErrorKind::ImmatureSignature) => {
+                "the token is not valid yet, by its nbf claim".into()
+            }
+            Err(ErrorKind::InvalidAudience) => {
+                "the token's aud claim names another audience".into()
+            }
+            Err(ErrorKind::MissingRequiredClaim(name) | ErrorKind::InvalidClaimFormat(name)) => {
+                format!("the token lacks a well-formed {name} claim")
+            }
+            Err(_) => "the token is malformed".into(),
+        };
+        Some(Err(why))
     })
 }
 

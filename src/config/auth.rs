@@ -25,7 +25,13 @@ pub struct AuthConfig {
 #[serde(deny_unknown_fields)]
 pub struct IssuerConfig {
     pub issuer: String,
-    pub audience: String,
+    /// `None` leaves `aud` unchecked.
+    pub audience: Option<String>,
+    #[serde(default = "yes")]
+    pub require_iss: bool,
+    /// In place of `mcptt_id`, `mcvideo_id` and `mcdata_id`.
+    pub identity_claim: Option<String>,
+    pub roles: Option<RolesConfig>,
     pub jwks_url: Option<String>,
     pub jwks_file: Option<PathBuf>,
     pub ca: Option<PathBuf>,
@@ -33,6 +39,17 @@ pub struct IssuerConfig {
     pub refresh: Duration,
     #[serde(default = "seconds::<10>", with = "humantime_serde")]
     pub cooldown: Duration,
+}
+
+/// The values of one claim that give each role.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RolesConfig {
+    pub claim: String,
+    #[serde(default)]
+    pub admin: Vec<String>,
+    #[serde(default)]
+    pub server: Vec<String>,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -104,6 +121,10 @@ impl PeerConfig {
 
 fn seconds<const N: u64>() -> Duration {
     Duration::from_secs(N)
+}
+
+fn yes() -> bool {
+    true
 }
 
 fn default_gmop_type() -> String {

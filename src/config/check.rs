@@ -94,11 +94,19 @@ impl Config {
                 !server.refresh.is_zero() && !server.cooldown.is_zero(),
                 "auth.issuer: refresh and cooldown must be more than zero",
             )?;
+            let role_claim = server.roles.as_ref().map(|roles| &roles.claim);
+            ensure(
+                server
+                    .identity_claim
+                    .iter()
+                    .chain(role_claim)
+                    .all(|claim| !claim.is_empty() && can_be_quoted(claim)),
+                "auth.issuer: a claim's name must be ASCII, without quotes, and not empty",
+            )?;
         }
         if let Some(digest) = &self.auth.digest {
-            let is_plain = |c: char| matches!(c, ' '..='~') && !matches!(c, '"' | '\\');
             ensure(
-                digest.realm.chars().all(is_plain),
+                can_be_quoted(&digest.realm),
                 "auth.digest.realm must be ASCII, without quotes",
             )?;
             ensure(!digest.algorithms.is_empty(), "auth.digest.algorithms is empty")?;
@@ -118,6 +126,11 @@ impl Config {
 
 fn ensure(holds: bool, otherwise: impl Into<String>) -> Result<(), String> {
     if holds { Ok(()) } else { Err(otherwise.into()) }
+}
+
+/// Whether `text` can stand between quotes in a challenge.
+fn can_be_quoted(text: &str) -> bool {
+    text.chars().all(|c| matches!(c, ' '..='~') && !matches!(c, '"' | '\\'))
 }
 
 fn is_origin(text: &str) -> bool {

@@ -16,7 +16,7 @@ use bytesize::ByteSize;
 use serde::Deserialize;
 
 pub use self::auth::{
-    AuthConfig, DigestAlgorithm, DigestConfig, IssuerConfig, PeerConfig, TlsConfig,
+    AuthConfig, DigestAlgorithm, DigestConfig, IssuerConfig, PeerConfig, RolesConfig, TlsConfig,
 };
 pub use self::error::SetupError;
 pub use self::load::Overrides;

@@ -46,7 +46,7 @@ pub async fn list(
 ) -> Result {
     let search = Search {
         text: query.text("q"),
-        member: query.optional("member")?,
+        members: Vec::from_iter(query.optional("member")?),
         after: query.text("after"),
         limit: PAGE,
         ..Search::default()

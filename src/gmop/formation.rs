@@ -44,7 +44,7 @@ impl Gmop {
         document: Document,
     ) -> Result<ETag, Error> {
         // Step b.
-        if !self.config.requestors.iter().any(|requestor| requestor.matches(&caller.identity)) {
+        if !caller.matches_any(&self.config.requestors) {
             self.service.require(caller, &[Privilege::REGROUP]).await.map_err(
                 |error| match error {
                     Error::Forbidden(why) => Error::Forbidden(format!(

@@ -11,7 +11,7 @@ use crate::client::{self, Failure};
 use crate::group::GroupId;
 use crate::service::{Error, Representation, Target};
 use crate::usage::{Address, Caller};
-use crate::xcap::{ETag, Precondition, Preconditions};
+use crate::xcap::{ETag, Identity, Precondition, Preconditions};
 
 impl Gmop {
     /// A GET, or with `gmop` a POST. `None` if the request is to be answered here.
@@ -25,14 +25,22 @@ impl Gmop {
         let Some(Address::GroupId(id)) = target.address() else { return None };
         let is_second_hop = caller.relayed || self.peers.named(&caller.identity).is_some();
         let peer = self.peers.owner_of(id.as_identity()).filter(|_| !is_second_hop)?;
-        Some(self.ask_owner(peer, id, caller, target, preconditions, gmop).await)
+        // A request asserts one identity, and the caller may be a member under any of its own.
+        let ask_as = |user| self.ask_owner(peer, id, user, target, preconditions, gmop.clone());
+        let mut answer = ask_as(&caller.identity).await;
+        for user in &caller.other_identities {
+            if matches!(answer, Err(Error::Forbidden(_))) {
+                answer = ask_as(user).await;
+            }
+        }
+        Some(answer)
     }
 
     async fn ask_owner(
         &self,
         peer: &Peer,
         id: &GroupId,
-        caller: &Caller,
+        user: &Identity,
         target: &Target,
         preconditions: &Preconditions,
         gmop: Option<String>,
@@ -41,8 +49,7 @@ impl Gmop {
         let node = target.node.as_ref().map(|node| format!("/~~/{node}")).unwrap_or_default();
         // The ID goes as it came, in case its owner compares text.
         let spelled = target.document.path[1..].join("/");
-        let mut request =
-            peer.request(method, &caller.identity, &spelled, &node).await.header(VIA, peer::VIA);
+        let mut request = peer.request(method, user, &spelled, &node).await.header(VIA, peer::VIA);
         for (name, tags) in
             [(IF_MATCH, &preconditions.if_match), (IF_NONE_MATCH, &preconditions.if_none_match)]
         {
@@ -50,7 +57,7 @@ impl Gmop {
                 request = request.header(name, tags.to_string());
             }
         }
-        for constituent in self.service.store.constituents_with(id, &caller.identity).await? {
+        for constituent in self.service.store.constituents_with(id, user).await? {
             request = request.header(peer::MEMBER_OF, constituent);
         }
         if let Some(body) = gmop {

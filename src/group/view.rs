@@ -23,16 +23,21 @@ pub fn without_list(group: Group<'_>) -> Option<Splice> {
 }
 
 /// What someone without the right to the member list may see. Neither the names of the other
-/// members nor their number can be told from it.
+/// members nor their number can be told from it. `viewer` is all the identities of that one person.
 pub fn reduced<'a>(
     group: Group<'a>,
-    viewer: &Identity,
-    own_entry: Option<Element<'_>>,
+    viewer: &[Identity],
+    mut own_entries: Vec<Element<'_>>,
 ) -> Vec<Splice> {
     let mut splices = Vec::new();
     if let Some(content) = group.element().child(LIST).and_then(Element::content_span) {
-        let kept = own_entry.map_or(content.end..content.end, Element::span);
-        splices.extend([content.start..kept.start, kept.end..content.end].map(Splice::remove));
+        own_entries.sort_by_key(|entry| entry.span().start);
+        let mut cut_from = content.start;
+        for kept in own_entries.into_iter().map(Element::span) {
+            splices.push(Splice::remove(cut_from..kept.start));
+            cut_from = kept.end;
+        }
+        splices.push(Splice::remove(cut_from..content.end));
     }
     // A member who was commented out is as telling as one who is listed.
     let document = group.element().document();
@@ -61,13 +66,13 @@ pub fn reduced<'a>(
 }
 
 /// Hides the other people that a condition names, leaving the viewer's own rights as they read.
-fn hide_others<'a>(identity: Element<'a>, viewer: &Identity, hide: &mut impl FnMut(Element<'a>)) {
+fn hide_others<'a>(identity: Element<'a>, viewer: &[Identity], hide: &mut impl FnMut(Element<'a>)) {
     let mut others = identity.subtree().filter(|&element| {
         (element.is(ONE) || element.is(EXCEPT))
             && element.value_of("id").is_some()
-            && !has_id(element, viewer)
+            && !viewer.iter().any(|who| has_id(element, who))
     });
-    if identity_matches(identity, viewer) {
+    if viewer.iter().any(|who| identity_matches(identity, who)) {
         others.for_each(hide);
     } else if others.next().is_some() {
         hide(rule_of(identity));

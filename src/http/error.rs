@@ -57,7 +57,7 @@ impl Error {
         match self {
             Self::Malformed(_) | Self::Service(Service::Malformed(_)) => StatusCode::BAD_REQUEST,
             Self::Unauthenticated { .. } => StatusCode::UNAUTHORIZED,
-            Self::Service(Service::Forbidden(_) | Service::InsufficientScope) => {
+            Self::Service(Service::Forbidden(_) | Service::InsufficientScope(_)) => {
                 StatusCode::FORBIDDEN
             }
             Self::Service(Service::NotFound(_)) => StatusCode::NOT_FOUND,
@@ -87,7 +87,7 @@ impl Error {
             Self::Unauthenticated { challenges, .. } => {
                 challenges.iter().map(|challenge| (WWW_AUTHENTICATE, challenge.clone())).collect()
             }
-            Self::Service(service::Error::InsufficientScope) => {
+            Self::Service(service::Error::InsufficientScope(_)) => {
                 vec![(
                     WWW_AUTHENTICATE,
                     "Bearer realm=\"gms\", error=\"insufficient_scope\"".into(),

@@ -1,6 +1,7 @@
 //! Why a request was not carried out.
 
 use crate::store;
+use crate::usage::Scope;
 use crate::xcap::{Conflict, EditError, Precondition, SelectorError, UriError};
 
 #[derive(Debug, thiserror::Error)]
@@ -9,8 +10,12 @@ pub enum Error {
     Malformed(String),
     #[error("{0}")]
     Forbidden(String),
-    #[error("the token has no scope for this kind of document")]
-    InsufficientScope,
+    /// `None` if either scope would do.
+    #[error(
+        "the token has no scope for this kind of document: its scope or scp claim needs {}",
+        .0.unwrap_or(Scope::GroupManagement).name()
+    )]
+    InsufficientScope(Option<Scope>),
     #[error("{0}")]
     NotFound(String),
     #[error("this resource is read-only")]

@@ -22,8 +22,11 @@ impl Service {
         of: Option<&Address>,
         span: Span,
     ) -> Result<Page<Entry, i64>, Error> {
-        let owner = caller.role.is_none().then_some(&caller.identity);
-        let entries = self.store.history(of, owner, Span { limit: span.limit + 1, ..span }).await?;
+        let owners = caller.limited_to();
+        let entries = self
+            .store
+            .history(of, owners.as_deref(), Span { limit: span.limit + 1, ..span })
+            .await?;
         let mut page = Page::of(entries, span.limit, |entry| entry.id);
         page.items.retain(|entry| self.target_of(caller, entry).is_some());
         Ok(page)
@@ -31,8 +34,9 @@ impl Service {
 
     /// Admins see everyone's, and others their own.
     pub async fn refusals(&self, caller: &Caller, span: Span) -> Result<Page<Refusal, i64>, Error> {
-        let actor = (!caller.is_admin()).then_some(&caller.identity);
-        let refusals = self.store.refusals(actor, Span { limit: span.limit + 1, ..span }).await?;
+        let actors = (!caller.is_admin()).then(|| caller.identities());
+        let refusals =
+            self.store.refusals(actors.as_deref(), Span { limit: span.limit + 1, ..span }).await?;
         Ok(Page::of(refusals, span.limit, |refusal| refusal.id))
     }
 

@@ -33,8 +33,8 @@ pub struct Service {
     pub policy: Policy,
     pub limits: Limits,
     pub registry: Registry,
-    /// Reduced views, by the version and the viewer, which are all that they depend on.
-    views: Versions<(ETag, Identity)>,
+    /// Reduced views, by the version and the viewer's identities, which are all that they depend on.
+    views: Versions<(ETag, Vec<Identity>)>,
     turns: Turns,
 }
 
@@ -88,7 +88,7 @@ impl Service {
             Error::NotFound(format!("the AUID {auid} is not served; see xcap-caps/global/index"))
         })?;
         if !caller.has_scope(usage.descriptor().scope) {
-            return Err(Error::InsufficientScope);
+            return Err(Error::InsufficientScope(usage.descriptor().scope));
         }
         let vocabulary = usage.descriptor().vocabulary();
         let node = node.map(|node| NodeSelector::parse(&node, &query, vocabulary)).transpose()?;

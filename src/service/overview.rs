@@ -141,7 +141,7 @@ impl Service {
         identity: Identity,
     ) -> Result<Rights, Error> {
         let (version, sight) = self.sight(caller, &self.group(caller, id)?).await?;
-        if sight == Sight::Part && identity != caller.identity {
+        if sight == Sight::Part && !caller.is(&identity) {
             return Err(Error::Forbidden("you may see only your own rights in this group".into()));
         }
         offload(version.text().len(), move || {

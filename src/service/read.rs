@@ -75,10 +75,10 @@ impl Service {
         if sight > Sight::Part {
             return Ok(version);
         }
-        let key = (version.etag.clone(), caller.identity.clone());
+        let key = (version.etag.clone(), caller.identities());
         let reduce = async {
             let (usage, viewer, whole) =
-                (target.usage.clone(), caller.identity.clone(), version.clone());
+                (target.usage.clone(), caller.identities(), version.clone());
             let cuts = offload(unlisted(&version), move || {
                 usage.redact(&viewer, &whole.document, &whole.index)
             });
@@ -113,8 +113,7 @@ impl Service {
         if target.usage.access(caller, version.owner.as_ref()) >= Access::Read {
             return Ok((version, Sight::Privileged));
         }
-        let (usage, viewer, whole) =
-            (target.usage.clone(), caller.identity.clone(), version.clone());
+        let (usage, viewer, whole) = (target.usage.clone(), caller.identities(), version.clone());
         let sight = match offload(unlisted(&version), move || {
             usage.share(&viewer, &whole.document, &whole.index)
         })
@@ -124,7 +123,7 @@ impl Service {
             Share::Part => Sight::Part,
             Share::PartIfMemberOf(groups)
                 if groups.iter().any(|id| caller.member_of.contains(id))
-                    || self.store.is_member_of_any(&caller.identity, &groups).await? =>
+                    || self.store.is_member_of_any(&caller.identities(), &groups).await? =>
             {
                 Sight::Part
             }

@@ -6,6 +6,7 @@ use super::{Error, Service};
 use crate::group::{Group, GroupId};
 use crate::store::{Found, Search};
 use crate::usage::{Access, Address, Caller, Listed, Scope};
+use crate::xcap::Identity;
 
 /// Some results, and what to ask with for more.
 pub struct Page<T, K> {
@@ -45,22 +46,24 @@ impl Service {
         mut search: Search,
     ) -> Result<Page<Found, String>, Error> {
         if !caller.has_scope(Some(Scope::GroupManagement)) {
-            return Err(Error::InsufficientScope);
+            return Err(Error::InsufficientScope(Some(Scope::GroupManagement)));
         }
         check_key(&search.after)?;
-        let own = Some(caller.identity.clone());
-        match &search.member {
-            _ if caller.role.is_some() || search.member == own => {}
-            None => (search.member, search.or_owned) = (own, true),
-            // Where someone else is a member is for those to know who own the group.
-            // A temporary group's owner need not own its constituents.
-            Some(_)
-                if (search.owner.is_none() || search.owner == own)
-                    && search.temporary != Some(true) =>
-            {
-                (search.owner, search.temporary) = (own, Some(false));
+        if caller.role.is_none() {
+            let are_own = |identities: &[Identity]| identities.iter().all(|who| caller.is(who));
+            if search.members.is_empty() {
+                (search.members, search.or_owned) = (caller.identities(), true);
+            } else if !are_own(&search.members) {
+                // Where someone else is a member is for those to know who own the group.
+                // A temporary group's owner need not own its constituents.
+                if !are_own(&search.owners) || search.temporary == Some(true) {
+                    return Ok(Page { items: Vec::new(), next: None });
+                }
+                if search.owners.is_empty() {
+                    search.owners = caller.identities();
+                }
+                search.temporary = Some(false);
             }
-            Some(_) => return Ok(Page { items: Vec::new(), next: None }),
         }
         let limit = search.limit;
         let mut groups = self.store.search(&Search { limit: limit + 1, ..search }).await?;
@@ -108,8 +111,8 @@ impl Service {
         limit: usize,
     ) -> Result<Page<Listed, String>, Error> {
         check_key(after)?;
-        let owner = caller.role.is_none().then_some(&caller.identity);
-        let listed = self.store.list_after(after, owner, limit + 1).await?;
+        let listed =
+            self.store.list_after(after, caller.limited_to().as_deref(), limit + 1).await?;
         let mut page = Page::of(listed, limit, |listed| listed.selector.to_string());
         page.items.retain(|Listed { selector, owner, .. }| {
             let target = self.stored(caller, selector, Address::Path(selector.clone()));
@@ -120,7 +123,7 @@ impl Service {
 }
 
 fn is_privileged(caller: &Caller, owner: &Option<String>) -> bool {
-    caller.role.is_some() || owner.as_deref() == Some(caller.identity.as_str())
+    caller.role.is_some() || caller.is_named(owner.as_deref())
 }
 
 fn check_key(after: &str) -> Result<(), Error> {

@@ -4,7 +4,7 @@ use std::time::SystemTime;
 
 use serde::Serialize;
 
-use super::queries::{identity, selector};
+use super::queries::{identity, selector, strings};
 use super::sql::{args, sql};
 use super::{Action, Error, Store, now, time};
 use crate::usage::Address;
@@ -56,7 +56,7 @@ macro_rules! entries {
     ($condition:literal) => {
         sql!(
             "SELECT seq, changed_at, actor, action, path, node, group_id, previous_etag, new_etag, owner
-             FROM changes WHERE seq < $1 AND ($3 = '' OR owner = $3) AND " $condition
+             FROM changes WHERE seq < $1 AND ($3 = 1 OR owner IN " ["$5"] ") AND " $condition
             " ORDER BY seq DESC LIMIT $2"
         )
     };
@@ -66,7 +66,7 @@ impl Store {
     pub async fn history(
         &self,
         of: Option<&Address>,
-        owner: Option<&Identity>,
+        owners: Option<&[Identity]>,
         span: Span,
     ) -> Result<Vec<Entry>, Error> {
         type Row = (i64, i64, String, String, String, Text, Text, Text, Text, Text);
@@ -75,10 +75,13 @@ impl Store {
             Some(Address::Path(_)) => entries!("path = $4"),
             Some(Address::GroupId(_)) => entries!("group_id = $4"),
         };
-        let (owner, of) =
-            (owner.map_or("", Identity::as_str), of.map(Address::to_string).unwrap_or_default());
-        let rows =
-            self.database.fetch(sql, args![span.before, span.limit as i64, owner, &*of]).await?;
+        let of = of.map(Address::to_string).unwrap_or_default();
+        let (of_anyone, owners) =
+            (i64::from(owners.is_none()), strings(owners.unwrap_or_default()));
+        let rows = self
+            .database
+            .fetch(sql, args![span.before, span.limit as i64, of_anyone, &*of, &owners[..]])
+            .await?;
         let entry = |(
             id,
             at,
@@ -164,15 +167,19 @@ impl Store {
 
     pub async fn refusals(
         &self,
-        actor: Option<&Identity>,
+        actors: Option<&[Identity]>,
         span: Span,
     ) -> Result<Vec<Refusal>, Error> {
         let sql = sql!(
             "SELECT id, refused_at, actor, action, path, node, reason FROM refusals
-             WHERE id < $1 AND ($3 = '' OR actor = $3) ORDER BY id DESC LIMIT $2"
+             WHERE id < $1 AND ($3 = 1 OR actor IN " ["$4"] ") ORDER BY id DESC LIMIT $2"
         );
-        let actor = actor.map_or("", Identity::as_str);
-        let rows = self.database.fetch(sql, args![span.before, span.limit as i64, actor]).await?;
+        let (of_anyone, actors) =
+            (i64::from(actors.is_none()), strings(actors.unwrap_or_default()));
+        let rows = self
+            .database
+            .fetch(sql, args![span.before, span.limit as i64, of_anyone, &actors[..]])
+            .await?;
         let refusal = |(id, at, actor, action, document, node, reason)| Refusal {
             id,
             at: time(at),

@@ -53,8 +53,8 @@ impl Record {
         self.affected.lines()
     }
 
-    pub fn affects(&self, identity: &Identity) -> bool {
-        self.affected().any(|affected| affected == identity.as_str())
+    pub fn affects(&self, identities: &[Identity]) -> bool {
+        self.affected().any(|affected| identities.iter().any(|who| who.as_str() == affected))
     }
 
     fn new(row: Row, read: &str, next: &str) -> Result<Self, Error> {

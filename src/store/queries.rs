@@ -20,16 +20,16 @@ impl Store {
         self.listed(sql, args![user.as_str()]).await
     }
 
-    /// Documents whose path starts with `prefix`; with `user`, only those that could concern them.
+    /// Documents whose path starts with `prefix`; with `users`, only those that could concern them.
     pub async fn list_under(
         &self,
         prefix: &str,
-        user: Option<&Identity>,
+        users: Option<&[Identity]>,
         limit: usize,
     ) -> Result<Vec<Listed>, Error> {
         // Paths are ASCII.
         let (end, limit) = (format!("{prefix}\u{7F}"), limit as i64);
-        let Some(user) = user else {
+        let Some(users) = users else {
             let sql = sql!(
                 "SELECT path, owner, group_id, etag, size, modified_at FROM documents
                  WHERE path >= $1 AND path < $2 ORDER BY path LIMIT $3"
@@ -39,13 +39,14 @@ impl Store {
         let sql = sql!(
             "SELECT path, owner, group_id, etag, size, modified_at FROM documents
              WHERE path || '' >= $1 AND path || '' < $2 AND id IN (
-                 SELECT id FROM documents WHERE owner = $4 OR owner IS NULL
-                 UNION SELECT document_id FROM members WHERE member = $4
+                 SELECT id FROM documents WHERE owner IS NULL
+                 UNION SELECT id FROM documents WHERE owner IN " ["$4"] "
+                 UNION SELECT document_id FROM members WHERE member IN " ["$4"] "
                  UNION SELECT id FROM members JOIN regroupings USING (document_id)
-                       JOIN documents ON group_id = temporary_id WHERE member = $4)
+                       JOIN documents ON group_id = temporary_id WHERE member IN " ["$4"] ")
              ORDER BY path || '' LIMIT $3"
         );
-        self.listed(sql, args![prefix, &*end, limit, user.as_str()]).await
+        self.listed(sql, args![prefix, &*end, limit, &strings(users)[..]]).await
     }
 
     /// Our temporary groups that combine any of `groups`.
@@ -77,15 +78,17 @@ impl Store {
 
     pub async fn is_member_of_any(
         &self,
-        user: &Identity,
+        users: &[Identity],
         groups: &[GroupId],
     ) -> Result<bool, Error> {
         let sql = sql!(
             "SELECT 1 FROM members JOIN documents ON documents.id = document_id
-             WHERE member = $1 AND group_id IN " ["$2"] " LIMIT 1"
+             WHERE member IN " ["$1"] " AND group_id IN " ["$2"] " LIMIT 1"
         );
-        let rows =
-            self.database.fetch::<()>(sql, args![user.as_str(), &strings(groups)[..]]).await?;
+        let rows = self
+            .database
+            .fetch::<()>(sql, args![&strings(users)[..], &strings(groups)[..]])
+            .await?;
         Ok(!rows.is_empty())
     }
 
@@ -126,8 +129,8 @@ impl Store {
     }
 }
 
-fn strings(ids: &[GroupId]) -> Vec<String> {
-    ids.iter().map(GroupId::to_string).collect()
+pub(super) fn strings(ids: &[impl ToString]) -> Vec<String> {
+    ids.iter().map(ToString::to_string).collect()
 }
 
 pub(super) fn selector(path: &str) -> Result<DocumentSelector, Error> {

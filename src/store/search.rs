@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 
+use super::queries::strings;
 use super::sql::{args, sql};
 use super::{Error, Store, time};
 use crate::group::GroupId;
@@ -15,10 +16,11 @@ pub struct Search {
     pub text: String,
     pub name: String,
     pub id: String,
-    pub owner: Option<Identity>,
-    /// In the group, or in one of its constituents.
-    pub member: Option<Identity>,
-    /// Whether groups that `member` owns count too.
+    /// Any of these owns the group. If there are none, anyone may.
+    pub owners: Vec<Identity>,
+    /// Any of these is in the group, or in one of its constituents.
+    pub members: Vec<Identity>,
+    /// Whether groups that `members` own count too.
     pub or_owned: bool,
     pub temporary: Option<bool>,
     /// The last ID of the page before.
@@ -44,19 +46,19 @@ type Row = (String, Option<String>, Option<String>, String, String, i64, i64, i6
 
 /// `$key` is the group ID, in a form that an index can or cannot give in order.
 macro_rules! groups {
-    ($key:literal, $among:literal) => {
+    ($key:literal, $($among:literal $([$list:literal])?)+) => {
         sql!(
             "SELECT group_id, name, owner, path, etag, modified_at,
                     (SELECT count(*) FROM regroupings WHERE document_id = id AND temporary_id = group_id),
                     (SELECT count(*) FROM regroupings WHERE document_id = id AND temporary_id <> group_id),
                     (SELECT count(*) FROM members WHERE document_id = id)
              FROM (SELECT id, group_id, name, owner, path, etag, modified_at FROM documents
-                   WHERE " $key " > $1 AND ($5 = '' OR owner = $5)
+                   WHERE " $key " > $1 AND ($5 = 0 OR owner IN " ["$8"] ")
                    AND (folded_name LIKE $2 ESCAPE '!' OR lower(group_id) LIKE $2 ESCAPE '!')
                    AND coalesce(folded_name, '') LIKE $3 ESCAPE '!' AND lower(group_id) LIKE $4 ESCAPE '!'
                    AND ($6 < 0 OR $6 = (SELECT count(*) FROM regroupings
                                         WHERE document_id = id AND temporary_id = group_id))
-                   " $among " ORDER BY " $key " LIMIT $7) AS page
+                   " $($among $([$list])?)+ " ORDER BY " $key " LIMIT $7) AS page
              ORDER BY group_id"
         )
     };
@@ -65,23 +67,30 @@ macro_rules! groups {
 impl Store {
     pub async fn search(&self, search: &Search) -> Result<Vec<Found>, Error> {
         let [text, name, id] = [&search.text, &search.name, &search.id].map(|text| pattern(text));
-        let owner = search.owner.as_ref().map_or("", Identity::as_str);
+        let (owners, members) = (strings(&search.owners), strings(&search.members));
         let temporary = search.temporary.map_or(-1, i64::from);
-        let common =
-            args![&*search.after, &*text, &*name, &*id, owner, temporary, search.limit as i64];
-        let rows: Vec<Row> = match &search.member {
-            None => self.database.fetch(groups!("group_id", ""), common).await?,
-            Some(member) => {
-                let sql = groups!(
-                    "group_id || ''",
-                    "AND id IN (SELECT document_id FROM members WHERE member = $8
-                                UNION SELECT id FROM members JOIN regroupings USING (document_id)
-                                      JOIN documents ON group_id = temporary_id WHERE member = $8
-                                UNION SELECT id FROM documents WHERE owner = $8 AND $9 = 1)"
-                );
-                let more = args![member.as_str(), i64::from(search.or_owned)];
-                self.database.fetch(sql, &[&common[..], more].concat()).await?
-            }
+        let common = args![
+            &*search.after,
+            &*text,
+            &*name,
+            &*id,
+            owners.len() as i64,
+            temporary,
+            search.limit as i64,
+            &owners[..]
+        ];
+        let rows: Vec<Row> = if members.is_empty() {
+            self.database.fetch(groups!("group_id", ""), common).await?
+        } else {
+            let sql = groups!(
+                "group_id || ''",
+                "AND id IN (SELECT document_id FROM members WHERE member IN " ["$9"] "
+                            UNION SELECT id FROM members JOIN regroupings USING (document_id)
+                                  JOIN documents ON group_id = temporary_id WHERE member IN " ["$9"] "
+                            UNION SELECT id FROM documents WHERE $10 = 1 AND owner IN " ["$9"] ")"
+            );
+            let more = args![&members[..], i64::from(search.or_owned)];
+            self.database.fetch(sql, &[&common[..], more].concat()).await?
         };
         Ok(rows.into_iter().map(found).collect())
     }
@@ -102,14 +111,16 @@ impl Store {
     pub async fn list_after(
         &self,
         after: &str,
-        owner: Option<&Identity>,
+        owners: Option<&[Identity]>,
         limit: usize,
     ) -> Result<Vec<Listed>, Error> {
         let sql = sql!(
             "SELECT path, owner, group_id, etag, size, modified_at FROM documents
-             WHERE path > $1 AND ($2 = '' OR owner = $2) ORDER BY path LIMIT $3"
+             WHERE path > $1 AND ($2 = 1 OR owner IN " ["$4"] ") ORDER BY path LIMIT $3"
         );
-        self.listed(sql, args![after, owner.map_or("", Identity::as_str), limit as i64]).await
+        let (of_anyone, owners) =
+            (i64::from(owners.is_none()), strings(owners.unwrap_or_default()));
+        self.listed(sql, args![after, of_anyone, limit as i64, &owners[..]]).await
     }
 }
 

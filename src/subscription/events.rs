@@ -66,7 +66,7 @@ impl Events {
     /// What a change of members means for the caller's sight of temporary groups.
     async fn consequences(&self, caller: &Caller, record: &Record) -> Result<Vec<Event>, Error> {
         let (service, mut events) = (&self.hub.service, Vec::new());
-        if !record.affects(&caller.identity) {
+        if !record.affects(&caller.identities()) {
             return Ok(events);
         }
         for temporary in service.store.temporary_groups_of(record.group_id.as_slice()).await? {
@@ -117,10 +117,11 @@ impl Events {
             Ok::<_, Error>(
                 record.action == "ungroup"
                     && record.new.is_none()
-                    && service.store.is_member_of_any(&caller.identity, &constituents).await?,
+                    && service.store.is_member_of_any(&caller.identities(), &constituents).await?,
             )
         };
-        let is_told = sight.is_some() || record.affects(&caller.identity) || had_access().await?;
+        let is_told =
+            sight.is_some() || record.affects(&caller.identities()) || had_access().await?;
         Ok(is_told.then_some(Event::Change { record, sight, in_full: false }))
     }
 }

@@ -174,7 +174,8 @@ impl Watch {
             chain.push(record);
         }
         // With the rules and the caller's own entry untouched, its rights cannot have changed.
-        let is_neutral = |record: &Arc<Record>| record.in_list && !record.affects(&caller.identity);
+        let is_neutral =
+            |record: &Arc<Record>| record.in_list && !record.affects(&caller.identities());
         let is_entitled = match from.1.min(to.1) {
             Sight::Privileged => true,
             Sight::Whole => chain.len() == 1 || chain.iter().all(is_neutral),
@@ -235,12 +236,12 @@ impl Watch {
         questions: &mut BTreeMap<String, Target>,
     ) -> Result<(), Error> {
         let prefix = collection.key().unwrap_or_default();
-        let user = caller.role.is_none().then_some(&caller.identity);
+        let users = caller.limited_to();
         let listing = self
             .hub
             .service
             .store
-            .list_under(&prefix, user, self.request.max_documents + 1)
+            .list_under(&prefix, users.as_deref(), self.request.max_documents + 1)
             .await?;
         let listed = listing.len();
         for listed in listing {

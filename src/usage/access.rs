@@ -3,13 +3,16 @@
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use crate::group::GroupId;
+use crate::group::{GroupId, Pattern};
 use crate::xcap::Identity;
 
 /// An authenticated sender of requests.
 #[derive(Clone)]
 pub struct Caller {
+    /// The one that is recorded, and that owns what the caller creates.
     pub identity: Identity,
+    /// A token may give its holder other IDs for MCVideo and MCData. The caller is each of them.
+    pub other_identities: Vec<Identity>,
     pub role: Option<Role>,
     /// What a token from an identity server is good for. Other credentials have no such limit.
     pub scopes: Option<Vec<Scope>>,
@@ -65,6 +68,16 @@ pub enum Scope {
     ConfigurationManagement,
 }
 
+impl Scope {
+    /// Its name for MCPTT. Those for MCVideo and MCData count the same.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::GroupManagement => "3gpp:mc:ptt_group_management_service",
+            Self::ConfigurationManagement => "3gpp:mc:ptt_config_management_service",
+        }
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Access {
     None,
@@ -76,12 +89,37 @@ impl Caller {
     pub fn new(identity: Identity) -> Self {
         Self {
             identity,
+            other_identities: Vec::new(),
             role: None,
             scopes: None,
             proof: Proof::Witnessed(SystemTime::now()),
             relayed: false,
             member_of: Vec::new(),
         }
+    }
+
+    /// All of them, the main one first.
+    pub fn identities(&self) -> Vec<Identity> {
+        [&self.identity].into_iter().chain(&self.other_identities).cloned().collect()
+    }
+
+    pub fn is(&self, identity: &Identity) -> bool {
+        self.identity == *identity || self.other_identities.contains(identity)
+    }
+
+    /// The same for an identity that is still text, as the store gives it.
+    pub fn is_named(&self, identity: Option<&str>) -> bool {
+        identity.and_then(|text| text.parse().ok()).is_some_and(|identity| self.is(&identity))
+    }
+
+    pub fn matches_any(&self, patterns: &[Pattern]) -> bool {
+        let identities = self.identities();
+        patterns.iter().any(|pattern| identities.iter().any(|identity| pattern.matches(identity)))
+    }
+
+    /// The users whose documents the caller may list. `None` is everyone, for a caller with a role.
+    pub fn limited_to(&self) -> Option<Vec<Identity>> {
+        self.role.is_none().then(|| self.identities())
     }
 
     pub fn is_admin(&self) -> bool {
@@ -100,7 +138,7 @@ impl Caller {
         match (self.role, owner) {
             (Some(Role::Admin), _) => Access::Write,
             (Some(Role::Server), _) | (None, None) => Access::Read,
-            (None, Some(owner)) if *owner == self.identity => Access::Write,
+            (None, Some(owner)) if self.is(owner) => Access::Write,
             (None, Some(_)) => Access::None,
         }
     }

@@ -55,26 +55,30 @@ impl Usage for Groups {
 
     fn may_create(&self, caller: &Caller) -> bool {
         let creators = self.policy.creators.as_ref();
-        caller.is_admin() || creators.is_none_or(|c| c.iter().any(|p| p.matches(&caller.identity)))
+        caller.is_admin() || creators.is_none_or(|creators| caller.matches_any(creators))
     }
 
-    fn share(&self, viewer: &Identity, document: &Document, index: &Index) -> Share {
-        match Group::of(document) {
-            Some(group) if group.is_temporary() => Share::PartIfMemberOf(group.constituents()),
-            Some(group) if index.members.contains_key(viewer) => {
-                if group.grants(viewer, Right::GET_MEMBER_LIST) {
-                    Share::Whole
-                } else {
-                    Share::Part
-                }
-            }
-            _ => Share::Nothing,
+    fn share(&self, viewer: &[Identity], document: &Document, index: &Index) -> Share {
+        let Some(group) = Group::of(document) else { return Share::Nothing };
+        if group.is_temporary() {
+            return Share::PartIfMemberOf(group.constituents());
+        }
+        let mut listed = viewer.iter().filter(|who| index.members.contains_key(who)).peekable();
+        if listed.peek().is_none() {
+            Share::Nothing
+        } else if listed.any(|member| group.grants(member, Right::GET_MEMBER_LIST)) {
+            Share::Whole
+        } else {
+            Share::Part
         }
     }
 
-    fn redact(&self, viewer: &Identity, document: &Document, index: &Index) -> Vec<Splice> {
-        let own_entry = index.members.get(viewer).map(|&id| document.element(id));
-        Group::of(document).map(|group| view::reduced(group, viewer, own_entry)).unwrap_or_default()
+    fn redact(&self, viewer: &[Identity], document: &Document, index: &Index) -> Vec<Splice> {
+        let own_entries = viewer.iter().filter_map(|who| index.members.get(who));
+        let own_entries = own_entries.map(|&id| document.element(id)).collect();
+        Group::of(document)
+            .map(|group| view::reduced(group, viewer, own_entries))
+            .unwrap_or_default()
     }
 
     fn validate(&self, document: &Document, report: &mut Report) {

@@ -65,12 +65,12 @@ pub trait Usage: Send + Sync {
     }
 
     /// What the document itself discloses to someone with no [`Usage::access`].
-    fn share(&self, _viewer: &Identity, _document: &Document, _index: &Index) -> Share {
+    fn share(&self, _viewer: &[Identity], _document: &Document, _index: &Index) -> Share {
         Share::Nothing
     }
 
     /// The cuts that leave what [`Share::Part`] discloses.
-    fn redact(&self, _viewer: &Identity, _document: &Document, _index: &Index) -> Vec<Splice> {
+    fn redact(&self, _viewer: &[Identity], _document: &Document, _index: &Index) -> Vec<Splice> {
         Vec::new()
     }
 

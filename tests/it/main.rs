@@ -51,6 +51,7 @@ mod partners;
 mod peer_faults;
 mod readme;
 mod regroup;
+mod several_identities;
 mod sip;
 mod sipp;
 mod subscriptions;

@@ -50,7 +50,9 @@ pub async fn search(
 ) -> Result<Json<Value>> {
     let Filters { q: text, name, id, owner, member, temporary, after, limit: Limit(limit) } =
         filters;
-    let search = Search { text, name, id, owner, member, or_owned: false, temporary, after, limit };
+    let (owners, members) = (Vec::from_iter(owner), Vec::from_iter(member));
+    let search =
+        Search { text, name, id, owners, members, or_owned: false, temporary, after, limit };
     let page = app.service.search(&caller, search).await?;
     Ok(Json(json!({ "groups": page.items, "next": page.next })))
 }
