@@ -52,8 +52,20 @@ pub fn load(path: &Path, realm: &str) -> Result<HashMap<String, Entry>, SetupErr
     Ok(entries.filter(|e| e.realm == realm).map(|entry| (entry.name.clone(), entry)).collect())
 }
 
-/// Sets or, without a password, removes the credentials of `identity`. Its user names are its
-/// URI, as OMA has it, and the same without the scheme, since `curl -u` cannot take a colon.
+/// The identity that a bare user name stands for in `realm`, as it does on a SIP phone.
+pub fn identity_in(realm: &str, user: &str) -> Option<Identity> {
+    format!("sip:{user}@{realm}").parse().ok()
+}
+
+/// Its URI, as OMA has it; the same without the scheme, since `curl -u` cannot take a colon; and
+/// the user part alone, if the realm is its domain.
+fn user_names<'a>(identity: &'a Identity, realm: &str) -> impl Iterator<Item = &'a str> {
+    let uri = identity.as_str();
+    let user = identity.user().filter(|user| identity_in(realm, user).as_ref() == Some(identity));
+    [uri, uri.split_once(':').map_or(uri, |(_, bare)| bare)].into_iter().chain(user)
+}
+
+/// Sets or, without a password, removes the credentials of `identity`.
 pub fn set(
     path: &Path,
     realm: &str,
@@ -70,8 +82,7 @@ pub fn set(
             }
             return Ok(entries.iter().map(Entry::line).collect());
         };
-        let uri = identity.as_str();
-        for name in [uri, uri.split_once(':').map_or(uri, |(_, bare)| bare)] {
+        for name in user_names(identity, realm) {
             if let Some(other) = entries.iter().find(|entry| entry.name == name) {
                 return refuse(format!("the user name {name} belongs to {}", other.identity));
             }

@@ -46,8 +46,10 @@ pub struct RotateKey {
 
 #[derive(Args)]
 pub struct Passwd {
-    /// Whose password it is. It is read from the terminal, or from standard input
-    identity: Identity,
+    /// Whose password it is: a URI, or a user name in the realm. The password is read from the
+    /// terminal, or from standard input
+    #[arg(value_parser = user)]
+    identity: String,
     /// Remove the password
     #[arg(long)]
     delete: bool,
@@ -93,10 +95,14 @@ impl Passwd {
         let digest = load(self.file)?.auth.digest;
         let digest =
             digest.ok_or("Digest is off: give --config a file that sets auth.digest.file")?;
+        let identity = match passwords::identity_in(&digest.realm, &self.identity) {
+            Some(identity) if !self.identity.contains(':') => identity,
+            _ => self.identity.parse()?,
+        };
         let password = (!self.delete).then(read_password).transpose()?;
-        passwords::set(&digest.file, &digest.realm, &self.identity, password.as_deref())?;
+        passwords::set(&digest.file, &digest.realm, &identity, password.as_deref())?;
         let verb = if self.delete { "removed" } else { "set" };
-        in_force(&format!("{verb} the password of {}", self.identity))
+        in_force(&format!("{verb} the password of {identity}"))
     }
 }
 
@@ -130,6 +136,15 @@ fn read_password() -> Result<String> {
         return Err("the password is empty".into());
     }
     Ok(password)
+}
+
+/// A URI, or what could be the user part of one.
+fn user(text: &str) -> std::result::Result<String, String> {
+    let is_bare = !text.contains(':') && passwords::identity_in("realm", text).is_some();
+    match text.parse::<Identity>() {
+        Err(why) if !is_bare => Err(why.to_string()),
+        _ => Ok(text.into()),
+    }
 }
 
 fn role(text: &str) -> std::result::Result<Role, &'static str> {

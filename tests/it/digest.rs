@@ -15,7 +15,7 @@ on_both_stores!(
     a_subscription_ends_with_its_password,
     a_nonce_expires_and_md5_can_be_turned_off,
 );
-on_both_stores!(needs "curl": curl_can_use_each_algorithm);
+on_both_stores!(needs "curl": curl_can_use_each_algorithm, a_bare_user_name_is_a_user_of_the_realm);
 
 async fn site(backend: Backend, more: &str) -> Site {
     let site = Site::new(backend, &format!("[auth.digest]\nfile = 'passwords'\n{more}")).await;
@@ -153,4 +153,18 @@ async fn curl_can_use_each_algorithm(backend: Backend) {
         );
         assert_eq!(shell(&gms, &script), "<mcpttgi:user-priority>3</mcpttgi:user-priority>");
     }
+}
+
+async fn a_bare_user_name_is_a_user_of_the_realm(backend: Backend) {
+    let site = site(backend, "realm = 'Police.Example'").await;
+    for user in ["alice", "sip:bob@fire.example"] {
+        assert!(site.run(&["passwd", user], "pässword").status.success());
+    }
+    let gms = site.start().await;
+    let me = |name: &str| {
+        shell(&gms, &format!("curl -sS --digest -u {name}:pässword {}/api/v1/me", gms.origin))
+    };
+    assert!(me("dispatch").contains(OWNER));
+    assert!(me("alice").contains("sip:alice@police.example"));
+    assert!(me("bob").contains("the user name or password is wrong"));
 }
