@@ -135,6 +135,12 @@ impl Authenticator {
         Ok(caller)
     }
 
+    /// Counts a request without credentials against `limits.rate`, or says how many seconds its
+    /// sender must wait.
+    pub fn admit_anonymous(&self, address: IpAddr) -> Result<(), u64> {
+        self.pace.as_ref().map_or(Ok(()), |pace| pace.admit_anonymous(address))
+    }
+
     /// Whether that by which `caller` is known is still good.
     pub async fn recheck(&self, caller: &Caller) -> Result<(), Refusal> {
         match (&caller.proof, &self.digest) {

@@ -1,5 +1,6 @@
-//! The rate limit for each identity.
+//! The rate limit for each identity, and for each address that sends no credentials.
 
+use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,7 +11,13 @@ use crate::config::Limits;
 use crate::usage::Caller;
 use crate::xcap::Identity;
 
-pub struct Pace(Arc<DefaultKeyedRateLimiter<Identity>>);
+pub struct Pace(Arc<DefaultKeyedRateLimiter<Sender>>);
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+enum Sender {
+    Known(Identity),
+    Anonymous(IpAddr),
+}
 
 impl Pace {
     pub fn new(limits: &Limits) -> Option<Self> {
@@ -32,7 +39,21 @@ impl Pace {
         if caller.role.is_some() {
             return Ok(());
         }
-        let admitted = self.0.check_key(&caller.identity);
+        self.count(&Sender::Known(caller.identity.clone()))
+    }
+
+    /// The same for a request without credentials.
+    pub fn admit_anonymous(&self, address: IpAddr) -> Result<(), u64> {
+        // One host can choose any address in its /64.
+        let network = match address.to_canonical() {
+            IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+            address => address,
+        };
+        self.count(&Sender::Anonymous(network))
+    }
+
+    fn count(&self, sender: &Sender) -> Result<(), u64> {
+        let admitted = self.0.check_key(sender);
         admitted.map_err(|until| until.wait_time_from(self.0.clock().now()).as_secs() + 1)
     }
 }

@@ -47,7 +47,7 @@ impl Check {
         let config = load(self.file)?;
         let mut checker = Checker {
             out: io::BufWriter::new(io::stdout().lock()),
-            registry: Registry::new(config.group_policy()),
+            registry: Registry::new(config.usage_settings()),
             policy: config.group_policy(),
             limits: config.limits,
             max_constituents: config.regroup.max_constituents,

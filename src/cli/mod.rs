@@ -183,7 +183,7 @@ async fn open_existing(config: &Config) -> Result<Store> {
         )
         .into());
     }
-    Ok(Store::open(config, Registry::new(config.group_policy())).await?)
+    Ok(Store::open(config, Registry::new(config.usage_settings())).await?)
 }
 
 fn folder_of(file: &Path) -> &Path {

@@ -4,7 +4,9 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use axum::http::header::{CONTENT_TYPE, ETAG, IF_MATCH, IF_NONE_MATCH, RETRY_AFTER};
+use axum::http::header::{
+    CONTENT_LOCATION, CONTENT_TYPE, ETAG, IF_MATCH, IF_NONE_MATCH, RETRY_AFTER,
+};
 use axum::http::{Response, StatusCode};
 use bytes::Bytes;
 use reqwest::{Method, RequestBuilder};
@@ -102,9 +104,12 @@ impl Remote {
         Ok(serde_json::from_slice(accepted(send(self.api(Method::GET, path)).await?)?.body())?)
     }
 
+    /// `None` if nothing is stored there, even if a master stands in.
     pub async fn get(&self, path: &str) -> Result<Option<Stored>> {
         let answer = send(self.xcap(Method::GET, path)).await?;
-        if answer.status() == StatusCode::NOT_FOUND {
+        if answer.status() == StatusCode::NOT_FOUND
+            || answer.headers().contains_key(CONTENT_LOCATION)
+        {
             return Ok(None);
         }
         let (head, body) = accepted(answer)?.into_parts();

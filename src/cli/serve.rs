@@ -40,7 +40,7 @@ impl Serve {
         let tls = config.tls.as_ref().map(Tls::new).transpose()?.map(Arc::new);
         auth::create_folder(&config.data_dir)?;
         let metrics = http::record_metrics()?;
-        let registry = Registry::new(config.group_policy());
+        let registry = Registry::new(config.usage_settings());
         let store = Store::open(&config, registry.clone()).await?;
         let service = Arc::new(Service::new(&config, registry, store.clone()));
         let authenticator = Arc::new(Authenticator::new(&config, store.clone()).await?);

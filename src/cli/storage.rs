@@ -50,7 +50,7 @@ impl Copy {
             return Err("--to must be a postgres:// URL".into());
         };
         let source = open_existing(&config).await?;
-        let registry = Registry::new(config.group_policy());
+        let registry = Registry::new(config.usage_settings());
         Store::open(&Config { database: Some(to), ..config }, registry).await?.close().await;
         for (table, rows) in source.copy_to(&self.to).await? {
             writeln!(io::stdout(), "{rows:>9} {table}")?;

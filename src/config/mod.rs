@@ -23,6 +23,7 @@ pub use self::load::Overrides;
 pub use self::sip::{SipConfig, SubscriptionsConfig};
 pub use self::values::{DatabaseUrl, Domain, Network, Root};
 use crate::group::{Pattern, Policy};
+use crate::usage;
 use crate::validation::Strictness;
 use crate::xcap::Identity;
 
@@ -41,6 +42,7 @@ pub struct Config {
     pub store: StoreConfig,
     pub auth: AuthConfig,
     pub groups: GroupsConfig,
+    pub radios: RadiosConfig,
     pub regroup: RegroupConfig,
     #[serde(rename = "peer")]
     pub peers: Vec<PeerConfig>,
@@ -97,6 +99,12 @@ pub struct GroupsConfig {
     pub creators: Option<Vec<Pattern>>,
 }
 
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct RadiosConfig {
+    pub default_user: Option<Identity>,
+}
+
 #[derive(Debug, Clone, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct RegroupConfig {
@@ -118,6 +126,13 @@ impl Config {
     pub fn database_url(&self) -> DatabaseUrl {
         let default = || DatabaseUrl::Sqlite(self.data_dir.join("gms.sqlite"));
         self.database.clone().unwrap_or_else(default)
+    }
+
+    pub fn usage_settings(&self) -> usage::Settings {
+        usage::Settings {
+            groups: self.group_policy(),
+            default_user: self.radios.default_user.clone(),
+        }
     }
 
     pub fn group_policy(&self) -> Policy {
@@ -166,6 +181,7 @@ impl Default for Config {
             store: StoreConfig::default(),
             auth: AuthConfig::default(),
             groups: GroupsConfig::default(),
+            radios: RadiosConfig::default(),
             regroup: RegroupConfig::default(),
             peers: Vec::new(),
         }

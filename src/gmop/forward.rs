@@ -100,5 +100,5 @@ fn representation(
     if answer.status() == StatusCode::NOT_MODIFIED && !is_unchanged {
         return None;
     }
-    Some(Representation { etag, body: answer.into_body().try_into().ok()? })
+    Some(Representation::new(etag, answer.into_body().try_into().ok()?))
 }

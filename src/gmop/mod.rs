@@ -110,10 +110,10 @@ impl Gmop {
             }
             (Request::Creation(group), None) => {
                 let etag = self.regroup(caller, target, preconditions, group).await?;
-                Ok(Answer::Gmop(Representation {
-                    body: message::creation_response(&etag).into(),
-                    etag,
-                }))
+                Ok(Answer::Gmop(Representation::new(
+                    etag.clone(),
+                    message::creation_response(&etag).into(),
+                )))
             }
             (Request::Marking(step, mark), Some(temporary)) => {
                 let marked = self.take_mark(caller, target, temporary, step, mark, services).await;
@@ -160,6 +160,6 @@ impl Gmop {
         preconditions.check(Some(&view.etag))?;
         let cuts = Vec::from_iter(Group::of(&view.document).and_then(view::without_list));
         let rest = service::cut(view, cuts).await?;
-        Ok(Representation { body: rest.document.text().clone(), etag: rest.etag })
+        Ok(Representation::new(rest.etag, rest.document.text().clone()))
     }
 }

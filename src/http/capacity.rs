@@ -33,13 +33,14 @@ struct Room {
     size: usize,
     /// What one identity without a role may take.
     share: usize,
-    taken: Mutex<(usize, HashMap<Identity, usize>)>,
+    /// In all, and by each holder. `None` is everyone who has no credentials.
+    taken: Mutex<(usize, HashMap<Option<Identity>, usize>)>,
 }
 
 /// Given back when it is dropped.
 pub struct Held {
     room: Arc<Room>,
-    holder: Identity,
+    holder: Option<Identity>,
     limit: usize,
     bytes: usize,
 }
@@ -75,12 +76,12 @@ impl Capacity {
     }
 
     pub fn upload(&self, caller: &Caller) -> Held {
-        Held::new(&self.uploads, caller)
+        Held::new(&self.uploads, Some(caller))
     }
 
     /// The same bytes, which take up room until they have been sent. A slow reader may be all that
     /// keeps an old version in memory.
-    pub fn download(&self, caller: &Caller, body: Bytes) -> Result<Bytes, Error> {
+    pub fn download(&self, caller: Option<&Caller>, body: Bytes) -> Result<Bytes, Error> {
         if body.len() <= SMALL {
             return Ok(body);
         }
@@ -102,9 +103,15 @@ impl Capacity {
 }
 
 impl Held {
-    fn new(room: &Arc<Room>, caller: &Caller) -> Self {
-        let limit = if caller.role.is_some() { room.size } else { room.share };
-        Self { room: room.clone(), holder: caller.identity.clone(), limit, bytes: 0 }
+    fn new(room: &Arc<Room>, caller: Option<&Caller>) -> Self {
+        let limit =
+            if caller.is_some_and(|caller| caller.role.is_some()) { room.size } else { room.share };
+        Self {
+            room: room.clone(),
+            holder: caller.map(|caller| caller.identity.clone()),
+            limit,
+            bytes: 0,
+        }
     }
 
     pub fn grow_to(&mut self, bytes: usize) -> Result<(), Error> {
@@ -150,13 +157,13 @@ mod tests {
             ["sip:a@x", "sip:b@x", "sip:c@x"].map(|id| Caller::new(id.parse().unwrap()));
         let [first, second, third] = [(); 3].map(|()| Bytes::from(vec![0; 1 << 20]));
 
-        let sent = capacity.download(&a, first.clone()).unwrap();
-        assert!(capacity.download(&a, second.clone()).is_err(), "past its share");
-        let _other = capacity.download(&b, second).unwrap();
-        assert!(capacity.download(&c, third.clone()).is_err(), "past the total");
-        assert!(capacity.download(&c, first).is_ok(), "the same bytes cost nothing more");
-        assert!(capacity.download(&c, third.slice(..SMALL)).is_ok());
+        let sent = capacity.download(Some(&a), first.clone()).unwrap();
+        assert!(capacity.download(Some(&a), second.clone()).is_err(), "past its share");
+        let _other = capacity.download(Some(&b), second).unwrap();
+        assert!(capacity.download(Some(&c), third.clone()).is_err(), "past the total");
+        assert!(capacity.download(Some(&c), first).is_ok(), "the same bytes cost nothing more");
+        assert!(capacity.download(Some(&c), third.slice(..SMALL)).is_ok());
         drop(sent);
-        assert!(capacity.download(&a, third).is_ok());
+        assert!(capacity.download(Some(&a), third).is_ok());
     }
 }

@@ -14,7 +14,7 @@ pub enum Error {
     #[error("{0}")]
     Malformed(String),
     #[error("{reason}")]
-    Unauthenticated { reason: String, challenges: Vec<String> },
+    Unauthenticated { reason: String, challenges: Vec<String>, sent_nothing: bool },
     #[error("this resource allows only {0}")]
     MethodNotAllowed(&'static str),
     #[error("the body did not arrive in time (limits.body_timeout)")]
@@ -27,7 +27,7 @@ pub enum Error {
     UnsupportedMediaType(String),
     #[error("the server is at its capacity ({0}); try again")]
     Overloaded(&'static str),
-    #[error("too many requests from this identity (limits.rate)")]
+    #[error("too many requests from this sender (limits.rate)")]
     TooFast { seconds: u64 },
     #[error(transparent)]
     Service(#[from] service::Error),

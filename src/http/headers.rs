@@ -51,6 +51,12 @@ pub async fn token_holder(app: &App, request: &Parts, token: &str) -> Result<Cal
     authenticate(app, request, &credentials).await
 }
 
+/// Counts a request that has no credentials against the rate limit of its address.
+pub fn admit_anonymous(app: &App, request: &Parts) -> Result<(), Error> {
+    let address = link(request)?.remote.ip();
+    app.authenticator.admit_anonymous(address).map_err(|seconds| Error::TooFast { seconds })
+}
+
 /// Whether the client has reached us, or the proxy before us, by TLS.
 pub fn is_secure(app: &App, request: &Parts) -> bool {
     root(app, request).is_ok_and(|root| root.starts_with("https:"))
@@ -72,7 +78,11 @@ async fn authenticate(
         Err(Refusal::TooFast { seconds }) => Err(Error::TooFast { seconds }),
         Err(refusal) => {
             let challenges = app.authenticator.challenges(&refusal);
-            Err(Error::Unauthenticated { reason: refusal.to_string(), challenges })
+            Err(Error::Unauthenticated {
+                reason: refusal.to_string(),
+                challenges,
+                sent_nothing: matches!(refusal, Refusal::Missing),
+            })
         }
     }
 }

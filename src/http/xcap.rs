@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use axum::extract::{Request, State};
-use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE, ETAG};
+use axum::http::header::{CACHE_CONTROL, CONTENT_LOCATION, CONTENT_TYPE, ETAG};
+use axum::http::request::Parts;
 use axum::http::{Method, StatusCode};
 use axum::response::{IntoResponse, Response};
 
@@ -11,8 +12,8 @@ use super::{App, Error, body, headers};
 use crate::gmop::{self, Answer, Gmop};
 use crate::group::names::GMOP_TYPES;
 use crate::service::{self, Change, Representation, Target, Written};
-use crate::usage::Descriptor;
-use crate::xcap::{ETag, Precondition, XcapUri};
+use crate::usage::{Caller, Descriptor};
+use crate::xcap::{ETag, Precondition, Preconditions, XcapUri};
 
 /// Views differ by caller under one ETag, and one resource changes with another (RFC 4825 9).
 const CACHING: &str = "private, no-cache";
@@ -30,25 +31,27 @@ pub async fn handle(State(app): State<Arc<App>>, request: Request) -> Result<Res
     };
 
     // No body is read until the sender is known.
-    let caller = headers::caller(&app, &request).await?;
     let uri = XcapUri::parse(path, request.uri.query().unwrap_or_default());
-    let root = headers::root(&app, &request)?;
-    let target = service.resolve(&caller, root, uri.map_err(service::Error::from)?)?;
-    let preconditions = headers::preconditions(&request.headers)?;
-
-    let represent = |mime_type: &'static str, Representation { etag, body }| {
-        let body = app.capacity.download(&caller, body.into_bytes())?;
-        Ok(tagged(&etag, ([(CONTENT_TYPE, mime_type)], body)))
+    let caller = match headers::caller(&app, &request).await {
+        Err(refusal @ Error::Unauthenticated { sent_nothing: true, .. }) => {
+            return read_public(&app, &request, None, uri.ok()).await?.ok_or(refusal);
+        }
+        caller => caller?,
     };
+    let uri = uri.map_err(service::Error::from)?;
+    if !service.is_in_scope(&caller, &uri.document)
+        && let Some(response) =
+            read_public(&app, &request, Some(&caller), Some(uri.clone())).await?
+    {
+        return Ok(response);
+    }
+    let target = service.resolve(&caller, headers::root(&app, &request)?, uri)?;
+    let preconditions = headers::preconditions(&request.headers)?;
 
     match request.method {
         Method::GET | Method::HEAD => {
             let found = app.gmop.read(&caller, &target, &preconditions).await?;
-            match preconditions.check(Some(&found.etag)) {
-                Ok(()) => represent(target.mime_type(), found),
-                Err(Precondition::IfNoneMatch) => Ok(tagged(&found.etag, StatusCode::NOT_MODIFIED)),
-                Err(failed) => Err(Error::Service(failed.into())),
-            }
+            answer_read(&app, Some(&caller), &target, &preconditions, found)
         }
         Method::PUT if target.writable().is_some() => {
             let is_of = |other: &Descriptor| {
@@ -72,15 +75,62 @@ pub async fn handle(State(app): State<Arc<App>>, request: Request) -> Result<Res
             let (body, _room) = body::read(body, &app, &caller).await?;
             let services = gmop::services_in(&request.headers);
             match app.gmop.post(&caller, &target, &preconditions, body, services).await? {
-                Answer::Group(group) => represent(target.mime_type(), group),
+                Answer::Group(group) => represent(&app, Some(&caller), target.mime_type(), group),
                 Answer::Accepted(etag, shared) => {
                     Ok(tagged(&etag, [(gmop::SERVICES, shared.to_keywords())]))
                 }
-                Answer::Gmop(response) => represent(sent, response),
+                Answer::Gmop(response) => represent(&app, Some(&caller), sent, response),
             }
         }
         _ => Err(Error::MethodNotAllowed(allowed(&target))),
     }
+}
+
+/// Answers a read that takes neither credentials nor a scope. `None` if this request is not one.
+async fn read_public(
+    app: &App,
+    request: &Parts,
+    caller: Option<&Caller>,
+    uri: Option<XcapUri>,
+) -> Result<Option<Response>, Error> {
+    let root = headers::root(app, request)?;
+    let uri = uri.filter(|_| matches!(request.method, Method::GET | Method::HEAD));
+    let Some(target) = uri.and_then(|uri| app.service.resolve_public(root, uri)) else {
+        return Ok(None);
+    };
+    if caller.is_none() {
+        headers::admit_anonymous(app, request)?;
+    }
+    let (target, preconditions) = (target?, headers::preconditions(&request.headers)?);
+    let found = app.service.read_public(&target).await?;
+    found.map(|found| answer_read(app, caller, &target, &preconditions, found)).transpose()
+}
+
+fn answer_read(
+    app: &App,
+    caller: Option<&Caller>,
+    target: &Target,
+    preconditions: &Preconditions,
+    found: Representation,
+) -> Result<Response, Error> {
+    let location =
+        found.stand_in.as_ref().map(|path| [(CONTENT_LOCATION, format!("{}/{path}", target.root))]);
+    let response = match preconditions.check(Some(&found.etag)) {
+        Ok(()) => represent(app, caller, target.mime_type(), found)?,
+        Err(Precondition::IfNoneMatch) => tagged(&found.etag, StatusCode::NOT_MODIFIED),
+        Err(failed) => return Err(Error::Service(failed.into())),
+    };
+    Ok((location, response).into_response())
+}
+
+fn represent(
+    app: &App,
+    caller: Option<&Caller>,
+    mime_type: &'static str,
+    Representation { etag, body, .. }: Representation,
+) -> Result<Response, Error> {
+    let body = app.capacity.download(caller, body.into_bytes())?;
+    Ok(tagged(&etag, ([(CONTENT_TYPE, mime_type)], body)))
 }
 
 fn allowed(target: &Target) -> &'static str {

@@ -11,7 +11,7 @@ use super::{Change, Error, Page, Service, Target, Written};
 use crate::group::{Group, GroupId, draft};
 use crate::offload::offload;
 use crate::store::{Action, Entry, Refusal, Span};
-use crate::usage::{Access, Address, Caller};
+use crate::usage::{Address, Caller};
 use crate::xcap::Preconditions;
 use crate::xml::Document;
 
@@ -135,7 +135,7 @@ impl Service {
 
     fn target_of(&self, caller: &Caller, entry: &Entry) -> Option<Target> {
         let target = self.stored(caller, &entry.selector, Address::Path(entry.selector.clone()))?;
-        (target.usage.access(caller, entry.owner.as_ref()) >= Access::Read).then_some(target)
+        caller.oversees(entry.owner.as_ref()).then_some(target)
     }
 }
 

@@ -24,7 +24,7 @@ use self::turns::Turns;
 use crate::config::{Config, Limits};
 use crate::group::{GroupId, Policy};
 use crate::store::{self, Store, Versions};
-use crate::usage::{Address, Caller, Registry, Source, Usage};
+use crate::usage::{Address, Caller, Home, Registry, Source, Usage};
 use crate::xcap::{DocumentSelector, ETag, Identity, NodeKind, NodeSelector, XcapUri};
 use crate::xml::syntax::excerpt;
 
@@ -45,6 +45,8 @@ pub struct Target {
     pub document: DocumentSelector,
     pub node: Option<NodeSelector>,
     pub source: Source,
+    /// What a read gets if nothing is stored there, the best first.
+    pub stand_ins: Vec<Address>,
     /// The absolute URI of the XCAP root, as the caller knows it.
     pub root: String,
 }
@@ -68,7 +70,14 @@ impl Service {
             .get(&selector.auid)
             .filter(|usage| caller.has_scope(usage.descriptor().scope))?;
         let (document, source) = (selector.clone(), Source::Stored(address));
-        Some(Target { usage: usage.clone(), document, node: None, source, root: String::new() })
+        Some(Target {
+            usage: usage.clone(),
+            document,
+            node: None,
+            source,
+            stand_ins: Vec::new(),
+            root: String::new(),
+        })
     }
 
     /// One of our groups, by its ID.
@@ -82,22 +91,45 @@ impl Service {
     }
 
     pub fn resolve(&self, caller: &Caller, root: String, uri: XcapUri) -> Result<Target, Error> {
-        let XcapUri { document, node, query } = uri;
-        let usage = self.registry.get(&document.auid).cloned().ok_or_else(|| {
-            let auid = excerpt(&document.auid);
+        let usage = self.registry.get(&uri.document.auid).ok_or_else(|| {
+            let auid = excerpt(&uri.document.auid);
             Error::NotFound(format!("the AUID {auid} is not served; see xcap-caps/global/index"))
         })?;
         if !caller.has_scope(usage.descriptor().scope) {
             return Err(Error::InsufficientScope(usage.descriptor().scope));
         }
-        let vocabulary = usage.descriptor().vocabulary();
-        let node = node.map(|node| NodeSelector::parse(&node, &query, vocabulary)).transpose()?;
-        let source = usage.source(&document, node.as_ref()).map_err(Error::not_found)?;
-        Ok(Target { usage, document, node, source, root })
+        Target::new(usage.clone(), root, uri)
+    }
+
+    /// Whether the caller's token is good for this kind of document.
+    pub fn is_in_scope(&self, caller: &Caller, selector: &DocumentSelector) -> bool {
+        self.registry
+            .get(&selector.auid)
+            .is_none_or(|usage| caller.has_scope(usage.descriptor().scope))
+    }
+
+    /// For [`Self::read_public`]. `None` if no document at this URI could be public.
+    pub fn resolve_public(&self, root: String, uri: XcapUri) -> Option<Result<Target, Error>> {
+        let usage = self.registry.get(&uri.document.auid)?;
+        usage.is_public(&uri.document, None).then(|| Target::new(usage.clone(), root, uri))
     }
 }
 
 impl Target {
+    fn new(usage: Arc<dyn Usage>, root: String, uri: XcapUri) -> Result<Self, Error> {
+        let XcapUri { document, node, query, has_uuid_as_xui } = uri;
+        if has_uuid_as_xui && !matches!(usage.descriptor().home, Home::Radio { .. }) {
+            return Err(Error::not_found(
+                "no such user: only a UE configuration or an initial configuration has a UUID as its XUI",
+            ));
+        }
+        let vocabulary = usage.descriptor().vocabulary();
+        let node = node.map(|node| NodeSelector::parse(&node, &query, vocabulary)).transpose()?;
+        let source = usage.source(&document, node.as_ref()).map_err(Error::not_found)?;
+        let stand_ins = usage.stand_ins(&document);
+        Ok(Self { usage, document, node, source, stand_ins, root })
+    }
+
     pub fn mime_type(&self) -> &'static str {
         self.node.as_ref().map_or(self.usage.descriptor().mime_type, |node| node.kind().mime_type())
     }

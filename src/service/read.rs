@@ -11,12 +11,20 @@ use super::{Error, Service, Target};
 use crate::offload::offload;
 use crate::store::{self, Version};
 use crate::usage::{Access, Caller, Index, Inventory, Share, Source};
-use crate::xcap::ETag;
+use crate::xcap::{DocumentSelector, ETag};
 use crate::xml::{Document, Splice};
 
 pub struct Representation {
     pub etag: ETag,
     pub body: ByteString,
+    /// Where the document really is, if it stands in for one that is not stored.
+    pub stand_in: Option<DocumentSelector>,
+}
+
+impl Representation {
+    pub fn new(etag: ETag, body: ByteString) -> Self {
+        Self { etag, body, stand_in: None }
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -30,24 +38,25 @@ pub enum Sight {
 
 impl Service {
     pub async fn read(&self, caller: &Caller, target: &Target) -> Result<Representation, Error> {
-        let view = self.view(caller, target).await?;
-        let etag = view.etag.clone();
-        let body = match &target.node {
-            None => view.document.text().clone(),
-            Some(node) => {
-                let selected = match view.text().len() <= Version::LARGE {
-                    true => node.read(&view.document),
-                    false => {
-                        let node = node.clone();
-                        offload(view.text().len() / SELECTING, move || node.read(&view.document))
-                            .await
-                    }
-                };
-                // A copy, so that a slow reader of one node does not keep the whole in memory.
-                selected.map_err(Error::not_found)?.to_string().into()
-            }
+        select(target, self.view(caller, target).await?).await
+    }
+
+    /// A read without credentials. `None` if the document turns out to need them.
+    pub async fn read_public(&self, target: &Target) -> Result<Option<Representation>, Error> {
+        let version = self.find(target).await?.ok_or_else(Error::no_document)?;
+        if !is_public(target, &version).await {
+            return Ok(None);
+        }
+        select(target, version).await.map(Some)
+    }
+
+    /// The stored document that a read of the target gets, whoever asks.
+    pub(super) async fn find(&self, target: &Target) -> Result<Option<Arc<Version>>, Error> {
+        let (Source::Stored(address) | Source::LookUp(Some(address))) = &target.source else {
+            return Ok(None);
         };
-        Ok(Representation { etag, body })
+        let addresses = Vec::from_iter([address].into_iter().chain(&target.stand_ins));
+        Ok(self.store.read_first(&addresses).await?)
     }
 
     /// The target's node, as content for another XML document.
@@ -93,25 +102,32 @@ impl Service {
         caller: &Caller,
         target: &Target,
     ) -> Result<(Arc<Version>, Sight), Error> {
-        let address = match &target.source {
+        match &target.source {
             Source::LookUp(_) if caller.role.is_none() => {
                 return Err(Error::Forbidden(
                     "only MCPTT servers and admins may use the index".into(),
                 ));
             }
-            Source::Stored(address) | Source::LookUp(Some(address)) => address,
-            Source::LookUp(None) => return Err(Error::no_document()),
             Source::Generated => {
                 return Ok((Arc::new(self.generate(caller, target).await?), Sight::Privileged));
             }
-        };
-        let Some(version) = self.store.read(address).await? else {
+            Source::Stored(_) | Source::LookUp(_) => {}
+        }
+        let Some(version) = self.find(target).await? else {
             // Whether there is a document in someone else's tree is not for a stranger to know.
             check_tree(caller, target)?;
             return Err(Error::no_document());
         };
-        if target.usage.access(caller, version.owner.as_ref()) >= Access::Read {
+        let owner = if is_stand_in(target, &version) {
+            target.document.xui()
+        } else {
+            version.owner.as_ref()
+        };
+        if target.usage.access(caller, owner) >= Access::Read {
             return Ok((version, Sight::Privileged));
+        }
+        if is_public(target, &version).await {
+            return Ok((version, Sight::Whole));
         }
         let (usage, viewer, whole) = (target.usage.clone(), caller.identities(), version.clone());
         let sight = match offload(unlisted(&version), move || {
@@ -168,6 +184,37 @@ impl Service {
 /// Running a selector is about this many times as fast as parsing and validating.
 const SELECTING: usize = 32;
 
+/// The target's node in `view`, or all of it.
+async fn select(target: &Target, view: Arc<Version>) -> Result<Representation, Error> {
+    let etag = view.etag.clone();
+    let Some(node) = &target.node else {
+        let stand_in = is_stand_in(target, &view).then(|| view.selector.clone());
+        return Ok(Representation { etag, body: view.document.text().clone(), stand_in });
+    };
+    let selected = if view.text().len() <= Version::LARGE {
+        node.read(&view.document)
+    } else {
+        let node = node.clone();
+        offload(view.text().len() / SELECTING, move || node.read(&view.document)).await
+    };
+    // A copy, so that a slow reader of one node does not keep the whole in memory.
+    Ok(Representation::new(etag, selected.map_err(Error::not_found)?.to_string().into()))
+}
+
+fn is_stand_in(target: &Target, version: &Version) -> bool {
+    !target.stand_ins.is_empty() && version.selector != target.document
+}
+
+async fn is_public(target: &Target, version: &Arc<Version>) -> bool {
+    if !target.usage.is_public(&target.document, None) {
+        return false;
+    }
+    let (usage, selector, version) =
+        (target.usage.clone(), target.document.clone(), version.clone());
+    let work = version.text().len() / SELECTING;
+    offload(work, move || usage.is_public(&selector, Some(&version.document))).await
+}
+
 /// What is left of `version` after `cuts`, under the same ETag.
 pub async fn cut(version: Arc<Version>, cuts: Vec<Splice>) -> Result<Version, Error> {
     let largest_cut = cuts.iter().map(|cut| cut.range.len()).max().unwrap_or_default();
@@ -190,8 +237,10 @@ fn unlisted(version: &Version) -> usize {
 fn check_tree(caller: &Caller, target: &Target) -> Result<(), Error> {
     let owner = target.usage.owner(caller, &target.document);
     match target.usage.access(caller, owner.as_ref()) {
-        Access::None => Err(may_not_read(caller)),
-        Access::Read | Access::Write => Ok(()),
+        Access::None if !target.usage.is_public(&target.document, None) => {
+            Err(may_not_read(caller))
+        }
+        _ => Ok(()),
     }
 }
 

@@ -142,7 +142,14 @@ impl Service {
             let document = &current.as_ref().ok_or_else(Error::no_document)?.document;
             check_deletion(target, document)?;
         }
-        preconditions.check(current.as_ref().map(|version| &version.etag))?;
+        // A writer who has read a stand-in here has its ETag, and means to store a changed copy.
+        let last_read = match &current {
+            None if preconditions.if_match.is_some() && !target.stand_ins.is_empty() => {
+                self.find(target).await?.filter(|found| found.selector != target.document)
+            }
+            _ => current.clone(),
+        };
+        preconditions.check(last_read.as_ref().map(|version| &version.etag))?;
         if current.is_none() {
             check_creation(caller, target)?;
         }
@@ -196,6 +203,15 @@ impl Service {
             let kind =
                 ConflictKind::UniquenessFailure { field: field.into(), alternatives: Vec::new() };
             return Err(Conflict::new(kind, phrase).into());
+        }
+        if let Some((alias, holder)) = self.store.taken_alias(new).await? {
+            let kind = ConflictKind::UniquenessFailure {
+                field: alias.field.clone(),
+                alternatives: Vec::new(),
+            };
+            return Err(
+                Conflict::new(kind, format!("{holder} is {} already", alias.meaning)).into()
+            );
         }
         if old.is_none() { self.check_group_id(&new.document).await } else { Ok(()) }
     }

@@ -13,12 +13,15 @@ use super::queries::{identity, selector};
 use super::sql::{args, sql};
 use super::{Error, Store, Version};
 use crate::offload::offload;
-use crate::usage::Address;
+use crate::usage::{Address, Index};
 use crate::xcap::ETag;
 use crate::xml::{self, Document};
 
 /// Large documents wait in the database, not in our memory, for a core to parse them.
 static LARGE_LOADS: Semaphore = Semaphore::const_new(4);
+
+/// How often a read starts again because the document that it found was deleted meanwhile.
+const ATTEMPTS: usize = 8;
 
 /// Versions under some key, up to a number of bytes.
 pub type Versions<K> = Cache<K, Arc<Version>, Bytes>;
@@ -28,7 +31,8 @@ pub struct Bytes;
 
 impl<K> Weighter<K, Arc<Version>> for Bytes {
     fn weight(&self, _key: &K, version: &Arc<Version>) -> u64 {
-        (1024 + version.document.weight() + 112 * version.index.members.len()) as u64
+        let Index { members, aliases, .. } = &version.index;
+        (1024 + version.document.weight() + 112 * members.len() + 320 * aliases.len()) as u64
     }
 }
 
@@ -49,6 +53,27 @@ impl Store {
     /// The document at `address`: never older than a write that any node has acknowledged.
     pub async fn read(&self, address: &Address) -> Result<Option<Arc<Version>>, Error> {
         let Some(etag) = self.current_etag(address).await? else { return Ok(None) };
+        self.read_at_least(address, etag).await
+    }
+
+    /// The document at the first of `addresses` that has one.
+    pub async fn read_first(&self, addresses: &[&Address]) -> Result<Option<Arc<Version>>, Error> {
+        for _ in 0..ATTEMPTS {
+            let first = self.database.in_time(self.heads.first(addresses)).await?;
+            let Some((position, etag)) = first else { return Ok(None) };
+            if let Some(version) = self.read_at_least(addresses[position], etag).await? {
+                return Ok(Some(version));
+            }
+        }
+        Err(Error::TimedOut)
+    }
+
+    /// The version with this ETag, or whatever has replaced it since.
+    async fn read_at_least(
+        &self,
+        address: &Address,
+        etag: ETag,
+    ) -> Result<Option<Arc<Version>>, Error> {
         // While one reader holds the guard and loads, the others wait for it.
         let guard = match self.cache.get_value_or_guard_async(&etag).await {
             Ok(version) => {
@@ -76,14 +101,14 @@ impl Store {
     }
 
     pub async fn current_etag(&self, address: &Address) -> Result<Option<ETag>, Error> {
-        self.database.in_time(self.heads.current(address)).await
+        Ok(self.database.in_time(self.heads.first(&[address])).await?.map(|(_, etag)| etag))
     }
 
     async fn load(&self, address: &Address) -> Result<Option<Version>, Error> {
         type Row = (String, Option<String>, String, Option<Vec<u8>>);
         let sql = sql!(
             "SELECT path, owner, etag, CASE WHEN size <= $2 THEN body END FROM documents
-             WHERE path = $1 OR group_id = $1"
+             WHERE path = $1 OR group_id = $1 OR id = (SELECT document_id FROM aliases WHERE alias = $1)"
         );
         let (key, mut turn) = (address.to_string(), None);
         let (path, owner, etag, body) = loop {
@@ -101,7 +126,7 @@ impl Store {
             let document = xml::decode_stored(body.into())
                 .and_then(|text| Document::parse(text, usize::MAX))
                 .map_err(|error| Error::damaged(path, error))?;
-            let index = usage.map(|usage| usage.index(&document)).unwrap_or_default();
+            let index = usage.map(|usage| usage.index(&selector, &document)).unwrap_or_default();
             Ok(Some(Version {
                 selector,
                 owner,

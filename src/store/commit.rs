@@ -81,7 +81,9 @@ impl Commit {
     /// Whether it only revises, and nothing but the documents' ETags can stand in its way.
     pub(super) fn is_plain(&self) -> bool {
         let is_plain = |write: &Write| {
-            matches!(write.regroupings(), [old, new] if old == new) && write.is_revision()
+            matches!(write.regroupings(), [old, new] if old == new)
+                && write.is_revision()
+                && !write.changes_aliases()
         };
         self.writes.iter().all(is_plain)
             && self.quota.is_none_or(|quota| quota.bytes.is_none())
@@ -132,6 +134,12 @@ impl Write {
 
     pub(super) fn is_revision(&self) -> bool {
         self.old.is_some() && self.new.is_some()
+    }
+
+    pub(super) fn changes_aliases(&self) -> bool {
+        let [old, new] = [&self.old, &self.new]
+            .map(|version| version.as_ref().map_or(&[][..], |v| &v.index.aliases));
+        old != new
     }
 
     /// Before and after.

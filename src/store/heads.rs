@@ -23,8 +23,8 @@ const PATIENCE: Duration = Duration::from_secs(1);
 pub struct Heads(mpsc::UnboundedSender<Waiter>);
 
 struct Waiter {
-    key: String,
-    reply: oneshot::Sender<Result<Option<ETag>, Error>>,
+    keys: Vec<String>,
+    reply: oneshot::Sender<Result<Option<(usize, ETag)>, Error>>,
 }
 
 impl Heads {
@@ -38,19 +38,24 @@ impl Heads {
                     Ok(found) => found,
                     Err(_) => query(&database, &batch).await,
                 };
-                for Waiter { key, reply } in batch.drain(..) {
-                    let etag =
-                        found.as_ref().map(|etags| etags.get(&key)?.as_deref().map(ETag::new));
-                    _ = reply.send(etag.map_err(Error::clone));
+                for Waiter { keys, reply } in batch.drain(..) {
+                    let first = found.as_ref().map(|etags| {
+                        let etag_of = |key| etags.get(key)?.as_deref().map(ETag::new);
+                        keys.iter().enumerate().find_map(|(n, key)| Some((n, etag_of(key)?)))
+                    });
+                    _ = reply.send(first.map_err(Error::clone));
                 }
             }
         });
         Self(sender)
     }
 
-    pub async fn current(&self, address: &Address) -> Result<Option<ETag>, Error> {
+    /// The position and the ETag of the first of `addresses` that has a document. They are all
+    /// looked up in one snapshot.
+    pub async fn first(&self, addresses: &[&Address]) -> Result<Option<(usize, ETag)>, Error> {
+        let keys = addresses.iter().map(|address| address.to_string()).collect();
         let (reply, answer) = oneshot::channel();
-        _ = self.0.send(Waiter { key: address.to_string(), reply });
+        _ = self.0.send(Waiter { keys, reply });
         answer.await.unwrap_or_else(|_| Err(sqlx::Error::PoolClosed.into()))
     }
 }
@@ -59,13 +64,16 @@ async fn query(
     database: &Database,
     batch: &[Waiter],
 ) -> Result<HashMap<String, Option<String>>, Error> {
-    let mut keys: Vec<String> = batch.iter().map(|waiter| waiter.key.clone()).collect();
+    let mut keys: Vec<String> =
+        batch.iter().flat_map(|waiter| waiter.keys.iter().cloned()).collect();
     keys.sort_unstable();
     keys.dedup();
     // A look-up for each key, in a form that leaves the planner no other way.
     let sql = sql!(
         "SELECT value, coalesce((SELECT etag FROM documents WHERE path = value),
-                                (SELECT etag FROM documents WHERE group_id = value))
+                                (SELECT etag FROM documents WHERE group_id = value),
+                                (SELECT etag FROM aliases JOIN documents ON id = document_id
+                                 WHERE alias = value))
          FROM " ["$1"] " AS keys"
     );
     Ok(database.fetch(sql, args![&keys[..]]).await?.into_iter().collect())

@@ -73,6 +73,7 @@ impl Store {
         let sql = match of {
             None => entries!("$4 = ''"),
             Some(Address::Path(_)) => entries!("path = $4"),
+            Some(Address::Alias(_)) => return Ok(Vec::new()),
             Some(Address::GroupId(_)) => entries!("group_id = $4"),
         };
         let of = of.map(Address::to_string).unwrap_or_default();

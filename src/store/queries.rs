@@ -3,7 +3,7 @@
 use super::sql::{Arg, Sql, args, sql};
 use super::{Error, Store, Version, now, time};
 use crate::group::GroupId;
-use crate::usage::Listed;
+use crate::usage::{Alias, Listed};
 use crate::xcap::{DocumentSelector, ETag, Identity, XcapUri};
 
 impl Store {
@@ -98,6 +98,28 @@ impl Store {
         let sql = sql!("SELECT 1 FROM documents WHERE claim = $1 AND path <> $2");
         let path = version.selector.to_string();
         Ok(!self.database.fetch::<()>(sql, args![claim.as_str(), path.as_str()]).await?.is_empty())
+    }
+
+    /// An alias of this document that another one has, and that one's path.
+    pub async fn taken_alias<'a>(
+        &self,
+        version: &'a Version,
+    ) -> Result<Option<(&'a Alias, String)>, Error> {
+        let aliases = &version.index.aliases;
+        if aliases.is_empty() {
+            return Ok(None);
+        }
+        let sql = sql!(
+            "SELECT alias, path FROM aliases JOIN documents ON id = document_id
+             WHERE path <> $1 AND alias IN " ["$2"] " LIMIT 1"
+        );
+        let names = Vec::from_iter(aliases.iter().map(|alias| alias.name.clone()));
+        let path = version.selector.to_string();
+        let taken =
+            self.database.fetch::<(String, String)>(sql, args![&*path, &names[..]]).await?.pop();
+        Ok(taken.and_then(|(name, path)| {
+            Some((aliases.iter().find(|alias| alias.name == name)?, path))
+        }))
     }
 
     /// Our groups that are part of `temporary` and have `user` in them.

@@ -66,6 +66,7 @@ impl<'a> Rows<'a> {
                 return Ok(false);
             }
             rows.update_members(tx).await?;
+            rows.update_aliases(tx).await?;
         }
         Self::update_regroupings(all, tx).await?;
         let record = format!("INSERT INTO changes ({RECORD}) SELECT * FROM given");
@@ -144,6 +145,23 @@ impl<'a> Rows<'a> {
             tx.execute(sql, args![&*self.path, &joined[..]]).await?;
         }
         Ok(())
+    }
+
+    /// An alias that another commit has just taken makes this fail, as a violation of uniqueness.
+    async fn update_aliases(&self, tx: &mut Transaction) -> Result<(), Error> {
+        let Some(new) = self.write.new.as_ref().filter(|_| self.write.changes_aliases()) else {
+            return Ok(());
+        };
+        let sql = sql!(
+            "DELETE FROM aliases WHERE document_id = (SELECT id FROM documents WHERE path = $1)"
+        );
+        tx.execute(sql, args![&*self.path]).await?;
+        let sql = sql!(
+            "INSERT INTO aliases (document_id, alias) SELECT id, value FROM documents, " ["$2"]
+            " AS names WHERE path = $1"
+        );
+        let names = Vec::from_iter(new.index.aliases.iter().map(|alias| alias.name.clone()));
+        tx.execute(sql, args![&*self.path, &names[..]]).await
     }
 
     async fn update_regroupings(all: &[Self], tx: &mut Transaction) -> Result<(), Error> {

@@ -10,8 +10,9 @@ use super::Store;
 use super::sql::Pools;
 
 /// In the order that their references need. Live dialogs and used nonces stay behind.
-const TABLES: [&str; 8] = [
+const TABLES: [&str; 9] = [
     "documents",
+    "aliases",
     "members",
     "regroupings",
     "changes",

@@ -29,7 +29,8 @@ impl Version {
         document: Document,
     ) -> Self {
         let etag = ETag::new(hex::encode(rand::random::<[u8; 16]>()));
-        Self { selector, owner, etag, index: usage.index(&document), document, validated: false }
+        let index = usage.index(&selector, &document);
+        Self { selector, owner, etag, index, document, validated: false }
     }
 
     /// The version that follows this one.

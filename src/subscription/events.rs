@@ -99,7 +99,8 @@ impl Events {
         };
         if target.usage.access(caller, record.owner.as_ref()) >= Access::Read {
             let sight = record.new.as_ref().map(|_| Sight::Privileged);
-            return Ok(Some(Event::Change { record, sight, in_full: true }));
+            let in_full = caller.oversees(record.owner.as_ref());
+            return Ok(Some(Event::Change { record, sight, in_full }));
         }
         if record.group_id.is_none() {
             return Ok(None);

@@ -4,7 +4,7 @@ use crate::group::GroupId;
 use crate::group::names::GROUPS_AUID;
 use crate::service::{Error, Service, Target};
 use crate::usage::{Address, Caller, Source};
-use crate::xcap::{DocumentSelector, Identity, NodeKind, XcapUri, encode_segment};
+use crate::xcap::{DeviceId, DocumentSelector, Identity, NodeKind, XcapUri, encode_segment};
 use crate::xml::syntax::excerpt;
 
 pub enum Resource {
@@ -12,6 +12,9 @@ pub enum Resource {
     Single { sel: String, target: Box<Target> },
     /// The documents whose path starts with `prefix`.
     Collection { prefix: String },
+    /// A device's directory. `sel` is its URI as it was subscribed, and `own` the document that is
+    /// named after the device, which a master may stand in for.
+    Device { prefix: String, sel: String, own: Box<Resource> },
     /// All groups, named by their IDs.
     GroupsById,
 }
@@ -36,7 +39,8 @@ impl Resource {
         let (path, query) = uri.split_once('?').unwrap_or((uri, ""));
         let Some(path) = below(root, path) else { return Ok(None) };
         if path.is_empty() || (path.ends_with('/') && !path.contains("~~")) {
-            return Ok(Self::collection(path.trim_start_matches('/')));
+            let path = path.trim_start_matches('/');
+            return Ok(Self::device(service, caller, root, path).or_else(|| Self::collection(path)));
         }
         let target = XcapUri::parse(path, query)
             .map_err(Error::from)
@@ -51,6 +55,15 @@ impl Resource {
             Err(Error::Malformed(why)) => Err(malformed(&why)),
             Err(_) => Ok(None),
         }
+    }
+
+    fn device(service: &Service, caller: &Caller, root: &str, path: &str) -> Option<Self> {
+        let directory = XcapUri::parse(&format!("{path}any"), "").ok()?.document;
+        let sel = format!("{path}{}", DeviceId::of_xui(directory.xui()?)?.as_str());
+        let target = service.resolve(caller, root.into(), XcapUri::parse(&sel, "").ok()?).ok();
+        let target = target.filter(|target| !target.stand_ins.is_empty())?;
+        let own = Box::new(Self::Single { sel, target: Box::new(target) });
+        Some(Self::Device { prefix: directory.directory(), sel: path.into(), own })
     }
 
     fn collection(path: &str) -> Option<Self> {
@@ -69,18 +82,33 @@ impl Resource {
         }
     }
 
-    /// A change concerns this resource if the key is among its [`Touched::keys`].
-    pub fn key(&self) -> Option<String> {
-        match self {
-            Self::Collection { prefix } => Some(prefix.clone()),
-            Self::GroupsById => Some(format!("{GROUPS_AUID}/")),
-            Self::Single { target, .. } => match &target.source {
-                Source::Stored(address) | Source::LookUp(Some(address)) => {
-                    Some(address.to_string())
-                }
-                Source::Generated => target.document.xui().map(home),
-                Source::LookUp(None) => None,
-            },
+    /// This resource, and then any that it brings along.
+    pub fn parts(&self) -> impl Iterator<Item = &Self> {
+        let own = if let Self::Device { own, .. } = self { Some(&**own) } else { None };
+        [self].into_iter().chain(own)
+    }
+
+    /// A change concerns this resource if one of these is among its [`Touched::keys`]. A
+    /// collection has one, which is the start of its documents' paths.
+    pub fn keys(&self) -> Vec<String> {
+        let target = match self {
+            Self::Collection { prefix } | Self::Device { prefix, .. } => {
+                return vec![prefix.clone()];
+            }
+            Self::GroupsById => return vec![format!("{GROUPS_AUID}/")],
+            Self::Single { target, .. } => target,
+        };
+        let key = |address: &Address| match address {
+            // The log does not say which aliases a change gave or took. Only masters have any.
+            Address::Alias(_) => format!("{}/global/", target.document.auid),
+            address => address.to_string(),
+        };
+        match &target.source {
+            Source::Stored(address) | Source::LookUp(Some(address)) => {
+                [address].into_iter().chain(&target.stand_ins).map(key).collect()
+            }
+            Source::Generated => Vec::from_iter(target.document.xui().map(home)),
+            Source::LookUp(None) => Vec::new(),
         }
     }
 
@@ -95,6 +123,10 @@ impl Resource {
                 let sel =
                     format!("{GROUPS_AUID}/global/byGroupID/{}", encode_segment(id?.as_str()));
                 Some((sel, Address::GroupId(id?.clone())))
+            }
+            Self::Device { sel, .. } => {
+                let sel = format!("{sel}{}", encode_segment(selector.name()?));
+                Some((sel, Address::Path(selector.clone())))
             }
             _ => Some((selector.to_string(), Address::Path(selector.clone()))),
         }

@@ -45,6 +45,16 @@ enum State {
 /// A state, and for a node its content as XML.
 type Found = Option<(State, String)>;
 
+impl Request {
+    fn parts(&self) -> impl Iterator<Item = &Resource> {
+        self.resources.iter().flat_map(Resource::parts)
+    }
+
+    fn keys(&self) -> impl Iterator<Item = String> {
+        self.parts().flat_map(Resource::keys)
+    }
+}
+
 impl Watch {
     pub fn new(hub: Arc<Hub>, inbox: Arc<Inbox>) -> Self {
         gauge!("gms_subscriptions").increment(1);
@@ -53,8 +63,8 @@ impl Watch {
 
     /// Changes are noted from now on, so none can slip in ahead of the next [`Self::state`].
     pub fn change(&mut self, request: Request) {
-        self.hub.unregister(self.request.resources.iter().filter_map(Resource::key), &self.inbox);
-        self.hub.register(request.resources.iter().filter_map(Resource::key), &self.inbox);
+        self.hub.unregister(self.request.keys(), &self.inbox);
+        self.hub.register(request.keys(), &self.inbox);
         self.request = request;
     }
 
@@ -200,11 +210,10 @@ impl Watch {
             }
         };
         let mut questions = BTreeMap::new();
-        for resource in &self.request.resources {
-            let key = resource.key();
-            let concerning = touched.map(|all| {
-                all.iter().filter(|t| key.as_ref().is_some_and(|key| t.keys.contains(key)))
-            });
+        for resource in self.request.parts() {
+            let keys = resource.keys();
+            let concerning = touched
+                .map(|all| all.iter().filter(|t| keys.iter().any(|key| t.keys.contains(key))));
             match (resource, concerning) {
                 (Resource::Single { sel, target }, concerning) => {
                     if concerning.is_none_or(|mut touched| touched.next().is_some()) {
@@ -235,8 +244,9 @@ impl Watch {
         found: &mut BTreeMap<String, Found>,
         questions: &mut BTreeMap<String, Target>,
     ) -> Result<(), Error> {
-        let prefix = collection.key().unwrap_or_default();
-        let users = caller.limited_to();
+        let prefix = collection.keys().concat();
+        // Anyone may read what is in a device's directory.
+        let users = caller.limited_to().filter(|_| !matches!(collection, Resource::Device { .. }));
         let listing = self
             .hub
             .service
@@ -306,6 +316,6 @@ impl Watch {
 impl Drop for Watch {
     fn drop(&mut self) {
         gauge!("gms_subscriptions").decrement(1);
-        self.hub.unregister(self.request.resources.iter().filter_map(Resource::key), &self.inbox);
+        self.hub.unregister(self.request.keys(), &self.inbox);
     }
 }

@@ -122,6 +122,11 @@ impl Caller {
         self.role.is_none().then(|| self.identities())
     }
 
+    /// Whether the caller may know more of a document than what it says now, such as its history.
+    pub fn oversees(&self, owner: Option<&Identity>) -> bool {
+        self.role.is_some() || owner.is_some_and(|owner| self.is(owner))
+    }
+
     pub fn is_admin(&self) -> bool {
         self.role == Some(Role::Admin)
     }

@@ -1,6 +1,6 @@
 //! `xcap-caps`: what this server supports (RFC 4825 section 12).
 
-use super::{Descriptor, Inventory, Source, Usage};
+use super::{Descriptor, Home, Inventory, Source, Usage};
 use crate::validation::Catalogue;
 use crate::xcap::{DocumentSelector, NodeSelector, Tree};
 use crate::xml::{DECLARATION, Name};
@@ -18,7 +18,7 @@ impl Usage for Capabilities {
                 root: Name::new(NAMESPACE, "xcap-caps"),
                 prefixes: &[],
                 scope: None,
-                stored: false,
+                home: Home::Generated,
             }
         }
     }

@@ -1,6 +1,6 @@
 //! OMA's XCAP directory: the list of a user's documents.
 
-use super::{Descriptor, Inventory, Listed, Source, Usage};
+use super::{Descriptor, Home, Inventory, Listed, Source, Usage};
 use crate::xcap::{DocumentSelector, NodeSelector, Tree};
 use crate::xml::syntax::escape;
 use crate::xml::{DECLARATION, Name};
@@ -18,7 +18,7 @@ impl Usage for Directory {
                 root: Name::new(NAMESPACE, "xcap-directory"),
                 prefixes: &[],
                 scope: None,
-                stored: false,
+                home: Home::Generated,
             }
         }
     }
@@ -36,7 +36,11 @@ impl Usage for Directory {
 
     fn generate(&self, inventory: &Inventory<'_>) -> Option<String> {
         let mut folders = String::new();
-        let stored = inventory.registry.iter().map(|usage| usage.descriptor()).filter(|d| d.stored);
+        let stored = inventory
+            .registry
+            .iter()
+            .map(|usage| usage.descriptor())
+            .filter(|d| matches!(d.home, Home::User | Home::Radio { .. }));
         for Descriptor { auid, .. } in stored {
             let documents = inventory.documents.iter().filter(|d| d.selector.auid == *auid);
             let entries: String = documents.map(|listed| entry(inventory.root, listed)).collect();

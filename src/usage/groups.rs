@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::ops::Range;
 
-use super::{Address, Caller, Descriptor, Index, Privilege, Scope, Share, Source, Usage};
+use super::{Address, Caller, Descriptor, Home, Index, Privilege, Scope, Share, Source, Usage};
 use crate::group::{self, Group, Policy, Right, names, regroup, view};
 use crate::validation::Report;
 use crate::xcap::{Conflict, DocumentSelector, Identity, NodeSelector, Tree};
@@ -21,7 +21,7 @@ impl Usage for Groups {
             root: names::GROUP,
             prefixes: names::PREFIXES,
             scope: Some(Scope::GroupManagement),
-            stored: true,
+            home: Home::User,
         }
     }
 
@@ -138,7 +138,7 @@ impl Usage for Groups {
             .collect()
     }
 
-    fn index(&self, document: &Document) -> Index {
+    fn index(&self, _selector: &DocumentSelector, document: &Document) -> Index {
         let Some(group) = Group::of(document) else { return Index::default() };
         let mut members = HashMap::with_capacity(group.members().count());
         members.extend(group.members().filter_map(|m| Some((m.identity()?, m.element().id()))));
@@ -151,6 +151,7 @@ impl Usage for Groups {
             name: group.display_name().map(|name| name.chars().take(256).collect()),
             members,
             exclusive: None,
+            aliases: Vec::new(),
             member_span,
             regroupings,
         }

@@ -5,11 +5,15 @@
 
 mod access;
 mod caps;
+mod configuration;
 mod directory;
 mod groups;
+mod initial_configuration;
+mod masters;
 #[cfg(test)]
 mod properties;
 mod resource_lists;
+mod service_configuration;
 mod ue_configuration;
 mod user_profile;
 
@@ -27,7 +31,6 @@ use self::access::provisioned;
 use crate::group::{GroupId, Policy};
 use crate::validation::{self, Fault, Report, check_schema, find_undeclared};
 use crate::xcap::{Conflict, DocumentSelector, ETag, Identity, NodeSelector, Vocabulary};
-use crate::xml::syntax::{excerpt, trim};
 use crate::xml::{Document, Element, ElementId, Name, Splice};
 
 /// The defaults are those of RFC 4825: documents are stored under their own names, checked
@@ -44,6 +47,12 @@ pub trait Usage: Send + Sync {
         Ok(Source::Stored(Address::Path(document.clone())))
     }
 
+    /// What a reader gets if nothing is stored at `selector`, the best first. Who may read it is
+    /// still decided by `selector`.
+    fn stand_ins(&self, _selector: &DocumentSelector) -> Vec<Address> {
+        Vec::new()
+    }
+
     /// Writes a [`Source::Generated`] document.
     fn generate(&self, _inventory: &Inventory<'_>) -> Option<String> {
         None
@@ -57,6 +66,12 @@ pub trait Usage: Send + Sync {
     /// What `caller` may do with a document of `owner`, whatever it says.
     fn access(&self, caller: &Caller, owner: Option<&Identity>) -> Access {
         caller.default_access(owner)
+    }
+
+    /// Whether anyone may read `document` at `selector`, even without credentials. With `None`,
+    /// whether that could be so of any document there.
+    fn is_public(&self, _selector: &DocumentSelector, _document: Option<&Document>) -> bool {
+        false
     }
 
     /// A further condition on those who have write access.
@@ -123,7 +138,7 @@ pub trait Usage: Send + Sync {
         None
     }
 
-    fn index(&self, _document: &Document) -> Index {
+    fn index(&self, _selector: &DocumentSelector, _document: &Document) -> Index {
         Index::default()
     }
 }
@@ -138,8 +153,28 @@ pub struct Descriptor {
     pub prefixes: &'static [(&'static str, &'static str)],
     /// What a token from an identity server must be good for. `None` is anything.
     pub scope: Option<Scope>,
-    /// Whether users keep documents of this usage, so that their directory has a folder for it.
-    pub stored: bool,
+    pub home: Home,
+}
+
+/// Where a usage's documents are kept.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Home {
+    /// In the tree of a user.
+    User,
+    /// In the tree of a user or of a device, or as masters in the global tree. The flag says where
+    /// a file goes that names no user: among the masters, or in the tree of whoever imports it.
+    Radio { imported_as_master: bool },
+    /// There is only one, in the global tree.
+    Global { name: &'static str },
+    /// Nowhere: they are made at each read.
+    Generated,
+}
+
+/// What the usages need of the server's settings.
+pub struct Settings {
+    pub groups: Policy,
+    /// Whose profiles a radio may read before it has signed in.
+    pub default_user: Option<Identity>,
 }
 
 #[derive(Debug, Clone)]
@@ -151,11 +186,13 @@ pub enum Source {
     Generated,
 }
 
-/// The two names of a stored document.
+/// A name of a stored document.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Address {
     Path(DocumentSelector),
     GroupId(GroupId),
+    /// An [`Alias::name`].
+    Alias(String),
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -173,10 +210,22 @@ pub struct Index {
     pub name: Option<String>,
     pub members: HashMap<Identity, ElementId>,
     pub exclusive: Option<Exclusive>,
+    /// In order of their names.
+    pub aliases: Vec<Alias>,
     /// The part of the text that holds nothing but members.
     pub member_span: Range<usize>,
     /// The temporary groups that it is part of, or its own ID if it is one.
     pub regroupings: Vec<GroupId>,
+}
+
+/// A further name that a document gets from what it says. No two documents can share one.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Alias {
+    /// It has a space in it, so that it is unlike any path or group ID.
+    pub name: String,
+    /// For a conflict report: the node that gives the name, and what having it means.
+    pub field: String,
+    pub meaning: String,
 }
 
 /// Something that only one document in a directory may have. The database sees to that.
@@ -228,12 +277,13 @@ impl Descriptor {
     }
 }
 
-/// As it is stored. A path never looks like a group ID, so one look-up serves both.
+/// As it is stored. The three kinds never look alike, so one look-up serves them all.
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Path(selector) => selector.fmt(f),
             Self::GroupId(id) => id.fmt(f),
+            Self::Alias(name) => name.fmt(f),
         }
     }
 }
@@ -246,11 +296,14 @@ impl Source {
 }
 
 impl Registry {
-    pub fn new(policy: Policy) -> Self {
+    pub fn new(Settings { groups: policy, default_user }: Settings) -> Self {
+        let domains = || policy.domains.clone();
         let usages: Vec<Arc<dyn Usage>> = vec![
             Arc::new(groups::Groups { policy: policy.clone() }),
-            Arc::new(ue_configuration::UeConfiguration { domains: policy.domains }),
-            Arc::new(user_profile::UserProfile),
+            Arc::new(ue_configuration::UeConfiguration { domains: domains() }),
+            Arc::new(user_profile::UserProfile { default_user }),
+            Arc::new(initial_configuration::InitialConfiguration { domains: domains() }),
+            Arc::new(service_configuration::ServiceConfiguration { domains: domains() }),
             Arc::new(resource_lists::ResourceLists),
             Arc::new(directory::Directory),
             Arc::new(caps::Capabilities),
@@ -288,20 +341,4 @@ fn check_strictly(document: &Document, root: Name<'_>, report: &mut Report) {
         let message = || undeclared.describe(undeclared.correction(&namespaces));
         report.error(Fault::Schema, undeclared.element, message);
     });
-}
-
-/// A configuration document that names its user must be in that user's tree (TS 24.484 7.3.2.6).
-fn check_xui(
-    selector: &DocumentSelector,
-    document: &Document,
-    root: Name<'_>,
-) -> Result<(), Conflict> {
-    match document.root().value_of("XUI-URI").filter(|_| document.root().is(root)) {
-        Some(named) if trim(&named).parse().ok().as_ref() != selector.xui() => {
-            let detail =
-                format!("XUI-URI is {}, which is not the user in the path", excerpt(&named));
-            Err(Conflict::phrased("invalid XUI", detail))
-        }
-        _ => Ok(()),
-    }
 }

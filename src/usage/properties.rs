@@ -8,6 +8,7 @@ use super::Registry;
 use crate::config::Config;
 use crate::group::names::{CP, GI, GROUPS_AUID, LS, OXE, RL};
 use crate::validation::Report;
+use crate::xcap::XcapUri;
 use crate::xml::{Document, Splice};
 
 const FRAGMENTS: &[&str] = &[
@@ -58,13 +59,14 @@ proptest! {
     ) {
         let mut config = Config::default();
         config.groups.max_members = Some(10);
-        let registry = Registry::new(config.group_policy());
+        let registry = Registry::new(config.usage_settings());
         let usage = &**registry.get(if is_group { GROUPS_AUID } else { "resource-lists" }).unwrap();
         let is_valid = |document: &Document| {
             let mut report = Report::first_error();
             usage.validate(document, &mut report);
             !report.has_error()
         };
+        let selector = XcapUri::parse("any/global/name", "").unwrap().document;
         let mut document = Document::parse(valid(is_group).into(), 64).unwrap();
         prop_assert!(is_valid(&document));
         for (which, how, fragment) in edits {
@@ -77,7 +79,7 @@ proptest! {
             };
             let Ok(edited) = document.spliced([splice.clone()], 64) else { continue };
             let verdict = is_valid(&edited);
-            prop_assert_eq!(usage.stays_valid(&edited, &usage.index(&edited), &splice), verdict, "{}", edited.text());
+            prop_assert_eq!(usage.stays_valid(&edited, &usage.index(&selector, &edited), &splice), verdict, "{}", edited.text());
             if verdict {
                 document = edited;
             }

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::{Descriptor, Index, Usage, check_strictly};
+use super::{Descriptor, Home, Index, Usage, check_strictly};
 use crate::group::names::RL;
 use crate::validation::{Fault, Report};
 use crate::xml::syntax::{excerpt, trim};
@@ -21,7 +21,7 @@ impl Usage for ResourceLists {
             root: ROOT,
             prefixes: &[],
             scope: None,
-            stored: true,
+            home: Home::User,
         }
     }
 

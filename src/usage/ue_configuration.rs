@@ -2,11 +2,12 @@
 
 use std::ops::RangeInclusive;
 
+use super::configuration::{check_domain, check_xui, wrong_auid};
 use super::{
-    Access, Caller, Descriptor, Scope, Source, Usage, check_strictly, check_xui, provisioned,
+    Access, Address, Caller, Descriptor, Home, Index, Scope, Usage, check_strictly, masters,
 };
 use crate::validation::{Fault, Report};
-use crate::xcap::{Conflict, DocumentSelector, Identity, NodeSelector};
+use crate::xcap::{Conflict, DocumentSelector, Identity};
 use crate::xml::syntax::{excerpt, trim};
 use crate::xml::{Document, Element, Name};
 
@@ -29,25 +30,20 @@ impl Usage for UeConfiguration {
             root: ROOT,
             prefixes: &[],
             scope: Some(Scope::ConfigurationManagement),
-            stored: true,
+            home: Home::Radio { imported_as_master: false },
         }
     }
 
-    fn source(
-        &self,
-        document: &DocumentSelector,
-        _: Option<&NodeSelector>,
-    ) -> Result<Source, &'static str> {
-        Source::in_users_tree(document)
+    fn stand_ins(&self, selector: &DocumentSelector) -> Vec<Address> {
+        masters::stand_ins(selector)
     }
 
     fn access(&self, caller: &Caller, owner: Option<&Identity>) -> Access {
-        provisioned(caller, owner)
+        masters::access(caller, owner)
     }
 
     fn misdirected(&self) -> Option<Conflict> {
-        let detail = format!("a UE configuration belongs under {}", self.descriptor().auid);
-        Some(Conflict::phrased("invalid application id used", detail))
+        Some(wrong_auid(self.descriptor()))
     }
 
     fn check_address(
@@ -63,7 +59,8 @@ impl Usage for UeConfiguration {
         let root = document.root();
         if root.is(ROOT) {
             check_parts(root, report);
-            self.check_domain(root, report);
+            check_domain(root, &self.domains, report);
+            masters::warn_of_unmatched_radios(root, report);
             let is_ours = |element: Element<'_>| element.name().namespace == NAMESPACE;
             for element in root.subtree_where(is_ours).filter(|&element| is_ours(element)) {
                 check_value(element, report);
@@ -71,23 +68,9 @@ impl Usage for UeConfiguration {
         }
         check_strictly(document, ROOT, report);
     }
-}
 
-impl UeConfiguration {
-    fn check_domain(&self, root: Element<'_>, report: &mut Report) {
-        let Some(written) = root.value_of("domain") else { return };
-        let domain =
-            trim(&written).strip_suffix('.').unwrap_or(trim(&written)).to_ascii_lowercase();
-        let shown = excerpt(&written);
-        if !is_domain_name(&domain) {
-            let fault = Fault::Phrase("syntactically incorrect domain name");
-            report.error(fault, root, || format!("\"{shown}\" is not a domain name"));
-        } else if !self.domains.is_empty() && !self.domains.contains(&domain) {
-            let fault = Fault::Phrase("unknown domain name");
-            report.error(fault, root, || {
-                format!("{shown} is not {} (domains)", self.domains.join(" or "))
-            });
-        }
+    fn index(&self, selector: &DocumentSelector, document: &Document) -> Index {
+        Index { aliases: masters::aliases(selector, document), ..Index::default() }
     }
 }
 
@@ -136,17 +119,4 @@ fn fits(text: &str, range: RangeInclusive<i64>) -> bool {
         Err(error) if *error.kind() == PosOverflow => range.contains(&i64::MAX),
         Err(error) => *error.kind() != NegOverflow,
     }
-}
-
-/// A host name of RFC 1123.
-fn is_domain_name(name: &str) -> bool {
-    let is_label = |label: &str| {
-        (1..=63).contains(&label.len())
-            && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
-            && !label.starts_with('-')
-            && !label.ends_with('-')
-    };
-    name.len() <= 253
-        && name.split('.').all(is_label)
-        && name.parse::<std::net::Ipv4Addr>().is_err()
 }

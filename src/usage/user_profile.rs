@@ -1,7 +1,8 @@
 //! `org.3gpp.mcptt.user-profile`: a user's profiles (TS 24.484), and the rights that they grant.
 
+use super::configuration::check_xui;
 use super::{
-    Access, Caller, Descriptor, Exclusive, Index, Scope, Source, Usage, check_xui, provisioned,
+    Access, Address, Caller, Descriptor, Exclusive, Home, Index, Scope, Source, Usage, provisioned,
 };
 use crate::group;
 use crate::group::names::{CP, RULESET};
@@ -18,7 +19,10 @@ pub const PROFILES_AUID: &str = "org.3gpp.mcptt.user-profile";
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Privilege(pub &'static str);
 
-pub struct UserProfile;
+pub struct UserProfile {
+    /// Whose profiles a radio may read before it has signed in.
+    pub default_user: Option<Identity>,
+}
 
 impl Privilege {
     pub const REGROUP: Self = Self("allow-regroup");
@@ -51,7 +55,7 @@ impl Usage for UserProfile {
             root: ROOT,
             prefixes: &[("cp", CP)],
             scope: Some(Scope::ConfigurationManagement),
-            stored: true,
+            home: Home::User,
         }
     }
 
@@ -67,6 +71,16 @@ impl Usage for UserProfile {
         provisioned(caller, owner)
     }
 
+    /// MCOP's radios leave an index of 0 out of the name.
+    fn stand_ins(&self, selector: &DocumentSelector) -> Vec<Address> {
+        let is_unnumbered = selector.name() == Some("mcptt-user-profile.xml");
+        Vec::from_iter(is_unnumbered.then(|| Address::Path(selector.sibling(file_name(0)))))
+    }
+
+    fn is_public(&self, selector: &DocumentSelector, _document: Option<&Document>) -> bool {
+        self.default_user.as_ref().is_some_and(|user| selector.xui() == Some(user))
+    }
+
     /// An index has only one name, which makes it unique among the user's profiles.
     fn check_address(
         &self,
@@ -74,7 +88,7 @@ impl Usage for UserProfile {
         document: &Document,
     ) -> Result<(), Conflict> {
         check_xui(selector, document, ROOT)?;
-        match index(document).map(|index| format!("mcptt-user-profile-{index}.xml")) {
+        match index(document).map(file_name) {
             Some(name) if selector.name() != Some(&name) => Err(Conflict::constraint(format!(
                 "with this user-profile-index, the name must be {name}"
             ))),
@@ -82,13 +96,17 @@ impl Usage for UserProfile {
         }
     }
 
-    fn index(&self, document: &Document) -> Index {
+    fn index(&self, _selector: &DocumentSelector, document: &Document) -> Index {
         let exclusive = is_preselected(document).then_some(Exclusive {
             field: "mcptt-user-profile/Pre-selected-indication",
             phrase: "another profile of this user is pre-selected",
         });
         Index { exclusive, ..Index::default() }
     }
+}
+
+fn file_name(index: u8) -> String {
+    format!("mcptt-user-profile-{index}.xml")
 }
 
 fn index(profile: &Document) -> Option<u8> {

@@ -1,6 +1,7 @@
 //! RFC 4825 without I/O: addresses, selectors, edits, preconditions and conflict reports.
 
 mod conflict;
+mod device;
 mod edit;
 mod etag;
 mod identity;
@@ -13,6 +14,7 @@ mod uri;
 mod xpointer;
 
 pub use conflict::{Conflict, ConflictKind};
+pub use device::DeviceId;
 pub use edit::{Edit, EditError};
 pub use etag::{ETag, Precondition, Preconditions, TagList};
 pub use identity::Identity;

@@ -4,7 +4,7 @@ use std::fmt;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
-use super::Identity;
+use super::{DeviceId, Identity};
 
 const MAX_NAME_LENGTH: usize = 255;
 
@@ -35,6 +35,8 @@ pub struct XcapUri {
     pub document: DocumentSelector,
     pub node: Option<String>,
     pub query: String,
+    /// Whether the XUI was a device's UUID in a spelling that is no SIP URI.
+    pub has_uuid_as_xui: bool,
 }
 
 /// Names a document. Its `Display` form is canonical and percent-encoded.
@@ -79,7 +81,16 @@ impl XcapUri {
             let Some(tail) = tail else { break };
             rest = tail;
         }
-        Ok(Self { document: DocumentSelector::new(segments)?, node, query: decode(query)? })
+        let mut has_uuid_as_xui = false;
+        if let [_, tree, xui, ..] = segments.as_mut_slice()
+            && tree == "users"
+            && let Some(canonical) = DeviceId::parse(xui).and_then(|device| device.xui())
+        {
+            has_uuid_as_xui = !xui.eq_ignore_ascii_case(canonical.as_str());
+            *xui = canonical.to_string();
+        }
+        let document = DocumentSelector::new(segments)?;
+        Ok(Self { document, node, query: decode(query)?, has_uuid_as_xui })
     }
 }
 
@@ -123,6 +134,11 @@ impl DocumentSelector {
             [name] => Some(name),
             _ => None,
         }
+    }
+
+    /// The document of another name in the same directory.
+    pub fn sibling(&self, name: String) -> Self {
+        Self { path: vec![name], ..self.clone() }
     }
 
     /// The path of the home or global directory, with a final slash.

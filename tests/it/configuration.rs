@@ -1,4 +1,4 @@
-//! UE configurations, user profiles, and the rights that profiles grant.
+//! UE and service configurations, user profiles, and the rights that profiles grant.
 
 use futures_util::future::join_all;
 
@@ -22,6 +22,8 @@ on_both_stores!(
     only_one_profile_is_preselected_even_in_a_race,
     the_active_profile_decides_who_regroups,
     a_broadcast_level_takes_its_right,
+    the_service_configuration_is_one_document_for_all_who_sign_in,
+    documents_of_release_19_are_stored,
 );
 
 #[track_caller]
@@ -155,7 +157,7 @@ async fn admins_write_and_the_user_and_servers_read(backend: Backend) {
         }
     }
     assert_eq!(gms.owner().get(&directory(OWNER)).await.attributes("entry", "uri").len(), 2);
-    gms.admin().put("org.3gpp.mcptt.ue-config/global/radio", UE_EXAMPLE).await.is(404);
+    gms.admin().put("org.3gpp.mcptt.user-profile/global/radio", PROFILE_EXAMPLE).await.is(404);
 }
 
 async fn a_profile_is_tied_to_its_user_and_name(backend: Backend) {
@@ -265,4 +267,56 @@ async fn a_broadcast_level_takes_its_right(backend: Backend) {
         admin.put(&place, gi(&name, "2")).await.is(200);
         owner.delete(&place).await.is(200);
     }
+}
+
+async fn the_service_configuration_is_one_document_for_all_who_sign_in(backend: Backend) {
+    let gms = Gms::with(backend, "domains = ['police.example']").await;
+    let (admin, user) = (gms.admin(), gms.owner());
+    let body = include_str!(
+        "../../examples/network/org.3gpp.mcptt.service-config/global/service-config.xml"
+    );
+    user.put(SERVICE_CONFIG, body).await.is(403);
+    admin.put(SERVICE_CONFIG, body).await.is(201);
+    assert_eq!(user.get(SERVICE_CONFIG).await.is(200).body, body);
+    gms.anonymous().get(SERVICE_CONFIG).await.is(401);
+    for elsewhere in ["global/other.xml", &format!("users/{OWNER}/service-config.xml")] {
+        admin.put(&format!("org.3gpp.mcptt.service-config/{elsewhere}"), body).await.is(404);
+    }
+    assert_phrase(admin.put(UE, body).await, "invalid application id used");
+
+    let parameters =
+        format!("{SERVICE_CONFIG}/~~/service-configuration-info/service-configuration-params");
+    assert_phrase(
+        admin.put(&format!("{parameters}/@domain"), "'fire.example'").await,
+        "unknown domain name",
+    );
+    let timer = format!("{parameters}/on-network/fc-timers-counters/T7-floor-idle");
+    admin.put(&timer, "<T7-floor-idle>9</T7-floor-idle>").await.conflict("schema-validation-error");
+    admin.put(&timer, "<T7-floor-idle>PT9S</T7-floor-idle>").await.is(200);
+    user.get(&timer).await.is(200).says("PT9S");
+
+    // Reading a document gives no right to its past.
+    let history = admin.get("/api/v1/history").await.json();
+    let version = format!("/api/v1/history/{}/document", history["changes"][0]["id"]);
+    admin.get(&version).await.is(200);
+    user.get(&version).await.is(404);
+}
+
+async fn documents_of_release_19_are_stored(backend: Backend) {
+    let gms = Gms::start(backend).await;
+    let profile =
+        "org.3gpp.mcptt.user-profile/users/sip:alice@police.example/mcptt-user-profile-1.xml";
+    let token = gms.succeed(&["token", ADMIN, "--role", "admin"]);
+    for (kind, place) in [("profile", profile), ("service-config", SERVICE_CONFIG)] {
+        let file = format!("{}/tests/fixtures/release-19-{kind}.xml", env!("CARGO_MANIFEST_DIR"));
+        assert_eq!(gms.succeed(&["check", &file]), "1 file: 0 errors, 0 warnings");
+        gms.succeed(&["import", &file, "--server", &gms.origin, "--token", &token]);
+        assert_eq!(
+            gms.admin().get(place).await.is(200).body,
+            std::fs::read_to_string(file).unwrap()
+        );
+    }
+    gms.admin().get(profile).await.says("<FunctionalAliasList");
+    let initial = include_str!("../fixtures/release-19-ue-init-config.xml");
+    assert!(gms.run(&["check", "-"], initial).status.success());
 }

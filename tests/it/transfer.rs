@@ -289,5 +289,5 @@ async fn a_copy_to_postgres_keeps_etags_history_and_temporary_groups() {
     let tables = "SELECT name FROM sqlite_schema WHERE type = 'table' AND name NOT LIKE '%sql%'";
     let tables: Vec<String> =
         sqlx::query_scalar(tables).fetch_all(&mut gms.sql().await).await.unwrap();
-    assert_eq!(tables.len(), 12, "decide whether `gms copy` takes each of {tables:?}");
+    assert_eq!(tables.len(), 13, "decide whether `gms copy` takes each of {tables:?}");
 }

@@ -13,7 +13,7 @@ use crate::config::Config;
 use crate::group::draft::Details;
 use crate::group::names::GROUPS_AUID;
 use crate::group::{Group, GroupId};
-use crate::usage::Registry;
+use crate::usage::{Descriptor, Home, Registry};
 use crate::xcap::{Identity, XcapUri, encode_segment};
 use crate::xml::syntax::{excerpt, trim};
 use crate::xml::{self, Document};
@@ -39,18 +39,21 @@ pub struct Sources<'a> {
     pub faults: Vec<String>,
     pub notes: Vec<String>,
     pub registry: Registry,
+    /// The file that has each alias.
+    alias_sources: HashMap<String, String>,
     me: &'a Me,
     encoding: Option<&'static Encoding>,
 }
 
 impl<'a> Sources<'a> {
     pub fn read(paths: &[PathBuf], me: &'a Me, encoding: Option<&'static Encoding>) -> Self {
-        let registry = Registry::new(Config::default().group_policy());
+        let registry = Registry::new(Config::default().usage_settings());
         let mut sources = Self {
             wishes: BTreeMap::new(),
             faults: Vec::new(),
             notes: Vec::new(),
             registry,
+            alias_sources: HashMap::new(),
             me,
             encoding,
         };
@@ -132,6 +135,7 @@ impl<'a> Sources<'a> {
                 .group(group.uri().parse().map_err(|why| format!("the group ID {why}"))?, &source),
             None => {
                 let home = place.clone().map_or_else(|| self.natural_place(path, &document), Ok)?;
+                self.claim_aliases(&home, &document, &source)?;
                 self.wishes.entry(home.clone()).or_insert(Wish {
                     source: source.clone(),
                     home,
@@ -149,23 +153,48 @@ impl<'a> Sources<'a> {
         Ok(())
     }
 
-    /// In the tree of the user whom it names, or else the caller's.
+    /// In the tree of the user whom it names, or else where its kind belongs.
     fn natural_place(&self, path: &Path, document: &Document) -> Result<String, String> {
         let root = document.root();
         let mut descriptors = self.registry.iter().map(|usage| usage.descriptor());
-        let descriptor = descriptors.find(|d| d.stored && d.root.local == root.name().local);
-        let auid = descriptor
-            .ok_or(format!("<{}> is not a document that the server stores", excerpt(root.qname())))?
-            .auid;
-        let user = root
-            .value_of("XUI-URI")
-            .map_or(self.me.identity.to_string(), |user| trim(&user).into());
-        let name = match root.value_of("user-profile-index") {
-            Some(index) => format!("mcptt-user-profile-{}.xml", trim(&index)),
-            None if auid == GROUPS_AUID => "group".into(),
-            None => path.file_name().unwrap_or_default().to_string_lossy().into(),
+        let Descriptor { auid, home, .. } = descriptors
+            .find(|d| d.home != Home::Generated && d.root.local == root.name().local)
+            .ok_or(format!(
+                "<{}> is not a document that the server stores",
+                excerpt(root.qname())
+            ))?;
+        let name = match (root.value_of("user-profile-index"), home) {
+            (_, Home::Global { name }) => name.to_string(),
+            (Some(index), _) => format!("mcptt-user-profile-{}.xml", trim(&index)),
+            (None, _) if *auid == GROUPS_AUID => "group".into(),
+            (None, _) => path.file_name().unwrap_or_default().to_string_lossy().into(),
         };
-        Ok(format!("{auid}/users/{}/{}", encode_segment(&user), encode_segment(&name)))
+        let tree = match (root.value_of("XUI-URI"), home) {
+            (_, Home::Global { .. }) | (None, Home::Radio { imported_as_master: true }) => {
+                "global".into()
+            }
+            (Some(user), _) => format!("users/{}", encode_segment(trim(&user))),
+            (None, _) => format!("users/{}", encode_segment(self.me.identity.as_str())),
+        };
+        Ok(format!("{auid}/{tree}/{}", encode_segment(&name)))
+    }
+
+    /// The server checks each file against what is stored, but not against the other files.
+    fn claim_aliases(
+        &mut self,
+        home: &str,
+        document: &Document,
+        source: &str,
+    ) -> Result<(), String> {
+        let selector = XcapUri::parse(home, "").map_err(|why| why.to_string())?.document;
+        let usage = self.registry.get(&selector.auid);
+        for alias in usage.map(|usage| usage.index(&selector, document).aliases).unwrap_or_default()
+        {
+            if let Some(first) = self.alias_sources.insert(alias.name, source.into()) {
+                return Err(format!("{first} is {} already", alias.meaning));
+            }
+        }
+        Ok(())
     }
 
     fn read_roster(&mut self, path: &Path, text: &str) {

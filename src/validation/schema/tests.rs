@@ -9,11 +9,14 @@ use super::{COMPILED, MAX_NAME_BYTES, check_schema};
 use crate::validation::{Catalogue, Report, catalogue};
 use crate::xml::{Document, Element, Splice};
 
-const SEEDS: [&str; 4] = [
+const SEEDS: [&str; 7] = [
     include_str!("../../../tests/fixtures/all-services.xml"),
     include_str!("../../../examples/groups/north.xml"),
     include_str!("../../../examples/groups/south.xml"),
     include_str!("../../../examples/regroup.xml"),
+    include_str!("../../../tests/fixtures/release-19-profile.xml"),
+    include_str!("../../../tests/fixtures/release-19-service-config.xml"),
+    include_str!("../../../tests/fixtures/release-19-ue-init-config.xml"),
 ];
 
 /// Without signs or padding, on which libxml2 departs from the XSD recommendation.

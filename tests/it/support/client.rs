@@ -69,6 +69,12 @@ impl Client {
             Some(_) => "application/xcap-el+xml",
             None if path.starts_with("resource-lists") => LISTS_TYPE,
             None if path.contains(".ue-config/") => fixtures::UE_TYPE,
+            None if path.contains(".ue-init-config/") => {
+                "application/vnd.3gpp.mcptt-ue-init-config+xml"
+            }
+            None if path.contains(".service-config/") => {
+                "application/vnd.3gpp.mcptt-service-config+xml"
+            }
             None if path.contains(".user-profile/") => {
                 "application/vnd.3gpp.mcptt-user-profile+xml"
             }

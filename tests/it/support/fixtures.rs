@@ -5,6 +5,7 @@ pub const ADMIN: &str = "sip:chief@police.example";
 
 pub const GROUPS: &str = "org.openmobilealliance.groups";
 pub const LISTS: &str = "resource-lists/users/sip:dispatch@police.example/index";
+pub const SERVICE_CONFIG: &str = "org.3gpp.mcptt.service-config/global/service-config.xml";
 pub const CAPS: &str = "xcap-caps/global/index";
 
 pub const GROUP_TYPE: &str = "application/vnd.oma.poc.groups+xml";

@@ -1,0 +1,71 @@
+//! `org.3gpp.mcptt.ue-init-config`: what a radio needs in order to sign in (TS 24.484 7.2).
+
+use super::configuration::{check_domain, check_xui, wrong_auid};
+use super::{
+    Access, Address, Caller, Descriptor, Home, Index, Scope, Usage, check_strictly, masters,
+};
+use crate::validation::Report;
+use crate::xcap::{Conflict, DocumentSelector, Identity};
+use crate::xml::{Document, Name};
+
+const ROOT: Name<'_> =
+    Name::new("urn:3gpp:mcptt:mcpttUEinitConfig:1.0", "mcptt-UE-initial-configuration");
+
+/// The pre-shared key of the TLS tunnel and, from Release 19, a data network's password.
+const SECRETS: [&str; 2] = ["key", "password"];
+
+pub struct InitialConfiguration {
+    /// In lower case. If empty, no domain is unknown.
+    pub domains: Vec<String>,
+}
+
+impl Usage for InitialConfiguration {
+    fn descriptor(&self) -> &'static Descriptor {
+        &Descriptor {
+            auid: "org.3gpp.mcptt.ue-init-config",
+            mime_type: "application/vnd.3gpp.mcptt-ue-init-config+xml",
+            root: ROOT,
+            prefixes: &[],
+            scope: Some(Scope::ConfigurationManagement),
+            home: Home::Radio { imported_as_master: true },
+        }
+    }
+
+    fn stand_ins(&self, selector: &DocumentSelector) -> Vec<Address> {
+        masters::stand_ins(selector)
+    }
+
+    fn access(&self, caller: &Caller, owner: Option<&Identity>) -> Access {
+        masters::access(caller, owner)
+    }
+
+    /// It names the identity server, so a radio must be able to read it before it has a token.
+    fn is_public(&self, _selector: &DocumentSelector, document: Option<&Document>) -> bool {
+        let mut elements = document.into_iter().flat_map(|document| document.root().subtree());
+        !elements.any(|element| SECRETS.contains(&element.name().local))
+    }
+
+    fn misdirected(&self) -> Option<Conflict> {
+        Some(wrong_auid(self.descriptor()))
+    }
+
+    fn check_address(
+        &self,
+        selector: &DocumentSelector,
+        document: &Document,
+    ) -> Result<(), Conflict> {
+        check_xui(selector, document, ROOT)
+    }
+
+    fn validate(&self, document: &Document, report: &mut Report) {
+        if document.root().is(ROOT) {
+            check_domain(document.root(), &self.domains, report);
+            masters::warn_of_unmatched_radios(document.root(), report);
+        }
+        check_strictly(document, ROOT, report);
+    }
+
+    fn index(&self, selector: &DocumentSelector, document: &Document) -> Index {
+        Index { aliases: masters::aliases(selector, document), ..Index::default() }
+    }
+}
