@@ -1,147 +1,103 @@
-//! Dialogs are recorded in the database, so that when their node is lost another one, or its own
-//! next run, tells their subscribers to subscribe again.
+//! Noticing that a node is lost, and telling its subscribers to subscribe again.
+//!
+//! Each node counts up a heartbeat in the database. A node whose heartbeat stands still is removed,
+//! and its dialogs go to whichever node looks next. That may be its own next run.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex};
-use std::time::{Duration, SystemTime};
+use std::sync::Arc;
 
-use super::Sip;
-use super::dialog::{Dialog, Notify};
-use crate::store::{Admission, DialogRecord, Error, Store};
-use crate::sync::lock;
-use crate::usage::Caller;
+use super::client::Recipient;
+use super::node::Node;
+use super::protocol::notify::{Notify, Reason, SubscriptionState};
+use crate::store::Error;
 
-/// The CSeq of the last NOTIFY for a dead node. It is above any that the node can have used, so
-/// numbers need not be stored as they are spent. RFC 3261 12.2.2 allows the gap.
-const LAST_CSEQ: u32 = 1 << 30;
+/// The CSeq of the NOTIFY that ends a lost node's dialog. It is above any that the node can have
+/// used, so that node need not store each number. RFC 3261 12.2.2 allows the gap.
+const TAKEOVER_CSEQ: u32 = 1 << 30;
 
-/// How many beats of our own another node may miss.
-const MISSED_BEATS: u32 = 4;
+/// A node is lost once its heartbeat has stood still for this many of ours.
+const MAX_MISSED_BEATS: u32 = 4;
 
-pub struct Ledger {
-    store: Store,
-    node: String,
-    /// Dialogs that have ended, and whose records go with the next write.
-    ended: Mutex<Vec<String>>,
+/// Counts heartbeats instead of comparing clocks, so the nodes' clocks need not agree.
+#[derive(Default)]
+struct FailureDetector {
+    nodes: HashMap<String, Heartbeat>,
 }
 
-impl Ledger {
-    pub async fn open(store: Store) -> Result<Self, Error> {
-        let node = hex::encode(rand::random::<[u8; 12]>());
-        store.beat(&node).await?;
-        Ok(Self { store, node, ended: Mutex::default() })
-    }
+struct Heartbeat {
+    last_seen: i64,
+    missed: u32,
+}
 
-    pub async fn add(
-        &self,
-        id: &str,
-        caller: &Caller,
-        lifetime: Duration,
-        dialog: &Dialog,
-        limit: usize,
-    ) -> Result<Admission, Error> {
-        self.flush().await?;
-        self.store.add_dialog(&self.record(id, caller, lifetime, dialog), limit).await
-    }
-
-    pub async fn update(
-        &self,
-        id: &str,
-        caller: &Caller,
-        lifetime: Duration,
-        dialog: &Dialog,
-    ) -> Result<bool, Error> {
-        self.store.update_dialog(&self.record(id, caller, lifetime, dialog)).await
-    }
-
-    pub fn forget(&self, id: &str) {
-        lock(&self.ended).push(id.to_owned());
-    }
-
-    /// Leaves what dialogs remain to whichever node looks next.
-    pub async fn close(&self) {
-        if let Err(error) =
-            self.flush().await.and(self.store.remove_node(&self.node, i64::MAX).await)
-        {
-            tracing::warn!("cannot hand over the SIP dialogs: {error}");
+pub async fn run(node: Arc<Node>) {
+    let mut detector = FailureDetector::default();
+    let beating = async {
+        loop {
+            if let Err(error) = beat(&node, &mut detector).await {
+                tracing::warn!("cannot keep watch over SIP dialogs: {error}");
+                // While the database is down, the other nodes cannot beat either.
+                detector = FailureDetector::default();
+            }
+            tokio::time::sleep(node.config.node_timeout / MAX_MISSED_BEATS).await;
         }
-    }
+    };
+    node.stopping.run_until_cancelled(beating).await;
+}
 
-    fn record<'a>(
-        &'a self,
-        id: &'a str,
-        caller: &'a Caller,
-        lifetime: Duration,
-        dialog: &Dialog,
-    ) -> DialogRecord<'a> {
-        let (expires, state) =
-            (SystemTime::now() + lifetime, serde_json::json!(dialog).to_string());
-        DialogRecord { id, node: &self.node, subscriber: &caller.identity, expires, state }
+async fn beat(node: &Arc<Node>, detector: &mut FailureDetector) -> Result<(), Error> {
+    let (store, node_id) = (&node.registry.store, &node.registry.node_id);
+    if store.beat(node_id).await? == 0 {
+        tracing::warn!("another node took this one for dead; ending its subscriptions");
+        node.subscriptions.deactivate_all();
     }
+    node.registry.delete_ended().await?;
+    for (lost, last_beat) in detector.handle_beats(store.beats().await?) {
+        store.remove_node(&lost, last_beat).await?;
+    }
+    for (id, state) in store.adopt_dialogs(node_id).await? {
+        node.tasks.spawn(end_adopted_dialog(node.clone(), id, state));
+    }
+    Ok(())
+}
 
-    async fn flush(&self) -> Result<(), Error> {
-        let ended = std::mem::take(&mut *lock(&self.ended));
-        if ended.is_empty() {
-            return Ok(());
+async fn end_adopted_dialog(node: Arc<Node>, id: String, stored: String) {
+    if let Ok(dialog) = serde_json::from_str(&stored) {
+        let state = SubscriptionState::Terminated(Reason::Deactivated.into());
+        let notify = Notify { cseq: TAKEOVER_CSEQ, state, content: None };
+        node.client.notify(&Recipient { dialog, connection: None }, &notify).await;
+    }
+    node.registry.forget(&id);
+}
+
+impl FailureDetector {
+    /// Takes every node's present heartbeat, and returns those of the nodes that are lost.
+    fn handle_beats(&mut self, beats: Vec<(String, i64)>) -> Vec<(String, i64)> {
+        let before = std::mem::take(&mut self.nodes);
+        let mut lost = Vec::new();
+        for (node, beat) in beats {
+            let missed = match before.get(&node) {
+                Some(heartbeat) if heartbeat.last_seen == beat => heartbeat.missed + 1,
+                _ => 0,
+            };
+            if missed >= MAX_MISSED_BEATS {
+                lost.push((node.clone(), beat));
+            }
+            self.nodes.insert(node, Heartbeat { last_seen: beat, missed });
         }
-        self.store
-            .remove_dialogs(&ended)
-            .await
-            .inspect_err(|_| lock(&self.ended).extend(ended.iter().cloned()))
+        lost
     }
 }
 
-impl Sip {
-    pub(super) async fn keep_watch(self: Arc<Self>) {
-        // Each node's last beat, and for how many of ours it has not changed. No clocks are
-        // compared, and an outage of the database counts against nobody.
-        let mut seen = HashMap::new();
-        let watching = async {
-            loop {
-                if let Err(error) = self.beat(&mut seen).await {
-                    tracing::warn!("cannot keep watch over SIP dialogs: {error}");
-                    seen.clear();
-                }
-                tokio::time::sleep(self.config.node_timeout / MISSED_BEATS).await;
-            }
-        };
-        self.stopping.run_until_cancelled(watching).await;
-    }
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-    async fn beat(self: &Arc<Self>, seen: &mut HashMap<String, (i64, u32)>) -> Result<(), Error> {
-        let Ledger { store, node, .. } = &self.ledger;
-        if store.beat(node).await? == 0 {
-            tracing::warn!("another node took this one for dead; ending its subscriptions");
-            self.deactivate_all();
+    #[test]
+    fn a_node_is_lost_after_four_missed_beats_in_a_row() {
+        let mut detector = FailureDetector::default();
+        for beat in [1, 1, 1, 1, 2, 2, 2, 2] {
+            assert_eq!(detector.handle_beats(vec![("a".into(), beat)]), []);
         }
-        self.ledger.flush().await?;
-
-        let before = std::mem::take(seen);
-        for (other, beat) in store.beats().await? {
-            let missed = before
-                .get(&other)
-                .filter(|(last, _)| *last == beat)
-                .map_or(0, |(_, missed)| missed + 1);
-            if missed >= MISSED_BEATS {
-                store.remove_node(&other, beat).await?;
-            }
-            seen.insert(other, (beat, missed));
-        }
-        for (id, state) in store.adopt_dialogs(node).await? {
-            let sip = self.clone();
-            self.tasks.spawn(async move {
-                if let Ok(dialog) = serde_json::from_str(&state) {
-                    let state = "terminated;reason=deactivated";
-                    _ = sip
-                        .notify(
-                            &dialog,
-                            &Notify { cseq: LAST_CSEQ, state, warning: None, body: None },
-                        )
-                        .await;
-                }
-                sip.ledger.forget(&id);
-            });
-        }
-        Ok(())
+        assert_eq!(detector.handle_beats(vec![("a".into(), 2)]), [("a".into(), 2)]);
     }
 }

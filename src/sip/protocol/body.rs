@@ -1,15 +1,17 @@
 //! The body of a SUBSCRIBE: a resource list, alone or beside an MCPTT client's token.
 
-use super::message::{Incoming, Refusal, split_parameters};
-use crate::group::names::RL;
+use super::request::Request;
+use super::response::Refusal;
+use super::syntax::split_parameters;
 use crate::xml::syntax::{self, trim};
 use crate::xml::{self, Document, Name};
 
 const LIST: &str = "application/resource-lists+xml";
 const INFO: &str = "application/vnd.3gpp.mcptt-info+xml";
 const MULTIPART: &str = "multipart/mixed";
-pub const CONTENT_TYPES: [&str; 3] = [LIST, INFO, MULTIPART];
+const CONTENT_TYPES: [&str; 3] = [LIST, INFO, MULTIPART];
 
+const RL: &str = "urn:ietf:params:xml:ns:resource-lists";
 const INFO_NAMESPACE: &str = "urn:3gpp:ns:mcpttInfo:1.0";
 const MAX_DEPTH: usize = 16;
 
@@ -20,7 +22,7 @@ pub struct Body {
 }
 
 impl Body {
-    pub fn parse(request: &Incoming) -> Result<Self, Refusal> {
+    pub fn parse(request: &Request) -> Result<Self, Refusal> {
         let mut body = Self::default();
         if request.body().is_empty() {
             return Ok(body);

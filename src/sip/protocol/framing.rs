@@ -3,6 +3,7 @@
 use std::io;
 
 use bytes::{Buf, BytesMut};
+use rsipstack::sip::SipMessage;
 
 const MAX_HEAD: usize = 16 * 1024;
 const MAX_MESSAGE: usize = 256 * 1024;
@@ -11,9 +12,9 @@ const BLANK_LINE: &[u8] = b"\r\n\r\n";
 #[derive(Default)]
 pub struct Framer {
     buffer: BytesMut,
-    /// The head does not end before here.
+    /// How many bytes have been searched for the end of the headers.
     searched: usize,
-    /// Of the first message, once its head is all there.
+    /// The length of the first message, known once all its headers have arrived.
     length: Option<usize>,
 }
 
@@ -26,7 +27,7 @@ pub enum Frame {
 
 impl Framer {
     /// Where to put what is read.
-    pub fn space(&mut self) -> &mut BytesMut {
+    pub fn read_buffer(&mut self) -> &mut BytesMut {
         self.buffer.reserve(1024);
         &mut self.buffer
     }
@@ -35,7 +36,7 @@ impl Framer {
         self.buffer.is_empty()
     }
 
-    pub fn next(&mut self) -> io::Result<Option<Frame>> {
+    pub fn poll_frame(&mut self) -> io::Result<Option<Frame>> {
         if self.buffer.starts_with(BLANK_LINE) {
             self.buffer.advance(BLANK_LINE.len());
             return Ok(Some(Frame::KeepAlive));
@@ -70,6 +71,11 @@ impl Framer {
     }
 }
 
+/// A panic in the parser must lose only that message, and not stop the listener.
+pub fn parse(bytes: &[u8]) -> Option<SipMessage> {
+    std::panic::catch_unwind(|| SipMessage::try_from(bytes).ok()).ok().flatten()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -77,8 +83,8 @@ mod tests {
     fn frames(stream: &str, chunk: usize) -> io::Result<Vec<Frame>> {
         let (mut framer, mut frames) = (Framer::default(), Vec::new());
         for bytes in stream.as_bytes().chunks(chunk) {
-            framer.space().extend_from_slice(bytes);
-            while let Some(frame) = framer.next()? {
+            framer.read_buffer().extend_from_slice(bytes);
+            while let Some(frame) = framer.poll_frame()? {
                 frames.push(frame);
             }
         }

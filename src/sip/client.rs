@@ -1,0 +1,187 @@
+//! Sending a NOTIFY: choosing its way (RFC 3261 18.1.1), and driving its transaction.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use tokio::sync::Semaphore;
+use tokio::time::sleep_until;
+
+use super::connection::{Connection, Flow};
+use super::protocol::client_transaction::{ClientTransaction, Outcome};
+use super::protocol::dialog::Dialog;
+use super::protocol::notify::Notify;
+use super::protocol::source::Transport;
+use super::transport::Sockets;
+use crate::sync::lock;
+
+/// A longer request goes by TCP if it can.
+const MAX_PREFERRED_DATAGRAM: usize = 1300;
+
+/// A longer request cannot go by UDP at all.
+const MAX_DATAGRAM: usize = 65_507;
+
+/// UDP has no flow control, and a burst of thousands of datagrams would overflow some socket's
+/// buffer. So each new datagram takes one of this many slots, and holds it until it is answered or
+/// [`BURST_SLOT_TIME`] has passed.
+const BURST_SLOTS: usize = 96;
+const BURST_SLOT_TIME: Duration = Duration::from_millis(10);
+
+pub struct Client {
+    sockets: Arc<Sockets>,
+    /// The running transactions, by the branch in their `Via`.
+    transactions: Mutex<HashMap<String, Arc<Running>>>,
+    burst_slots: Semaphore,
+}
+
+/// A dialog, and the connection that it uses. Holding the connection keeps it open.
+#[derive(Clone)]
+pub struct Recipient {
+    pub dialog: Dialog,
+    pub connection: Option<Arc<Connection>>,
+}
+
+struct Running {
+    transaction: Mutex<ClientTransaction>,
+    /// Wakes the task that drives the transaction.
+    response_arrived: tokio::sync::Notify,
+}
+
+/// Takes a transaction out of the client's table when it ends, even if it is cancelled.
+struct Registration<'a> {
+    client: &'a Client,
+    branch: &'a str,
+}
+
+impl Recipient {
+    /// Call this after the dialog has handled a request that came by `flow`.
+    pub fn update_connection(&mut self, flow: &Flow) {
+        let wanted = self.dialog.connection();
+        let mut candidates = flow.connection().into_iter().chain(&self.connection);
+        self.connection = candidates.find(|connection| Some(connection.remote) == wanted).cloned();
+    }
+
+    pub fn has_lost_its_connection(&self) -> bool {
+        self.connection.as_ref().is_some_and(|connection| !connection.is_open())
+    }
+}
+
+impl Client {
+    pub fn new(sockets: Arc<Sockets>) -> Self {
+        Self { sockets, transactions: Mutex::default(), burst_slots: Semaphore::new(BURST_SLOTS) }
+    }
+
+    pub async fn notify(&self, recipient: &Recipient, notify: &Notify) -> Outcome {
+        // Rare steps are boxed, because thousands of these futures can exist at once.
+        match Box::pin(self.flow_to(recipient)).await {
+            Ok(flow) => self.notify_over(flow, &recipient.dialog, notify).await,
+            Err(error) => Outcome::Unreachable(error.to_string()),
+        }
+    }
+
+    pub fn handle_response(&self, branch: &str, status: u16) {
+        if let Some(running) = lock(&self.transactions).get(branch) {
+            lock(&running.transaction).handle_response(status);
+            running.response_arrived.notify_one();
+        }
+    }
+
+    async fn flow_to(&self, recipient: &Recipient) -> io::Result<Flow> {
+        if let Some(connection) = recipient.connection.as_ref().filter(|known| known.is_open()) {
+            return Ok(Flow::Stream(connection.clone()));
+        }
+        let hop = recipient.dialog.next_hop().ok_or(io::ErrorKind::InvalidInput)?;
+        let address = self.sockets.resolve(&hop.host, hop.port).await?;
+        match hop.transport {
+            Transport::Udp => Ok(Flow::Datagram(address)),
+            Transport::Tcp => self.sockets.connect(address, None).await,
+            Transport::Tls => self.sockets.connect(address, Some(&hop.host)).await,
+        }
+    }
+
+    async fn notify_over(&self, mut flow: Flow, dialog: &Dialog, notify: &Notify) -> Outcome {
+        let branch = format!("z9hG4bK{:x}", rand::random::<u128>());
+        // The subscriber should keep to its transport, even if this one request goes by TCP.
+        let contact = self.sockets.contact(flow.remote());
+        let encode = |flow: &Flow| {
+            let remote = flow.remote();
+            let (transport, address) = (remote.transport.name(), self.sockets.own_address(remote));
+            let via = format!("SIP/2.0/{transport} {address};branch={branch};rport");
+            notify.append_to(dialog.notify_head(&via, &contact))
+        };
+        let mut request = encode(&flow);
+        if let Flow::Datagram(address) = flow
+            && request.len() > MAX_PREFERRED_DATAGRAM
+        {
+            match Box::pin(self.sockets.connect(address, None)).await {
+                Ok(stream) => (request, flow) = (encode(&stream), stream),
+                Err(_) if request.len() > MAX_DATAGRAM => return Outcome::TooLargeForUdp,
+                Err(_) => {}
+            }
+        }
+        self.run_transaction(&flow, &branch, request).await
+    }
+
+    async fn run_transaction(&self, flow: &Flow, branch: &str, request: Bytes) -> Outcome {
+        let mut burst_slot = match flow {
+            Flow::Datagram(_) => self.burst_slots.acquire().await.ok(),
+            Flow::Stream(_) => None,
+        };
+        let start = Instant::now();
+        let running = Arc::new(Running {
+            transaction: Mutex::new(ClientTransaction::new(
+                request,
+                flow.remote().transport,
+                start,
+            )),
+            response_arrived: tokio::sync::Notify::new(),
+        });
+        lock(&self.transactions).insert(branch.to_owned(), running.clone());
+        let _registration = Registration { client: self, branch };
+
+        let transaction = || lock(&running.transaction);
+        let mut open_connection = flow.connection();
+        loop {
+            if let Some(outcome) = transaction().poll_outcome() {
+                return outcome;
+            }
+            let to_send = transaction().poll_transmit();
+            if let Some(request) = to_send
+                && let Err(error) = self.sockets.send_request(flow, request).await
+            {
+                return Outcome::Unreachable(error.to_string());
+            }
+            let wake_at = match burst_slot {
+                Some(_) => start + BURST_SLOT_TIME,
+                None => transaction().poll_timeout(),
+            };
+            tokio::select! {
+                () = running.response_arrived.notified() => {}
+                () = closed(open_connection) => {
+                    open_connection = None;
+                    transaction().handle_connection_closed(Instant::now());
+                }
+                () = sleep_until(wake_at.into()) => {
+                    burst_slot = None;
+                    transaction().handle_timeout(Instant::now());
+                }
+            }
+        }
+    }
+}
+
+impl Drop for Registration<'_> {
+    fn drop(&mut self) {
+        lock(&self.client.transactions).remove(self.branch);
+    }
+}
+
+/// Waits for ever if there is no connection.
+async fn closed(connection: Option<&Arc<Connection>>) {
+    match connection {
+        Some(connection) => connection.closed().await,
+        None => std::future::pending().await,
+    }
+}

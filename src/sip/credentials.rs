@@ -1,0 +1,65 @@
+//! Who sent a SUBSCRIBE, and the refusal for a sender who cannot prove it.
+
+use super::connection::Flow;
+use super::protocol::request::Request;
+use super::protocol::response::Refusal;
+use crate::auth::{self, Authenticator, Credentials};
+use crate::store;
+use crate::usage::Caller;
+
+/// `None` if the request has no credentials at all. `token` is the one in its body.
+pub async fn identify(
+    authenticator: &Authenticator,
+    request: &Request,
+    flow: &Flow,
+    token: Option<&str>,
+) -> Result<Option<Caller>, Refusal> {
+    let bearer = token.map(|token| format!("Bearer {token}"));
+    // A request with a token is a client's, whichever server has passed it on.
+    let asserted = match token {
+        Some(_) => String::new(),
+        None => Vec::from_iter(request.headers("P-Asserted-Identity")).join(", "),
+    };
+    let credentials = Credentials {
+        address: request.source.address.ip(),
+        certified: flow.connection().and_then(|connection| connection.certified.as_ref()),
+        authorization: bearer.as_deref().or(request.header("Authorization")),
+        asserted: if asserted.is_empty() { &[] } else { &[&asserted] },
+        member_of: &[],
+        method: "SUBSCRIBE",
+        // Proxies rewrite the Request-URI, so Digest cannot be held to it (RFC 3261 22.4).
+        target: None,
+    };
+    match authenticator.authenticate(&credentials).await {
+        Ok(caller) if !caller.has_scope(None) => {
+            Err(Refusal::new(403, "the token has no management scope"))
+        }
+        Ok(caller) => Ok(Some(caller)),
+        Err(auth::Refusal::Missing) => Ok(None),
+        Err(refusal) => Err(challenge(authenticator, refusal)),
+    }
+}
+
+/// A 401 with our challenges, or a 503 if the credentials are not at fault.
+pub fn challenge(authenticator: &Authenticator, cause: auth::Refusal) -> Refusal {
+    match cause {
+        auth::Refusal::Store(error) => error.into(),
+        auth::Refusal::TooFast { seconds } => {
+            Refusal::new(503, &cause).with("Retry-After", seconds)
+        }
+        _ => {
+            let mut refusal = Refusal::new(401, &cause);
+            for challenge in authenticator.challenges(&cause) {
+                refusal = refusal.with("WWW-Authenticate", challenge);
+            }
+            refusal
+        }
+    }
+}
+
+impl From<store::Error> for Refusal {
+    fn from(error: store::Error) -> Self {
+        tracing::error!("{error}");
+        Self::busy()
+    }
+}

@@ -1,0 +1,151 @@
+//! A request that we have sent and whose answer we wait for: the non-INVITE client transaction of
+//! RFC 3261 17.1.2.
+
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use super::source::Transport;
+use super::timers::{T1, T2, TRANSACTION_TIMEOUT};
+
+pub struct ClientTransaction {
+    request: Bytes,
+    must_transmit: bool,
+    /// Timer E. Only UDP has it.
+    retransmit_at: Option<Instant>,
+    retransmit_interval: Duration,
+    /// Timer F, or an earlier time once the connection has closed.
+    give_up_at: Instant,
+    connection_closed: bool,
+    outcome: Option<Outcome>,
+}
+
+/// How the attempt to send a request ended.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Outcome {
+    /// The status of the final response.
+    Answered(u16),
+    TimedOut,
+    /// The connection closed before the answer came. The request may or may not have arrived.
+    ConnectionLost,
+    /// Nothing was sent, for the given reason.
+    Unreachable(String),
+    /// Nothing was sent, because no datagram can hold the request and no connection can be made.
+    TooLargeForUdp,
+}
+
+impl ClientTransaction {
+    pub fn new(request: Bytes, transport: Transport, now: Instant) -> Self {
+        Self {
+            request,
+            must_transmit: true,
+            retransmit_at: (!transport.is_reliable()).then_some(now + T1),
+            retransmit_interval: T1,
+            give_up_at: now + TRANSACTION_TIMEOUT,
+            connection_closed: false,
+            outcome: None,
+        }
+    }
+
+    pub fn handle_response(&mut self, status: u16) {
+        if status >= 200 {
+            self.outcome = Some(Outcome::Answered(status));
+        }
+    }
+
+    /// An answer that arrived just before the connection closed may still be on its way from the
+    /// reader, so the transaction waits a little longer.
+    pub fn handle_connection_closed(&mut self, now: Instant) {
+        self.connection_closed = true;
+        self.give_up_at = self.give_up_at.min(now + T1);
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant) {
+        if now >= self.give_up_at {
+            let failure =
+                if self.connection_closed { Outcome::ConnectionLost } else { Outcome::TimedOut };
+            self.outcome.get_or_insert(failure);
+        } else if self.retransmit_at.is_some_and(|at| now >= at) {
+            self.must_transmit = true;
+            self.retransmit_interval = (self.retransmit_interval * 2).min(T2);
+            self.retransmit_at = Some(now + self.retransmit_interval);
+        }
+    }
+
+    /// The request, if it is to be sent now.
+    pub fn poll_transmit(&mut self) -> Option<Bytes> {
+        std::mem::take(&mut self.must_transmit).then(|| self.request.clone())
+    }
+
+    /// When [`Self::handle_timeout`] must next be called.
+    pub fn poll_timeout(&self) -> Instant {
+        self.retransmit_at.map_or(self.give_up_at, |at| at.min(self.give_up_at))
+    }
+
+    /// `Some` once the transaction is over.
+    pub fn poll_outcome(&mut self) -> Option<Outcome> {
+        self.outcome.take()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sip::protocol::timers::test_clock;
+
+    enum Event {
+        Response(u16),
+        ConnectionClosed,
+    }
+
+    /// Runs a transaction in which the events happen at the given times. Returns when each copy of
+    /// the request was sent, the outcome, and when that came. All times are in milliseconds.
+    fn run(transport: Transport, events: &[(u64, Event)]) -> (Vec<u128>, Outcome, u128) {
+        let at = test_clock();
+        let mut events = events.iter().peekable();
+        let mut now = at(0);
+        let mut transaction = ClientTransaction::new("NOTIFY".into(), transport, now);
+        let mut sent = Vec::new();
+        loop {
+            let elapsed = (now - at(0)).as_millis();
+            if let Some(outcome) = transaction.poll_outcome() {
+                return (sent, outcome, elapsed);
+            }
+            sent.extend(transaction.poll_transmit().map(|_| elapsed));
+            now = transaction.poll_timeout();
+            let Some((time, event)) = events.next_if(|(time, _)| at(*time) < now) else {
+                transaction.handle_timeout(now);
+                continue;
+            };
+            now = at(*time);
+            match event {
+                Event::Response(status) => transaction.handle_response(*status),
+                Event::ConnectionClosed => transaction.handle_connection_closed(now),
+            }
+        }
+    }
+
+    #[test]
+    fn a_datagram_is_repeated_until_timer_f() {
+        let copies = vec![0, 500, 1500, 3500, 7500, 11500, 15500, 19500, 23500, 27500, 31500];
+        assert_eq!(run(Transport::Udp, &[]), (copies, Outcome::TimedOut, 32_000));
+    }
+
+    #[test]
+    fn a_request_on_a_connection_is_sent_once() {
+        assert_eq!(run(Transport::Tcp, &[]), (vec![0], Outcome::TimedOut, 32_000));
+    }
+
+    #[test]
+    fn only_a_final_response_ends_a_transaction() {
+        let events = [(100, Event::Response(100)), (700, Event::Response(481))];
+        assert_eq!(run(Transport::Udp, &events), (vec![0, 500], Outcome::Answered(481), 700));
+    }
+
+    #[test]
+    fn a_closed_connection_fails_the_transaction_unless_the_answer_was_already_read() {
+        let events = [(100, Event::ConnectionClosed), (101, Event::Response(200))];
+        assert_eq!(run(Transport::Tls, &events[..1]), (vec![0], Outcome::ConnectionLost, 600));
+        assert_eq!(run(Transport::Tls, &events), (vec![0], Outcome::Answered(200), 101));
+    }
+}

@@ -1,0 +1,19 @@
+//! SIP as plain functions and state machines, with no sockets and no clock.
+//!
+//! A state machine is told of events and of the time through its `handle_*` methods. Its `poll_*`
+//! methods say what to send, and when it next needs to be told the time. So every retry and
+//! time-out can be tested without sleeping.
+
+pub mod body;
+pub mod client_transaction;
+pub mod delivery;
+pub mod dialog;
+pub mod framing;
+pub mod notify;
+pub mod request;
+pub mod response;
+pub mod server_transaction;
+pub mod source;
+pub mod subscribe;
+pub mod syntax;
+pub mod timers;

@@ -1,0 +1,109 @@
+//! Takes each message that arrives to its transaction, and answers requests (RFC 3261 8.2).
+
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
+
+use rsipstack::sip::prelude::HeadersExt;
+use rsipstack::sip::typed::Via;
+use rsipstack::sip::{Method, SipMessage};
+use tokio::sync::{Semaphore, mpsc};
+
+use super::connection::{Flow, Received};
+use super::node::Node;
+use super::protocol::request::Request;
+use super::protocol::response::{Refusal, Response};
+use super::protocol::server_transaction::{Arrival, ServerTransactions};
+use super::protocol::timers::TRANSACTION_TIMEOUT;
+use super::subscribe;
+use crate::sync::lock;
+
+/// How many requests are worked on at once. Further ones get 503.
+const MAX_REQUESTS: usize = 1024;
+
+struct Server {
+    node: Arc<Node>,
+    transactions: Mutex<ServerTransactions>,
+    request_slots: Arc<Semaphore>,
+}
+
+pub async fn run(node: Arc<Node>, mut received: mpsc::Receiver<Received>) {
+    let request_slots = Arc::new(Semaphore::new(MAX_REQUESTS));
+    let server = Arc::new(Server { node, transactions: Mutex::default(), request_slots });
+    tokio::spawn(server.clone().expire_transactions());
+    while let Some(Received { message, flow }) = received.recv().await {
+        match message {
+            SipMessage::Response(response) => {
+                let via =
+                    response.top_via_header().ok().and_then(|via| Via::parse(via.value()).ok());
+                if let Some(branch) = via.as_ref().and_then(Via::branch) {
+                    let status = response.status_code.code();
+                    server.node.client.handle_response(&branch.to_string(), status);
+                }
+            }
+            SipMessage::Request(request) if request.method == Method::Ack => {}
+            SipMessage::Request(request) => {
+                // Without its Via and the like, a request cannot even be refused.
+                if let Some(request) = Request::new(request, flow.remote()) {
+                    server.handle_request(request, flow);
+                }
+            }
+        }
+    }
+}
+
+impl Server {
+    fn handle_request(self: &Arc<Self>, request: Request, flow: Flow) {
+        let sockets = &self.node.sockets;
+        let arrival = lock(&self.transactions).handle_request(&request.transaction_key);
+        match arrival {
+            Arrival::New => {}
+            Arrival::InProgress => return,
+            Arrival::Answered(response) => return sockets.send_response(&request, &flow, response),
+        }
+        let Ok(slot) = self.request_slots.clone().try_acquire_owned() else {
+            lock(&self.transactions).handle_refusal(&request.transaction_key);
+            let response = Response::from(Refusal::busy()).encode(&request);
+            return sockets.send_response(&request, &flow, response);
+        };
+        let server = self.clone();
+        self.node.tasks.spawn(async move {
+            server.answer(&request, &flow).await;
+            drop(slot);
+        });
+    }
+
+    async fn answer(&self, request: &Request, flow: &Flow) {
+        let outcome = match request.method() {
+            Method::Subscribe => subscribe::answer(&self.node, request, flow)
+                .await
+                .map(|(response, accepted)| (response, Some(accepted))),
+            Method::Options => Ok((Response::ok().with_capabilities(), None)),
+            Method::Cancel | Method::Notify => Err(Refusal::no_dialog()),
+            _ => Err(Refusal::new(405, "only SUBSCRIBE and OPTIONS are served")),
+        };
+        let (response, accepted) = outcome.unwrap_or_else(|refusal| (refusal.into(), None));
+        let (method, from) = (request.method(), request.source.address);
+        tracing::info!(%method, %from, status = response.status, "SIP");
+
+        let (key, response) = (&request.transaction_key, response.encode(request));
+        if accepted.is_some() {
+            lock(&self.transactions).handle_acceptance(key, response.clone(), Instant::now());
+        } else {
+            lock(&self.transactions).handle_refusal(key);
+        }
+        self.node.sockets.send_response(request, flow, response);
+        if let Some(accepted) = accepted {
+            accepted.take_effect(&self.node);
+        }
+    }
+
+    async fn expire_transactions(self: Arc<Self>) {
+        loop {
+            // A transaction that is added during the sleep cannot expire before the sleep ends.
+            let next = lock(&self.transactions).poll_timeout();
+            let next = next.unwrap_or_else(|| Instant::now() + TRANSACTION_TIMEOUT);
+            tokio::time::sleep_until(next.into()).await;
+            lock(&self.transactions).handle_timeout(Instant::now());
+        }
+    }
+}

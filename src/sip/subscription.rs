@@ -1,0 +1,109 @@
+//! The state of a subscription that its task shares with the requests that refresh it.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Instant;
+
+use super::client::Recipient;
+use super::protocol::dialog::RequestSequence;
+use super::protocol::request::Request;
+use super::protocol::response::Refusal;
+use crate::subscription::{self, Inbox, Lifecycle};
+use crate::sync::lock;
+use crate::usage::Caller;
+
+/// The subscriptions of this node, by our tag in their dialog.
+#[derive(Default)]
+pub struct Subscriptions(Mutex<HashMap<String, Arc<Subscription>>>);
+
+pub struct Subscription {
+    /// The ID of the dialog's record in the database.
+    pub id: String,
+    local_tag: String,
+    /// Wakes the task when a document or this state has changed.
+    pub inbox: Arc<Inbox>,
+    state: Mutex<State>,
+}
+
+pub struct State {
+    pub terms: Terms,
+    pub lifecycle: Lifecycle,
+    sequence: RequestSequence,
+    /// How many refreshes have been accepted.
+    pub refreshes: u64,
+    pub must_deactivate: bool,
+    pub has_ended: bool,
+}
+
+/// What the latest SUBSCRIBE settled.
+pub struct Terms {
+    pub caller: Caller,
+    pub recipient: Recipient,
+    pub patching: bool,
+    /// A new list of resources, until the task takes it.
+    pub new_resources: Option<subscription::Request>,
+}
+
+impl Subscriptions {
+    pub fn insert(&self, subscription: Arc<Subscription>) {
+        lock(&self.0).insert(subscription.local_tag.clone(), subscription);
+    }
+
+    pub fn get(&self, local_tag: &str) -> Option<Arc<Subscription>> {
+        lock(&self.0).get(local_tag).cloned()
+    }
+
+    pub fn remove(&self, subscription: &Subscription) {
+        lock(&self.0).remove(&subscription.local_tag);
+    }
+
+    /// Has every subscriber told to subscribe again.
+    pub fn deactivate_all(&self) {
+        for subscription in lock(&self.0).values() {
+            subscription.state().must_deactivate = true;
+            subscription.inbox.wake.notify_one();
+        }
+    }
+}
+
+impl Subscription {
+    pub fn new(id: String, request: &Request, terms: Terms, lifecycle: Lifecycle) -> Self {
+        let state = State {
+            terms,
+            lifecycle,
+            sequence: RequestSequence::new(request),
+            refreshes: 0,
+            must_deactivate: false,
+            has_ended: false,
+        };
+        Self { id, local_tag: request.local_tag(), inbox: Arc::default(), state: Mutex::new(state) }
+    }
+
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        lock(&self.state)
+    }
+
+    /// Checks that `request` is the next one in the dialog. Returns who and where the subscriber
+    /// has been until now.
+    pub fn begin_refresh(
+        &self,
+        request: &Request,
+        event: &str,
+    ) -> Result<(Caller, Recipient), Refusal> {
+        let State { terms, lifecycle, sequence, has_ended, .. } = &mut *self.state();
+        if *has_ended || lifecycle.remaining(Instant::now()).is_zero() {
+            return Err(Refusal::no_dialog());
+        }
+        sequence.handle_request(&terms.recipient.dialog, request, event)?;
+        Ok((terms.caller.clone(), terms.recipient.clone()))
+    }
+
+    pub fn refresh(&self, mut terms: Terms, expires: Instant) {
+        let mut state = self.state();
+        terms.new_resources = terms.new_resources.or(state.terms.new_resources.take());
+        state.terms = terms;
+        state.refreshes += 1;
+        state.lifecycle.refresh(expires);
+        self.inbox.wake.notify_one();
+    }
+}
