@@ -10,6 +10,7 @@ use tokio::sync::Semaphore;
 use tokio::time::sleep_until;
 
 use super::connection::{Connection, Flow};
+use super::protocol::answer::Answer;
 use super::protocol::client_transaction::{ClientTransaction, Outcome};
 use super::protocol::dialog::Dialog;
 use super::protocol::notify::Notify;
@@ -81,9 +82,9 @@ impl Client {
         }
     }
 
-    pub fn handle_response(&self, branch: &str, status: u16) {
+    pub fn handle_response(&self, branch: &str, answer: Answer) {
         if let Some(running) = lock(&self.transactions).get(branch) {
-            lock(&running.transaction).handle_response(status);
+            lock(&running.transaction).handle_response(answer);
             running.response_arrived.notify_one();
         }
     }

@@ -6,12 +6,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use rsipstack::sip::SipMessage;
+
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::protocol::framing::{Frame, Framer, parse};
+use super::protocol::framing::{Frame, Framer};
+use super::protocol::message::Message;
 use super::protocol::source::{Source, Transport};
 use crate::xcap::Identity;
 
@@ -30,7 +31,7 @@ pub enum Flow {
 }
 
 pub struct Received {
-    pub message: SipMessage,
+    pub message: Message,
     pub flow: Flow,
 }
 
@@ -121,18 +122,17 @@ impl Connection {
         let mut framer = Framer::default();
         let mut message_deadline = None;
         loop {
-            while let Some(frame) = framer.poll_frame()? {
+            while let Some(frame) = framer.poll_frame().map_err(io::Error::other)? {
                 message_deadline = None;
                 let flow = Flow::Stream(self.clone());
                 match frame {
                     Frame::KeepAlive => self.send_response(Bytes::from_static(b"\r\n")),
-                    Frame::Message(bytes) => {
-                        let message = parse(&bytes).ok_or(io::ErrorKind::InvalidData)?;
+                    Frame::Message(message) => {
                         _ = received.send(Received { message, flow }).await;
                     }
                 }
             }
-            let is_idle = framer.is_empty();
+            let is_idle = framer.is_between_messages();
             let deadline = match is_idle {
                 true => Instant::now() + IDLE_TIMEOUT,
                 false => *message_deadline.get_or_insert_with(|| Instant::now() + stall_timeout),

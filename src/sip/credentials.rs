@@ -18,12 +18,12 @@ pub async fn identify(
     // A request with a token is a client's, whichever server has passed it on.
     let asserted = match token {
         Some(_) => String::new(),
-        None => Vec::from_iter(request.headers("P-Asserted-Identity")).join(", "),
+        None => Vec::from_iter(request.headers.all("P-Asserted-Identity")).join(", "),
     };
     let credentials = Credentials {
         address: request.source.address.ip(),
         certified: flow.connection().and_then(|connection| connection.certified.as_ref()),
-        authorization: bearer.as_deref().or(request.header("Authorization")),
+        authorization: bearer.as_deref().or(request.headers.first("Authorization")),
         asserted: if asserted.is_empty() { &[] } else { &[&asserted] },
         member_of: &[],
         method: "SUBSCRIBE",

@@ -4,9 +4,9 @@
 //! timers and the database. A SUBSCRIBE passes through `transport`, `server` and `subscribe`. Each
 //! subscription is then a task in `notifier`, which sends its NOTIFYs through `client`.
 //!
-//! rsipstack reads the messages, but we do not use its endpoint. That hides a request's source
-//! address, which we need in order to trust a proxy. It writes to TCP from its one receive loop,
-//! where a stalled subscriber would block all others. And it logs whole messages, tokens included.
+//! We passed over rsipstack's endpoint. It hides a request's source address, which we need in order
+//! to trust a proxy. It writes to TCP from its one receive loop, where a stalled subscriber would
+//! block all others. And it logs whole messages, tokens included.
 
 mod client;
 mod connection;

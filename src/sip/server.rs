@@ -3,18 +3,17 @@
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
-use rsipstack::sip::prelude::HeadersExt;
-use rsipstack::sip::typed::Via;
-use rsipstack::sip::{Method, SipMessage};
 use tokio::sync::{Semaphore, mpsc};
 
 use super::connection::{Flow, Received};
 use super::node::Node;
+use super::protocol::answer::Answer;
+use super::protocol::inspection::{Method, inspect};
 use super::protocol::request::Request;
 use super::protocol::response::{Refusal, Response};
 use super::protocol::server_transaction::{Arrival, ServerTransactions};
 use super::protocol::timers::TRANSACTION_TIMEOUT;
-use super::subscribe;
+use super::subscribe::{self, Accepted};
 use crate::sync::lock;
 
 /// How many requests are worked on at once. Further ones get 503.
@@ -31,22 +30,12 @@ pub async fn run(node: Arc<Node>, mut received: mpsc::Receiver<Received>) {
     let server = Arc::new(Server { node, transactions: Mutex::default(), request_slots });
     tokio::spawn(server.clone().expire_transactions());
     while let Some(Received { message, flow }) = received.recv().await {
-        match message {
-            SipMessage::Response(response) => {
-                let via =
-                    response.top_via_header().ok().and_then(|via| Via::parse(via.value()).ok());
-                if let Some(branch) = via.as_ref().and_then(Via::branch) {
-                    let status = response.status_code.code();
-                    server.node.client.handle_response(&branch.to_string(), status);
-                }
-            }
-            SipMessage::Request(request) if request.method == Method::Ack => {}
-            SipMessage::Request(request) => {
-                // Without its Via and the like, a request cannot even be refused.
-                if let Some(request) = Request::new(request, flow.remote()) {
-                    server.handle_request(request, flow);
-                }
-            }
+        if let Some((branch, answer)) = Answer::parse(&message) {
+            server.node.client.handle_response(branch, answer);
+        } else if let Some(request) = Request::new(message, flow.remote())
+            && request.method != "ACK"
+        {
+            server.handle_request(request, flow);
         }
     }
 }
@@ -54,14 +43,14 @@ pub async fn run(node: Arc<Node>, mut received: mpsc::Receiver<Received>) {
 impl Server {
     fn handle_request(self: &Arc<Self>, request: Request, flow: Flow) {
         let sockets = &self.node.sockets;
-        let arrival = lock(&self.transactions).handle_request(&request.transaction_key);
+        let arrival = lock(&self.transactions).handle_request(&request.transaction_key());
         match arrival {
             Arrival::New => {}
             Arrival::InProgress => return,
             Arrival::Answered(response) => return sockets.send_response(&request, &flow, response),
         }
         let Ok(slot) = self.request_slots.clone().try_acquire_owned() else {
-            lock(&self.transactions).handle_refusal(&request.transaction_key);
+            lock(&self.transactions).handle_refusal(&request.transaction_key());
             let response = Response::from(Refusal::busy()).encode(&request);
             return sockets.send_response(&request, &flow, response);
         };
@@ -73,19 +62,12 @@ impl Server {
     }
 
     async fn answer(&self, request: &Request, flow: &Flow) {
-        let outcome = match request.method() {
-            Method::Subscribe => subscribe::answer(&self.node, request, flow)
-                .await
-                .map(|(response, accepted)| (response, Some(accepted))),
-            Method::Options => Ok((Response::ok().with_capabilities(), None)),
-            Method::Cancel | Method::Notify => Err(Refusal::no_dialog()),
-            _ => Err(Refusal::new(405, "only SUBSCRIBE and OPTIONS are served")),
-        };
+        let outcome = self.carry_out(request, flow).await;
         let (response, accepted) = outcome.unwrap_or_else(|refusal| (refusal.into(), None));
-        let (method, from) = (request.method(), request.source.address);
+        let (method, from) = (&request.method, request.source.address);
         tracing::info!(%method, %from, status = response.status, "SIP");
 
-        let (key, response) = (&request.transaction_key, response.encode(request));
+        let (key, response) = (&request.transaction_key(), response.encode(request));
         if accepted.is_some() {
             lock(&self.transactions).handle_acceptance(key, response.clone(), Instant::now());
         } else {
@@ -94,6 +76,25 @@ impl Server {
         self.node.sockets.send_response(request, flow, response);
         if let Some(accepted) = accepted {
             accepted.take_effect(&self.node);
+        }
+    }
+
+    async fn carry_out(
+        &self,
+        request: &Request,
+        flow: &Flow,
+    ) -> Result<(Response, Option<Accepted>), Refusal> {
+        match inspect(request)? {
+            Method::Subscribe => {
+                let (response, accepted) = subscribe::answer(&self.node, request, flow).await?;
+                Ok((response, Some(accepted)))
+            }
+            Method::Options => Ok((Response::new(200).with_capabilities(), None)),
+            // A CANCEL is answered, but has no effect on a SUBSCRIBE (RFC 6665 4.6).
+            Method::Cancel if lock(&self.transactions).contains(&request.cancelled_key()) => {
+                Ok((Response::new(200), None))
+            }
+            Method::Cancel => Err(Refusal::new(481, "there is no such request")),
         }
     }
 

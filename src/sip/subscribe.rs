@@ -43,11 +43,11 @@ pub async fn answer(
     flow: &Flow,
 ) -> Result<(Response, Accepted), Refusal> {
     let subscribe = Subscribe::parse(request, MIME_TYPE)?;
-    let (accepted, granted) = match &request.to_tag {
+    let (accepted, granted) = match request.to_tag() {
         None => create(node, request, flow, subscribe).await?,
         Some(tag) => refresh(node, tag, request, flow, subscribe).await?,
     };
-    let response = Response::ok()
+    let response = Response::new(200)
         .with("Expires", granted.as_secs())
         .with("Contact", node.sockets.contact(request.source));
     Ok((response, accepted))
@@ -71,7 +71,7 @@ async fn create(
         return Err(Refusal::busy());
     }
 
-    let id = record_id(request, &recipient.dialog);
+    let id = record_id(request);
     let limit = match caller.role {
         Some(Role::Server) => node.config.per_server,
         _ => node.config.per_identity,
@@ -106,7 +106,7 @@ async fn refresh(
     let (subscriber, mut recipient) = subscription.begin_refresh(request, &event)?;
     let sender = identify(&node.authenticator, request, flow, body.token.as_deref()).await?;
     let is_proven = sender.as_ref().is_some_and(|sender| sender.identity == subscriber.identity);
-    if is_proven && request.header("Contact").is_some() {
+    if is_proven && request.headers.first("Contact").is_some() {
         recipient.dialog.retarget(request)?;
         recipient.update_connection(flow);
     } else if recipient.has_lost_its_connection() {
@@ -142,9 +142,9 @@ fn caller_after_refresh(subscriber: Caller, sender: Option<Caller>) -> Result<Ca
 }
 
 /// The ID of a dialog's record. A retransmission that reaches another node gets the same one.
-fn record_id(request: &Request, dialog: &Dialog) -> String {
-    let digest =
-        Sha256::digest(format!("{} {} {}", dialog.call_id, request.from_tag, request.cseq));
+fn record_id(request: &Request) -> String {
+    let cseq = request.cseq.unwrap_or_default();
+    let digest = Sha256::digest(format!("{} {} {cseq}", request.call_id(), request.remote_tag()));
     hex::encode(&digest[..16])
 }
 

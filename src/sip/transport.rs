@@ -13,7 +13,7 @@ use tokio::sync::mpsc;
 use tokio::time::timeout;
 
 use super::connection::{Connection, Flow, Received};
-use super::protocol::framing::parse;
+use super::protocol::message::Message;
 use super::protocol::request::Request;
 use super::protocol::source::{Source, Transport};
 use crate::auth::Tls;
@@ -109,7 +109,7 @@ impl Sockets {
 
     pub fn send_response(&self, request: &Request, flow: &Flow, response: Bytes) {
         match flow {
-            Flow::Datagram(_) => _ = self.udp.try_send_to(&response, request.reply_address()),
+            Flow::Datagram(_) => _ = self.udp.try_send_to(&response, request.reply_address),
             Flow::Stream(connection) => connection.send_response(response),
         }
     }
@@ -168,7 +168,7 @@ impl Sockets {
         let mut buffer = vec![0; 65_535];
         loop {
             if let Ok((length, source)) = self.udp.recv_from(&mut buffer).await
-                && let Some(message) = parse(&buffer[..length])
+                && let Some(message) = Message::parse(&buffer[..length])
             {
                 _ = self.received.send(Received { message, flow: Flow::Datagram(source) }).await;
             }

@@ -1,5 +1,7 @@
 //! SIP itself: dialogs, transports, refusals, and what happens when a node goes.
 
+mod grammar;
+
 use std::sync::Arc;
 
 use rustls::pki_types::CertificateDer;

@@ -2,7 +2,7 @@
 
 use super::request::Request;
 use super::response::Refusal;
-use super::syntax::split_parameters;
+use super::syntax::media_type;
 use crate::xml::syntax::{self, trim};
 use crate::xml::{self, Document, Name};
 
@@ -24,21 +24,21 @@ pub struct Body {
 impl Body {
     pub fn parse(request: &Request) -> Result<Self, Refusal> {
         let mut body = Self::default();
-        if request.body().is_empty() {
+        if request.body.is_empty() {
             return Ok(body);
         }
         let (kind, parameter) =
-            split_parameters(request.header("Content-Type").unwrap_or_default());
+            media_type(request.headers.first("Content-Type").unwrap_or_default());
         if !CONTENT_TYPES.contains(&kind.as_str()) {
             return Err(Refusal::new(415, format!("the body must be {LIST} or {MULTIPART}")));
         }
         let malformed = |why| Refusal::new(400, why);
         let text =
-            xml::decode(request.body().to_vec().into()).map_err(|e| malformed(e.to_string()))?;
+            xml::decode(request.body.to_vec().into()).map_err(|e| malformed(e.to_string()))?;
         if kind != MULTIPART {
             return body.take(&kind, &text).map(|()| body).map_err(malformed);
         }
-        let boundary = parameter("boundary").filter(|boundary| !boundary.is_empty());
+        let boundary = parameter.get("boundary").filter(|boundary| !boundary.is_empty());
         let parts = boundary.and_then(|boundary| parts(&text, boundary));
         for (kind, content) in
             parts.ok_or_else(|| malformed("the multipart body lacks its boundary".into()))?
@@ -91,7 +91,7 @@ fn parts<'a>(text: &'a str, boundary: &str) -> Option<Vec<(String, &'a str)>> {
             let (head, content) = part.split_at(blank_line);
             let mut headers = head.lines().filter_map(|line| line.split_once(':'));
             let kind = headers.find(|(name, _)| name.trim().eq_ignore_ascii_case("content-type"));
-            Some((split_parameters(kind.map_or("", |(_, value)| value)).0, content))
+            Some((media_type(kind.map_or("", |(_, value)| value)).0, content))
         })
         .collect()
 }

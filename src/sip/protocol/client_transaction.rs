@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
+use super::answer::Answer;
 use super::source::Transport;
 use super::timers::{T1, T2, TRANSACTION_TIMEOUT};
 
@@ -23,8 +24,8 @@ pub struct ClientTransaction {
 /// How the attempt to send a request ended.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Outcome {
-    /// The status of the final response.
-    Answered(u16),
+    /// With a final response.
+    Answered(Answer),
     TimedOut,
     /// The connection closed before the answer came. The request may or may not have arrived.
     ConnectionLost,
@@ -47,9 +48,12 @@ impl ClientTransaction {
         }
     }
 
-    pub fn handle_response(&mut self, status: u16) {
-        if status >= 200 {
-            self.outcome = Some(Outcome::Answered(status));
+    pub fn handle_response(&mut self, answer: Answer) {
+        if answer.status >= 200 {
+            self.outcome.get_or_insert(Outcome::Answered(answer));
+        } else {
+            // The next hop has the request, so retransmissions slow down at once.
+            self.retransmit_interval = T2;
         }
     }
 
@@ -98,6 +102,10 @@ mod tests {
         ConnectionClosed,
     }
 
+    fn answered(status: u16) -> Outcome {
+        Outcome::Answered(Answer { status })
+    }
+
     /// Runs a transaction in which the events happen at the given times. Returns when each copy of
     /// the request was sent, the outcome, and when that came. All times are in milliseconds.
     fn run(transport: Transport, events: &[(u64, Event)]) -> (Vec<u128>, Outcome, u128) {
@@ -119,7 +127,7 @@ mod tests {
             };
             now = at(*time);
             match event {
-                Event::Response(status) => transaction.handle_response(*status),
+                Event::Response(status) => transaction.handle_response(Answer { status: *status }),
                 Event::ConnectionClosed => transaction.handle_connection_closed(now),
             }
         }
@@ -137,15 +145,15 @@ mod tests {
     }
 
     #[test]
-    fn only_a_final_response_ends_a_transaction() {
-        let events = [(100, Event::Response(100)), (700, Event::Response(481))];
-        assert_eq!(run(Transport::Udp, &events), (vec![0, 500], Outcome::Answered(481), 700));
+    fn a_provisional_response_only_slows_the_retransmissions() {
+        let events = [(100, Event::Response(100)), (5000, Event::Response(481))];
+        assert_eq!(run(Transport::Udp, &events), (vec![0, 500, 4500], answered(481), 5000));
     }
 
     #[test]
     fn a_closed_connection_fails_the_transaction_unless_the_answer_was_already_read() {
         let events = [(100, Event::ConnectionClosed), (101, Event::Response(200))];
         assert_eq!(run(Transport::Tls, &events[..1]), (vec![0], Outcome::ConnectionLost, 600));
-        assert_eq!(run(Transport::Tls, &events), (vec![0], Outcome::Answered(200), 101));
+        assert_eq!(run(Transport::Tls, &events), (vec![0], answered(200), 101));
     }
 }

@@ -4,13 +4,12 @@
 use std::fmt::Write;
 use std::net::SocketAddr;
 
-use rsipstack::sip::typed::{Contact, RecordRoute};
-use rsipstack::sip::{Param, Scheme, Transport as UriTransport, Uri};
 use serde::{Deserialize, Serialize};
 
 use super::request::Request;
 use super::response::Refusal;
 use super::source::{Source, Transport};
+use super::uri::{Address, SipUri};
 
 /// This is stored as JSON, for whichever node has to end the dialog. That node may run an older or
 /// a newer release, so never rename or remove a field, and give each new one a default.
@@ -53,16 +52,17 @@ pub struct NextHop {
 
 impl Dialog {
     pub fn new(request: &Request, event: String) -> Result<Self, Refusal> {
-        let lines = request.headers("Record-Route").map(RecordRoute::parse_header_list);
-        let routes = lines
-            .collect::<Result<Vec<_>, _>>()
-            .map_err(|_| Refusal::new(400, "Record-Route is malformed"))?;
+        let routes: Option<Vec<_>> = request.headers.items("Record-Route").map(route_uri).collect();
+        let routes = routes.ok_or_else(|| Refusal::new(400, "Record-Route is malformed"))?;
+        if routes.first().is_some_and(|first| SipUri::parse(first).is_none()) {
+            return Err(Refusal::new(400, "the first Record-Route is not a sip: or sips: URI"));
+        }
         let mut dialog = Self {
-            call_id: request.header("Call-ID").unwrap_or_default().to_owned(),
+            call_id: request.call_id().to_owned(),
             local: request.local_party(),
-            remote: request.header("From").unwrap_or_default().to_owned(),
+            remote: request.headers.first("From").unwrap_or_default().to_owned(),
             event,
-            routes: routes.iter().flatten().map(|route| route.uri.to_string()).collect(),
+            routes,
             target: String::new(),
             public_address: None,
             secure: request.source.transport == Transport::Tls,
@@ -75,17 +75,17 @@ impl Dialog {
 
     /// Takes the subscriber's address from a request, which must have been authenticated.
     pub fn retarget(&mut self, request: &Request) -> Result<(), Refusal> {
-        let contact = request.header("Contact").and_then(|contact| Contact::parse(contact).ok());
+        let contact = request.headers.items("Contact").next().and_then(Address::parse);
         let contact = contact
-            .filter(|contact| matches!(contact.uri.scheme, Some(Scheme::Sip | Scheme::Sips)))
+            .filter(|contact| SipUri::parse(contact.uri).is_some())
             .ok_or_else(|| Refusal::new(400, "a sip: or sips: Contact is needed"))?;
-        self.target = contact.uri.to_string();
+        self.target = contact.uri.to_owned();
 
         let source = request.source;
         let is_direct = request.is_direct() && self.routes.is_empty();
-        let is_from_first_proxy = self.first_route().is_some_and(|route| {
-            route.host().to_string().trim_matches(['[', ']']).parse() == Ok(source.address.ip())
-        });
+        let is_from_first_proxy = self
+            .first_route()
+            .is_some_and(|route| route.host_port.ip() == Some(source.address.ip()));
         let is_usable_connection = if self.secure {
             source.transport == Transport::Tls
         } else {
@@ -95,7 +95,7 @@ impl Dialog {
             (is_usable_connection && (is_direct || is_from_first_proxy)).then_some(source);
         self.reliable = is_direct && is_usable_connection;
         self.public_address =
-            (is_direct && !self.reliable && request.is_behind_nat()).then_some(source.address);
+            (is_direct && !self.reliable && request.is_behind_nat).then_some(source.address);
         Ok(())
     }
 
@@ -121,19 +121,18 @@ impl Dialog {
             let host = address.ip().to_string();
             return Some(NextHop { host, port: address.port(), transport: Transport::Udp });
         }
-        let uri: Uri = self.routes.first().unwrap_or(&self.target).parse().ok()?;
-        let asks_for = |transport| uri.params.contains(&Param::Transport(transport));
-        let transport =
-            if self.secure || uri.scheme == Some(Scheme::Sips) || asks_for(UriTransport::Tls) {
-                Transport::Tls
-            } else if asks_for(UriTransport::Tcp) || (self.reliable && !asks_for(UriTransport::Udp))
-            {
-                Transport::Tcp
-            } else {
-                Transport::Udp
-            };
-        let port = uri.host_with_port.port.map_or(transport.default_port(), |port| port.0);
-        Some(NextHop { host: uri.host().to_string(), port, transport })
+        let uri = SipUri::parse(self.routes.first().unwrap_or(&self.target))?;
+        let asks_for =
+            |name| uri.parameter("transport").is_some_and(|t| t.eq_ignore_ascii_case(name));
+        let transport = if self.secure || uri.is_sips || asks_for("tls") {
+            Transport::Tls
+        } else if asks_for("tcp") || (self.reliable && !asks_for("udp")) {
+            Transport::Tcp
+        } else {
+            Transport::Udp
+        };
+        let port = uri.host_port.port.unwrap_or(transport.default_port());
+        Some(NextHop { host: uri.host_port.host.to_owned(), port, transport })
     }
 
     /// The request line of a NOTIFY, and the headers that come from the dialog (RFC 3261 12.2.1.1).
@@ -141,10 +140,11 @@ impl Dialog {
         let mut routes: Vec<&str> = self.routes.iter().map(String::as_str).collect();
         let mut uri = self.target.as_str();
         // A strict router expects its own URI in the request line, and the target as the last route.
-        if self.first_route().is_some_and(|route| !is_loose_router(&route)) {
+        if self.first_route().is_some_and(|route| route.parameter("lr").is_none()) {
             routes.push(uri);
             uri = routes.remove(0);
         }
+        let uri = SipUri::parse(uri).map_or(uri.to_owned(), |uri| uri.for_request_line());
         let mut head = format!("NOTIFY {uri} SIP/2.0\r\nVia: {via}\r\nMax-Forwards: 70\r\n");
         for route in routes {
             _ = write!(head, "Route: <{route}>\r\n");
@@ -155,14 +155,17 @@ impl Dialog {
         head
     }
 
-    fn first_route(&self) -> Option<Uri> {
-        self.routes.first()?.parse().ok()
+    fn first_route(&self) -> Option<SipUri<'_>> {
+        SipUri::parse(self.routes.first()?)
     }
 }
 
 impl RequestSequence {
     pub fn new(first: &Request) -> Self {
-        Self { remote_tag: first.from_tag.clone(), last_cseq: first.cseq }
+        Self {
+            remote_tag: first.remote_tag().to_owned(),
+            last_cseq: first.cseq.unwrap_or_default(),
+        }
     }
 
     /// `event` is the event package of the request, with its `id` if it has one.
@@ -172,26 +175,25 @@ impl RequestSequence {
         request: &Request,
         event: &str,
     ) -> Result<(), Refusal> {
-        let is_in_dialog = request.from_tag == self.remote_tag
-            && request.header("Call-ID") == Some(&dialog.call_id);
-        if !is_in_dialog || event != dialog.event {
+        if request.remote_tag() != self.remote_tag || request.call_id() != dialog.call_id {
             return Err(Refusal::no_dialog());
         }
+        // A 481 would make the subscriber think that its first subscription is gone (RFC 6665 4.5.2).
+        if event != dialog.event {
+            return Err(Refusal::new(403, "dialog sharing is not supported"));
+        }
+        let cseq = request.cseq.unwrap_or_default();
         // An equal number is a retransmission of a request that was refused.
-        if request.cseq < self.last_cseq {
+        if cseq < self.last_cseq {
             return Err(Refusal::new(500, "the CSeq is out of order"));
         }
-        self.last_cseq = request.cseq;
+        self.last_cseq = cseq;
         Ok(())
     }
 }
 
-/// Some proxies write `lr=on`.
-fn is_loose_router(route: &Uri) -> bool {
-    route.params.iter().any(|parameter| match parameter {
-        Param::Other(name, _) => name.value().eq_ignore_ascii_case("lr"),
-        parameter => *parameter == Param::Lr,
-    })
+fn route_uri(record_route: &str) -> Option<String> {
+    Some(Address::parse(record_route)?.uri.to_owned())
 }
 
 #[cfg(test)]
@@ -209,5 +211,56 @@ mod tests {
         let proxy = NextHop { host: "192.0.2.1".into(), port: 5061, transport: Transport::Tls };
         assert_eq!(dialog.next_hop(), Some(proxy));
         assert_eq!(serde_json::json!(dialog), stored);
+    }
+
+    fn dialog(headers: &[&str]) -> Dialog {
+        Dialog::new(&Request::example(headers), "xcap-diff".into()).unwrap()
+    }
+
+    /// The request line and the routes of a NOTIFY.
+    fn routing(headers: &[&str]) -> Vec<String> {
+        let head = dialog(headers).notify_head("via", "contact");
+        let lines =
+            head.lines().filter(|line| line.starts_with("NOTIFY") || line.starts_with("Route"));
+        lines.map(String::from).collect()
+    }
+
+    #[test]
+    fn uris_go_back_as_they_came() {
+        let headers = [
+            "Contact: \"Car, <11>\" <sip:%2B1@Host;transport=udp?Subject=a>;q=1",
+            "Record-Route: <sip:%2B2@a;transport=udp;LR=on>;x=1, B <sip:b,c@d;lr>",
+            "Record-Route: <sips:[::1]>",
+        ];
+        let expected = [
+            "NOTIFY sip:%2B1@Host;transport=udp SIP/2.0",
+            "Route: <sip:%2B2@a;transport=udp;LR=on>",
+            "Route: <sip:b,c@d;lr>",
+            "Route: <sips:[::1]>",
+        ];
+        assert_eq!(routing(&headers), expected);
+    }
+
+    #[test]
+    fn a_strict_router_is_named_in_the_request_line() {
+        let expected =
+            ["NOTIFY sip:a;x SIP/2.0", "Route: <sip:b;lr>", "Route: <sip:radio@192.0.2.1>"];
+        assert_eq!(routing(&["Record-Route: <sip:a;method=X;x>, <sip:b;lr>"]), expected);
+    }
+
+    #[test]
+    fn a_request_must_be_of_the_dialog_and_in_order() {
+        let (dialog, mut sequence) = (dialog(&[]), RequestSequence::new(&Request::example(&[])));
+        for (header, event, refusal) in [
+            ("CSeq: 5 SUBSCRIBE", "xcap-diff", None),
+            ("CSeq: 5 SUBSCRIBE", "xcap-diff", None),
+            ("CSeq: 4 SUBSCRIBE", "xcap-diff", Some(500)),
+            ("CSeq: 6 SUBSCRIBE", "xcap-diff;id=2", Some(403)),
+            ("Call-ID: other", "xcap-diff", Some(481)),
+            ("From: <sip:radio@ims.example>;tag=other", "xcap-diff", Some(481)),
+        ] {
+            let outcome = sequence.handle_request(&dialog, &Request::example(&[header]), event);
+            assert_eq!(outcome.err().map(|refusal| refusal.status()), refusal, "{header}");
+        }
     }
 }

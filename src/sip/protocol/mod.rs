@@ -4,11 +4,15 @@
 //! methods say what to send, and when it next needs to be told the time. So every retry and
 //! time-out can be tested without sleeping.
 
+pub mod answer;
 pub mod body;
 pub mod client_transaction;
 pub mod delivery;
 pub mod dialog;
 pub mod framing;
+pub mod headers;
+pub mod inspection;
+pub mod message;
 pub mod notify;
 pub mod request;
 pub mod response;
@@ -17,3 +21,5 @@ pub mod source;
 pub mod subscribe;
 pub mod syntax;
 pub mod timers;
+pub mod uri;
+pub mod via;

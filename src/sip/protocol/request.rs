@@ -1,105 +1,143 @@
-//! A request that we have received.
+//! A request that we have received and are able to answer.
 
 use std::hash::{BuildHasher, RandomState};
 use std::net::SocketAddr;
 use std::sync::LazyLock;
 
-use rsipstack::sip::Method;
-use rsipstack::sip::prelude::HeadersExt;
-use rsipstack::sip::typed::Via;
+use bytes::Bytes;
 
+use super::headers::Headers;
+use super::message::{Defect, Kind, Message};
 use super::source::Source;
+use super::uri::Address;
+use super::via::Via;
 
-/// A request with the headers that every request has.
 pub struct Request {
-    request: rsipstack::sip::Request,
+    pub method: String,
+
+    pub headers: Headers,
+    pub body: Bytes,
+    pub defect: Option<Defect>,
     pub source: Source,
-    via: Via,
-    pub cseq: u32,
-    pub from_tag: String,
-    pub to_tag: Option<String>,
-    /// The same for a request and its retransmissions.
-    pub transaction_key: String,
+    /// `None` if `CSeq` is malformed, or names another method.
+    pub cseq: Option<u32>,
+    /// Where a response goes if the request came by UDP.
+    pub reply_address: SocketAddr,
+    pub is_behind_nat: bool,
+    /// The first `Via` as a response repeats it.
+    pub top_via_with_source: String,
+    /// The same for a request, its retransmissions, and a CANCEL of it.
+    identity: String,
 }
 
 impl Request {
-    pub fn new(request: rsipstack::sip::Request, source: Source) -> Option<Self> {
-        let via = Via::parse(request.top_via_header().ok()?.value()).ok()?;
-        let cseq = request.cseq_header().ok()?.seq().ok()?;
-        let from_tag =
-            request.from_header().ok()?.tag().ok()?.map(|tag| tag.to_string()).unwrap_or_default();
-        let to_tag = request.to_header().ok()?.tag().ok()?.map(|tag| tag.to_string());
-        let (call_id, branch) =
-            (request.call_id_header().ok()?.value(), via.branch().map(ToString::to_string));
-        let (method, host) = (request.method, source.address.ip());
-        let transaction_key =
-            format!("{method} {cseq} {call_id} {from_tag} {host} {}", branch.unwrap_or_default());
-        // A bare line feed in a header that we repeat would start a header of the sender's choice.
-        let is_clean =
-            request.headers.iter().all(|header| !header.value().contains(['\r', '\n', '\0']));
-        is_clean.then_some(Self { request, source, via, cseq, from_tag, to_tag, transaction_key })
+    /// `None` for a response, and for a request whose `Via` does not say where to answer.
+    pub fn new(message: Message, source: Source) -> Option<Self> {
+        let Kind::Request { method, .. } = &message.kind else { return None };
+        let headers = &message.headers;
+        let via = Via::parse(headers.items("Via").next()?)?;
+        let cseq = message.cseq();
+        // The branch alone would do for RFC 3261 17.2.3, but older senders do not make it unique.
+        // With the host in it, nobody can obtain the response that was meant for another host.
+        let identity = format!(
+            "{} {} {} {} {}",
+            source.address.ip(),
+            cseq.map_or(0, |(number, _)| number),
+            headers.first("Call-ID").unwrap_or_default(),
+            tag(headers, "From").unwrap_or_default(),
+            via.branch().unwrap_or_default(),
+        );
+        Some(Self {
+            method: method.clone(),
+
+            cseq: cseq.filter(|(_, named)| named == method).map(|(number, _)| number),
+            reply_address: via.reply_address(source.address),
+            is_behind_nat: via.is_behind_nat(source.address),
+            top_via_with_source: via.with_source(source.address),
+            identity,
+            source,
+            headers: message.headers,
+            body: message.body,
+            defect: message.defect,
+        })
     }
 
-    pub fn method(&self) -> Method {
-        self.request.method
+    /// The same for a request and its retransmissions.
+    pub fn transaction_key(&self) -> String {
+        format!("{} {}", self.method, self.identity)
     }
 
-    pub fn body(&self) -> &[u8] {
-        &self.request.body
+    /// For a CANCEL: the key of the SUBSCRIBE that it would cancel.
+    pub fn cancelled_key(&self) -> String {
+        format!("SUBSCRIBE {}", self.identity)
     }
 
-    pub fn headers<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a str> {
-        let named =
-            self.request.headers.iter().filter(move |h| h.name().eq_ignore_ascii_case(name));
-        named.map(|header| header.value())
+    pub fn call_id(&self) -> &str {
+        self.headers.first("Call-ID").unwrap_or_default()
     }
 
-    pub fn header<'a>(&'a self, name: &'a str) -> Option<&'a str> {
-        self.headers(name).next()
+    /// The sender's tag. It is empty if the sender follows RFC 2543, which did not require one.
+    pub fn remote_tag(&self) -> &str {
+        tag(&self.headers, "From").unwrap_or_default()
+    }
+
+    /// Our tag, if the request is within a dialog.
+    pub fn to_tag(&self) -> Option<&str> {
+        tag(&self.headers, "To")
     }
 
     /// Whether no proxy has handled the request.
     pub fn is_direct(&self) -> bool {
-        self.headers("Via").flat_map(|line| line.split(',')).count() == 1
+        self.headers.items("Via").count() == 1
     }
 
-    /// Whether the sender asked for `rport`, and is not where it thinks it is.
-    pub fn is_behind_nat(&self) -> bool {
-        let claimed = SocketAddr::try_from(self.via.sent_by().clone()).ok();
-        self.via.rport().is_some() && claimed != Some(self.source.address)
-    }
-
-    /// Where a response over UDP goes (RFC 3261 18.2.2, RFC 3581): never to another host.
-    pub fn reply_address(&self) -> SocketAddr {
-        let (source, port) =
-            (self.source.address, self.via.sent_by().port.map_or(5060, |port| port.0));
-        if self.via.rport().is_some() { source } else { SocketAddr::new(source.ip(), port) }
-    }
-
-    /// The top `Via`, with where the request really came from.
-    pub fn received_via(&self, line: &str) -> String {
-        let (top, rest) = line.split_at(line.find(',').unwrap_or(line.len()));
-        let is_ours = |parameter: &str| {
-            matches!(parameter.split('=').next().map(str::trim), Some("rport" | "received"))
-        };
-        let kept: Vec<&str> = top.split(';').filter(|parameter| !is_ours(parameter)).collect();
-        let source = self.source.address;
-        let rport =
-            self.via.rport().map(|_| format!(";rport={}", source.port())).unwrap_or_default();
-        format!("{};received={}{rport}{rest}", kept.join(";"), source.ip().to_canonical())
-    }
-
-    /// Our tag for the dialog that this request would start. It is the same for a retransmission,
-    /// and cannot be guessed.
+    /// Our tag in the dialog that this request is in, or would start. A new one is the same for a
+    /// retransmission, and cannot be guessed.
     pub fn local_tag(&self) -> String {
         static KEY: LazyLock<RandomState> = LazyLock::new(RandomState::new);
-        let half = |salt: u8| KEY.hash_one((salt, &self.transaction_key));
-        self.to_tag.clone().unwrap_or_else(|| format!("{:016x}{:08x}", half(0), half(1) as u32))
+        let hash = |salt: u8| KEY.hash_one((salt, &self.identity));
+        match self.to_tag() {
+            Some(tag) => tag.to_owned(),
+            None => format!("{:016x}{:08x}", hash(0), hash(1) as u32),
+        }
     }
 
     /// The `To` header, with our tag.
     pub fn local_party(&self) -> String {
-        let to = self.header("To").unwrap_or_default();
-        if self.to_tag.is_some() { to.to_owned() } else { format!("{to};tag={}", self.local_tag()) }
+        let to = self.headers.first("To").unwrap_or_default();
+        if self.to_tag().is_some() {
+            to.to_owned()
+        } else {
+            format!("{to};tag={}", self.local_tag())
+        }
+    }
+}
+
+fn tag<'a>(headers: &'a Headers, name: &'static str) -> Option<&'a str> {
+    Address::parse(headers.first(name)?)?.parameters.get("tag")
+}
+
+#[cfg(test)]
+impl Request {
+    /// A SUBSCRIBE from 192.0.2.1:5060 over UDP. The lines in `changes` replace the usual headers
+    /// of their names.
+    pub fn example(changes: &[&str]) -> Self {
+        let usual = [
+            "Via: SIP/2.0/UDP 192.0.2.1;branch=z9hG4bK1",
+            "From: <sip:radio@ims.example>;tag=radio",
+            "To: <sip:gms@police.example>",
+            "Call-ID: call",
+            "CSeq: 1 SUBSCRIBE",
+            "Contact: <sip:radio@192.0.2.1>",
+            "Event: xcap-diff",
+        ];
+        let name = |line: &str| line.split(':').next().map(String::from);
+        let kept =
+            usual.iter().filter(|line| changes.iter().all(|other| name(other) != name(line)));
+        let lines = Vec::from_iter(kept.chain(changes).copied()).join("\r\n");
+        let text = format!("SUBSCRIBE sip:gms@police.example SIP/2.0\r\n{lines}\r\n\r\n");
+        let address = "192.0.2.1:5060".parse().unwrap();
+        let source = Source { address, transport: super::source::Transport::Udp };
+        Self::new(Message::parse(text.as_bytes()).unwrap(), source).unwrap()
     }
 }

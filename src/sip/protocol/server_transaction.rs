@@ -51,6 +51,10 @@ impl ServerTransactions {
         self.responses.remove(key);
     }
 
+    pub fn contains(&self, key: &str) -> bool {
+        self.responses.contains_key(key)
+    }
+
     pub fn handle_timeout(&mut self, now: Instant) {
         while let Some((_, key)) = self.expiries.pop_front_if(|(at, _)| *at <= now) {
             self.responses.remove(&key);

@@ -1,0 +1,45 @@
+//! A response to one of our NOTIFYs.
+
+use super::message::{Kind, Message};
+use super::via::Via;
+
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Answer {
+    pub status: u16,
+}
+
+impl Answer {
+    /// Also returns the branch, which names the transaction (RFC 3261 17.1.3). `None` if the
+    /// message cannot be an answer to a NOTIFY of ours.
+    pub fn parse(message: &Message) -> Option<(&str, Self)> {
+        let Kind::Response { status } = message.kind else { return None };
+        let mut vias = message.headers.items("Via");
+        let branch = Via::parse(vias.next()?)?.branch()?;
+        // With a second `Via`, the response was meant for someone else (RFC 3261 8.1.3.3).
+        if vias.next().is_some() || message.cseq()?.1 != "NOTIFY" || message.defect.is_some() {
+            return None;
+        }
+        Some((branch, Self { status }))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(headers: &str) -> Option<Answer> {
+        let text = format!("SIP/2.0 503 No\r\nv: SIP/2.0/UDP a ; branch = b\r\n{headers}\r\n\r\n");
+        let message = Message::parse(text.as_bytes()).unwrap();
+        let (branch, answer) = Answer::parse(&message)?;
+        assert_eq!(branch, "b");
+        Some(answer)
+    }
+
+    #[test]
+    fn only_a_whole_response_to_a_notify_of_ours_counts() {
+        assert_eq!(parse("CSeq: 1 NOTIFY").unwrap().status, 503);
+        assert_eq!(parse("CSeq: 1 CANCEL"), None);
+        assert_eq!(parse("CSeq: 1 NOTIFY\r\nVia: SIP/2.0/UDP c"), None);
+        assert_eq!(parse("CSeq: 1 NOTIFY\r\nContent-Length: 1"), None);
+    }
+}

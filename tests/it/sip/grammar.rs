@@ -1,0 +1,75 @@
+//! Valid SIP in its less usual forms, and bad messages on a connection that others share.
+
+use crate::subscriptions::SIP;
+use crate::support::fixtures::*;
+use crate::support::{Backend, Gms, Radio};
+
+on_both_stores!(
+    uris_and_headers_go_back_as_they_came,
+    a_bad_request_does_not_close_a_shared_connection,
+    a_cancel_is_answered_and_changes_nothing,
+);
+
+async fn uris_and_headers_go_back_as_they_came(backend: Backend) {
+    let gms = Gms::with(backend, SIP).await;
+    for (contact, target) in [
+        ("<sip:%2B15551234@HERE;transport=udp>", "sip:%2B15551234@HERE;transport=udp"),
+        ("\"Car <11>\" <sip:one@HERE>", "sip:one@HERE"),
+        ("sip:one@HERE;+sip.instance=\"<urn:uuid:1>\"", "sip:one@HERE"),
+        ("Car\r\n 11 <sip:a;b?c@HERE;ob> ; expires = 60", "sip:a;b?c@HERE;ob"),
+    ] {
+        let mut radio = Radio::new(&gms, OWNER).await;
+        let here = radio.address.to_string();
+        radio.set("Contact", contact.replace("HERE", &here));
+        let notify = radio.subscribe(&[CAPS]).await;
+        assert_eq!(notify.head.split(' ').nth(1).unwrap(), target.replace("HERE", &here));
+    }
+
+    let proxy = Radio::new(&gms, OWNER).await;
+    let route = format!("<sip:%2B1@{};transport=udp;lr>", proxy.address);
+    let via =
+        format!("SIP/2.0/UDP {} ; x=\"a,b\" ; branch = z9hG4bK1, SIP/2.0/TCP b", proxy.address);
+    let from = "\"A \\\"B\\\"; tag=c\" <tel:+1;phone-context=d> ; tag = e";
+    let mut proxy =
+        proxy.with("Record-Route", &route).with("Via", "").with("v", &via).with("From", from);
+    let response = proxy.ask(&[CAPS]).await.is(200);
+    assert_eq!(
+        ["Via", "From", "Record-Route"].map(|name| response.header(name)),
+        [&via, from, &route]
+    );
+    let notify = proxy.notified().await;
+    assert_eq!([notify.header("Route"), notify.header("To")], [&route, from]);
+}
+
+async fn a_bad_request_does_not_close_a_shared_connection(backend: Backend) {
+    let gms = Gms::with(backend, SIP).await;
+    let mut proxy = Radio::new(&gms, OWNER).await.without_tcp().over_tcp(&gms).await;
+    proxy.subscribe(&[&by_id("north")]).await;
+
+    assert_eq!(proxy.request("BREW", "", "").await.is(501).header("Allow"), "SUBSCRIBE, OPTIONS");
+    proxy.request("PUBLISH", "", "").await.is(405);
+    proxy.request("SUBSCRIBE", LISTS_TYPE, &" ".repeat(300_000)).await.is(513);
+    proxy.request("OPTIONS", "", "").await.is(200);
+    let options = proxy.last_request.clone();
+    for (good, bad, status) in [
+        ("SIP/2.0\r\n", "SIP/3.0\r\n", 505),
+        ("From:", "Form:", 400),
+        (" OPTIONS\r\n", " BYE\r\n", 400),
+    ] {
+        proxy.last_request = options.replace(good, bad);
+        proxy.repeat().await.is(status);
+    }
+
+    gms.owner().create("north", &[]).await;
+    assert_eq!(proxy.notified().await.documents().len(), 1);
+}
+
+async fn a_cancel_is_answered_and_changes_nothing(backend: Backend) {
+    let gms = Gms::with(backend, SIP).await;
+    let mut radio = Radio::new(&gms, OWNER).await;
+    let accepted = radio.ask(&[CAPS]).await.is(200);
+    radio.last_request = radio.last_request.replace("SUBSCRIBE", "CANCEL");
+    assert_eq!(radio.repeat().await.is(200).header("To"), accepted.header("To"));
+    assert!(radio.notified().await.state().starts_with("active"));
+    radio.request("CANCEL", "", "").await.is(481);
+}
