@@ -39,6 +39,7 @@ impl Response {
         self.with("Allow", "SUBSCRIBE, OPTIONS")
             .with("Allow-Events", "xcap-diff")
             .with("Accept", ACCEPTED_TYPES)
+            .with("Accept-Encoding", "deflate, gzip")
     }
 
     /// The bytes of this response as an answer to `request` (RFC 3261 8.2.6.2).
