@@ -91,7 +91,7 @@ impl Sockets {
         // Connecting a UDP socket sends nothing, but makes the system pick the interface.
         let interface = || {
             let probe = std::net::UdpSocket::bind((self.local.ip(), 0)).ok()?;
-            probe.connect(remote.address).and_then(|()| probe.local_addr()).ok()
+            probe.connect(self.for_udp(remote.address)).and_then(|()| probe.local_addr()).ok()
         };
         let own = self.local.ip().is_unspecified().then(interface).flatten().unwrap_or(self.local);
         SocketAddr::new(own.ip().to_canonical(), tls_port.unwrap_or(self.local.port())).to_string()
@@ -109,14 +109,18 @@ impl Sockets {
 
     pub fn send_response(&self, request: &Request, flow: &Flow, response: Bytes) {
         match flow {
-            Flow::Datagram(_) => _ = self.udp.try_send_to(&response, request.reply_address),
+            Flow::Datagram(_) => {
+                _ = self.udp.try_send_to(&response, self.for_udp(request.reply_address))
+            }
             Flow::Stream(connection) => connection.send_response(response),
         }
     }
 
     pub async fn send_request(&self, flow: &Flow, request: Bytes) -> io::Result<()> {
         match flow {
-            Flow::Datagram(remote) => self.udp.send_to(&request, remote).await.map(drop),
+            Flow::Datagram(remote) => {
+                self.udp.send_to(&request, self.for_udp(*remote)).await.map(drop)
+            }
             Flow::Stream(connection) => connection.send_request(request),
         }
     }
@@ -152,6 +156,16 @@ impl Sockets {
         timeout(CONNECT_TIMEOUT, connecting).await?
     }
 
+    /// An IPv6 socket reaches an IPv4 host by its mapped address.
+    fn for_udp(&self, address: SocketAddr) -> SocketAddr {
+        match address {
+            SocketAddr::V4(v4) if self.local.is_ipv6() => {
+                (v4.ip().to_ipv6_mapped(), v4.port()).into()
+            }
+            _ => address,
+        }
+    }
+
     fn slot_for(&self, address: SocketAddr, tls_name: Option<&str>) -> ConnectionSlot {
         let mut outgoing = lock(&self.outgoing);
         // Before the table has to grow, drop the slots of connections that have closed.
@@ -170,7 +184,10 @@ impl Sockets {
             if let Ok((length, source)) = self.udp.recv_from(&mut buffer).await
                 && let Some(message) = Message::parse(&buffer[..length])
             {
-                _ = self.received.send(Received { message, flow: Flow::Datagram(source) }).await;
+                _ = self
+                    .received
+                    .send(Received { message, flow: Flow::Datagram(canonical(source)) })
+                    .await;
             }
         }
     }
@@ -202,9 +219,15 @@ impl Sockets {
         transport: Transport,
         certified: Option<Identity>,
     ) -> Arc<Connection> {
-        let remote = Source { address, transport };
+        let remote = Source { address: canonical(address), transport };
         Connection::spawn(stream, remote, certified, self.received.clone(), self.stall_timeout)
     }
+}
+
+/// An IPv6 listener sees an IPv4 peer as `::ffff:a.b.c.d`. That peer calls itself `a.b.c.d`.
+fn canonical(mut address: SocketAddr) -> SocketAddr {
+    address.set_ip(address.ip().to_canonical());
+    address
 }
 
 /// Binds both to one port. If any port will do, it is the first that is free for both.

@@ -1,5 +1,9 @@
 //! Valid SIP in its less usual forms, and bad messages on a connection that others share.
 
+use std::net::SocketAddr;
+
+use tokio::net::TcpStream;
+
 use crate::subscriptions::SIP;
 use crate::support::fixtures::*;
 use crate::support::{Backend, Gms, Radio};
@@ -8,6 +12,7 @@ on_both_stores!(
     uris_and_headers_go_back_as_they_came,
     a_bad_request_does_not_close_a_shared_connection,
     a_cancel_is_answered_and_changes_nothing,
+    an_ipv4_proxy_is_served_by_an_ipv6_listener,
 );
 
 async fn uris_and_headers_go_back_as_they_came(backend: Backend) {
@@ -72,4 +77,23 @@ async fn a_cancel_is_answered_and_changes_nothing(backend: Backend) {
     assert_eq!(radio.repeat().await.is(200).header("To"), accepted.header("To"));
     assert!(radio.notified().await.state().starts_with("active"));
     radio.request("CANCEL", "", "").await.is(481);
+}
+
+async fn an_ipv4_proxy_is_served_by_an_ipv6_listener(backend: Backend) {
+    // Like `[::]`, this is an IPv6 socket that IPv4 peers reach, but it stays on loopback.
+    let gms = Gms::with(backend, "sip.listen = '[::ffff:127.0.0.1]:0'").await;
+    let address = SocketAddr::from(([127, 0, 0, 1], gms.sip_address().port()));
+    for protocol in ["UDP", "TCP"] {
+        let token = gms.succeed(&["token", OWNER]);
+        let mut proxy = Radio::bound("127.0.0.1", address, Some(token)).await.without_tcp();
+        if protocol == "TCP" {
+            proxy = proxy.over(TcpStream::connect(address).await.unwrap(), "TCP");
+        }
+        proxy.set("Record-Route", format!("<sip:{};lr>", proxy.address));
+        assert!(
+            proxy.ask(&[CAPS]).await.is(200).header("Contact").contains(&format!("@{address}"))
+        );
+        // Only a proxy that we recognise by its address gets the NOTIFY on its own connection.
+        assert_eq!(proxy.notified().await.protocol, protocol);
+    }
 }
