@@ -15,6 +15,7 @@ mod node;
 mod notifier;
 mod protocol;
 mod registry;
+mod resource_list;
 mod server;
 mod subscribe;
 mod subscription;

@@ -14,11 +14,12 @@ use super::protocol::dialog::Dialog;
 use super::protocol::request::Request;
 use super::protocol::response::{Refusal, Response};
 use super::protocol::subscribe::Subscribe;
+use super::resource_list::ResourceList;
 use super::subscription::{Subscription, Terms};
+use crate::auth;
 use crate::store::Admission;
-use crate::subscription::{self, Lifecycle, MIME_TYPE, Resource};
+use crate::subscription::{Lifecycle, MIME_TYPE};
 use crate::usage::{Caller, Role};
-use crate::{auth, service};
 
 /// What is left to do once the response has been sent. It waits so that no NOTIFY overtakes that.
 pub enum Accepted {
@@ -43,14 +44,11 @@ pub async fn answer(
     flow: &Flow,
 ) -> Result<(Response, Accepted), Refusal> {
     let subscribe = Subscribe::parse(request, MIME_TYPE)?;
-    let (accepted, granted) = match request.to_tag() {
+    let (response, accepted) = match request.to_tag() {
         None => create(node, request, flow, subscribe).await?,
         Some(tag) => refresh(node, tag, request, flow, subscribe).await?,
     };
-    let response = Response::new(200)
-        .with("Expires", granted.as_secs())
-        .with("Contact", node.sockets.contact(request.source));
-    Ok((response, accepted))
+    Ok((response.with("Contact", node.sockets.contact(request.source)), accepted))
 }
 
 async fn create(
@@ -58,12 +56,12 @@ async fn create(
     request: &Request,
     flow: &Flow,
     subscribe: Subscribe,
-) -> Result<(Accepted, Duration), Refusal> {
+) -> Result<(Response, Accepted), Refusal> {
     let Subscribe { event, patching, expires, body } = subscribe;
     let caller = identify(&node.authenticator, request, flow, body.token.as_deref()).await?;
     let caller = caller.ok_or_else(|| challenge(&node.authenticator, auth::Refusal::Missing))?;
-    let uris = body.uris.ok_or_else(|| Refusal::new(400, "the body needs a resource list"))?;
-    let resources = resolve_list(node, &caller, &uris)?;
+    let list = ResourceList::resolve(node, &caller, &body)?
+        .ok_or_else(|| Refusal::new(400, "the body needs a resource list"))?;
     let mut recipient = Recipient { dialog: Dialog::new(request, event)?, connection: None };
     recipient.update_connection(flow);
     let granted = granted_duration(node, expires, &caller);
@@ -86,11 +84,12 @@ async fn create(
             return Err(Refusal::new(403, cause));
         }
     }
-    let terms = Terms { caller, recipient, patching, new_resources: Some(resources) };
+    let response = success(200, granted, &list.warnings);
+    let terms = Terms { caller, recipient, patching, new_resources: Some(list.resources) };
     let lifecycle = Lifecycle::new(node.config.interval, Instant::now() + granted);
     let subscription = Arc::new(Subscription::new(id, request, terms, lifecycle));
     node.subscriptions.insert(subscription.clone());
-    Ok((Accepted::New(subscription), granted))
+    Ok((response, Accepted::New(subscription)))
 }
 
 /// Knowing the dialog is enough to refresh it. Moving it to another host takes credentials.
@@ -100,7 +99,7 @@ async fn refresh(
     request: &Request,
     flow: &Flow,
     subscribe: Subscribe,
-) -> Result<(Accepted, Duration), Refusal> {
+) -> Result<(Response, Accepted), Refusal> {
     let Subscribe { event, patching, expires, body } = subscribe;
     let subscription = node.subscriptions.get(local_tag).ok_or_else(Refusal::no_dialog)?;
     let (subscriber, mut recipient) = subscription.begin_refresh(request, &event)?;
@@ -119,13 +118,20 @@ async fn refresh(
     let recheck = node.authenticator.recheck(&caller).await;
     recheck.map_err(|cause| challenge(&node.authenticator, cause))?;
 
-    let new_resources = body.uris.map(|uris| resolve_list(node, &caller, &uris)).transpose()?;
+    let list = ResourceList::resolve(node, &caller, &body)?;
     let granted = granted_duration(node, expires, &caller);
     if !node.registry.update(&subscription.id, &caller, granted, &recipient.dialog).await? {
         return Err(Refusal::no_dialog());
     }
+    let response = success(200, granted, list.as_ref().map_or(&[], |list| &list.warnings));
+    let new_resources = list.map(|list| list.resources);
     let terms = Box::new(Terms { caller, recipient, patching, new_resources });
-    Ok((Accepted::Refresh { subscription, terms, expires: Instant::now() + granted }, granted))
+    Ok((response, Accepted::Refresh { subscription, terms, expires: Instant::now() + granted }))
+}
+
+fn success(status: u16, granted: Duration, warnings: &[String]) -> Response {
+    let response = Response::new(status).with("Expires", granted.as_secs());
+    warnings.iter().fold(response, |response, warning| response.with_warning(warning))
 }
 
 /// Whose credentials the subscription runs on from now: those it had, or those of the refresh.
@@ -146,27 +152,6 @@ fn record_id(request: &Request) -> String {
     let cseq = request.cseq.unwrap_or_default();
     let digest = Sha256::digest(format!("{} {} {cseq}", request.call_id(), request.remote_tag()));
     hex::encode(&digest[..16])
-}
-
-fn resolve_list(
-    node: &Node,
-    caller: &Caller,
-    uris: &[String],
-) -> Result<subscription::Request, Refusal> {
-    let max_uris = node.config.uris;
-    if uris.len() > max_uris {
-        return Err(Refusal::new(413, format!("a subscription has at most {max_uris} URIs")));
-    }
-    let mut resources = Vec::with_capacity(uris.len());
-    for uri in uris {
-        match Resource::parse(&node.hub.service, caller, &node.root, uri) {
-            Ok(resource) => resources.extend(resource),
-            Err(service::Error::Store(error)) => return Err(error.into()),
-            Err(error) => return Err(Refusal::new(400, error)),
-        }
-    }
-    let (root, max_documents) = (node.root.clone(), node.config.documents);
-    Ok(subscription::Request { resources, root, max_documents })
 }
 
 /// Whole seconds, and never beyond the expiry of the credentials.

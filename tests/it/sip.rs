@@ -1,6 +1,7 @@
 //! SIP itself: dialogs, transports, refusals, and what happens when a node goes.
 
 mod grammar;
+mod lists;
 
 use std::sync::Arc;
 

@@ -1,0 +1,77 @@
+//! From the URIs in a SUBSCRIBE to the resources that they stand for.
+
+use super::node::Node;
+use super::protocol::body::Body;
+use super::protocol::response::Refusal;
+use crate::service;
+use crate::subscription::{self, Resource};
+use crate::usage::{Caller, Source};
+
+/// These keep the response small enough for one datagram.
+const MAX_NAMED_ENTRIES: usize = 3;
+const MAX_NAMED_LENGTH: usize = 160;
+
+pub struct ResourceList {
+    pub resources: subscription::Request,
+    /// What the subscriber has asked for but will never hear of.
+    pub warnings: Vec<String>,
+}
+
+impl ResourceList {
+    /// `None` if the body has no list.
+    pub fn resolve(node: &Node, caller: &Caller, body: &Body) -> Result<Option<Self>, Refusal> {
+        let Some(uris) = &body.uris else { return Ok(None) };
+        let max_uris = node.config.uris;
+        if uris.len() > max_uris {
+            return Err(Refusal::new(413, format!("a subscription has at most {max_uris} URIs")));
+        }
+        let mut resources = Vec::with_capacity(uris.len());
+        let mut unmatchable = Vec::new();
+        for uri in uris {
+            match Resource::parse(&node.hub.service, caller, &node.root, uri) {
+                Ok(Some(resource)) if can_match(node, caller, &resource) => {
+                    resources.push(resource)
+                }
+                // This is no reason to refuse the other entries (RFC 5875 4.7).
+                Ok(_) => unmatchable.push(uri.as_str()),
+                Err(service::Error::Store(error)) => return Err(error.into()),
+                Err(error) => return Err(Refusal::new(400, error)),
+            }
+        }
+        let mut warnings = name_entries(&unmatchable);
+        if body.has_ignored_items {
+            warnings.push("nested lists, <entry-ref> and <external> are ignored".into());
+        } else if uris.is_empty() {
+            warnings.push("the list has no entries".into());
+        }
+        let (root, max_documents) = (node.root.clone(), node.config.documents);
+        Ok(Some(Self {
+            resources: subscription::Request { resources, root, max_documents },
+            warnings,
+        }))
+    }
+}
+
+fn can_match(node: &Node, caller: &Caller, resource: &Resource) -> bool {
+    if let Resource::Single { target, .. } = resource {
+        // This is a look-up in the index of groups by something that is no group ID.
+        return !matches!(target.source, Source::LookUp(None));
+    }
+    // We must serve the AUID of a collection, and the caller's token must be good for it.
+    let path = resource.key().unwrap_or_default();
+    path.split_once('/').is_none_or(|(auid, _)| {
+        let usage = node.hub.service.registry.get(auid);
+        usage.is_some_and(|usage| caller.has_scope(usage.descriptor().scope))
+    })
+}
+
+fn name_entries(uris: &[&str]) -> Vec<String> {
+    let named = uris.iter().take(MAX_NAMED_ENTRIES);
+    let mut warnings = Vec::from_iter(named.map(|uri| {
+        format!("this entry can never match: {}", &uri[..uri.floor_char_boundary(MAX_NAMED_LENGTH)])
+    }));
+    if uris.len() > MAX_NAMED_ENTRIES {
+        warnings.push(format!("{} more entries can never match", uris.len() - MAX_NAMED_ENTRIES));
+    }
+    warnings
+}
