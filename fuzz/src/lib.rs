@@ -5,3 +5,6 @@
 pub mod xcap;
 #[path = "../../src/xml/mod.rs"]
 pub mod xml;
+
+#[path = "../../src/sip/protocol/mod.rs"]
+pub mod sip;
