@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use bytesize::ByteSize;
 use serde::Deserialize;
 
 use crate::xcap::Identity;
@@ -13,6 +14,7 @@ pub struct SipConfig {
     pub listen: Option<SocketAddr>,
     pub tls_listen: Option<SocketAddr>,
     pub advertise: Option<Advertised>,
+    pub max_notify_size: Option<ByteSize>,
 }
 
 #[derive(Debug, Clone, Deserialize)]

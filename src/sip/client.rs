@@ -16,6 +16,7 @@ use super::protocol::dialog::Dialog;
 use super::protocol::notify::Notify;
 use super::protocol::source::Transport;
 use super::transport::Sockets;
+use crate::config::SipConfig;
 use crate::sync::lock;
 
 /// A longer request goes by TCP if it can.
@@ -32,6 +33,7 @@ const BURST_SLOT_TIME: Duration = Duration::from_millis(10);
 
 pub struct Client {
     sockets: Arc<Sockets>,
+    max_notify_size: usize,
     /// The running transactions, by the branch in their `Via`.
     transactions: Mutex<HashMap<String, Arc<Running>>>,
     burst_slots: Semaphore,
@@ -70,8 +72,14 @@ impl Recipient {
 }
 
 impl Client {
-    pub fn new(sockets: Arc<Sockets>) -> Self {
-        Self { sockets, transactions: Mutex::default(), burst_slots: Semaphore::new(BURST_SLOTS) }
+    pub fn new(sockets: Arc<Sockets>, config: &SipConfig) -> Self {
+        let max_notify_size = config.max_notify_size.and_then(|size| size.as_u64().try_into().ok());
+        Self {
+            sockets,
+            max_notify_size: max_notify_size.unwrap_or(usize::MAX),
+            transactions: Mutex::default(),
+            burst_slots: Semaphore::new(BURST_SLOTS),
+        }
     }
 
     pub async fn notify(&self, recipient: &Recipient, notify: &Notify) -> Outcome {
@@ -113,6 +121,9 @@ impl Client {
             notify.append_to(dialog.notify_head(&via, &contact))
         };
         let mut request = encode(&flow);
+        if notify.content.is_some() && request.len() > self.max_notify_size {
+            return Outcome::TooLarge { limit: self.max_notify_size };
+        }
         if let Flow::Datagram(address) = flow
             && request.len() > MAX_PREFERRED_DATAGRAM
         {

@@ -1,11 +1,12 @@
 //! Who sent a SUBSCRIBE, and the refusal for a sender who cannot prove it.
 
 use super::connection::Flow;
+use super::protocol::notify::{Reason, Termination};
 use super::protocol::request::Request;
 use super::protocol::response::Refusal;
 use crate::auth::{self, Authenticator, Credentials};
 use crate::store;
-use crate::usage::Caller;
+use crate::usage::{Caller, Proof};
 
 /// `None` if the request has no credentials at all. `token` is the one in its body.
 pub async fn identify(
@@ -55,6 +56,18 @@ pub fn challenge(authenticator: &Authenticator, cause: auth::Refusal) -> Refusal
             refusal
         }
     }
+}
+
+/// How a subscription ends when the credentials that it runs on are no longer good.
+///
+/// `rejected` tells a radio never to try again, so it is kept for access that someone has withdrawn.
+/// If a signing key was retired or the credentials are just too old, the radio can get new ones.
+pub fn termination_for(caller: &Caller, cause: &auth::Refusal) -> Termination {
+    let is_revoked = matches!(cause, auth::Refusal::Token("the token has been revoked"));
+    let password_has_changed = matches!(caller.proof, Proof::Password { .. });
+    let reason =
+        if is_revoked || password_has_changed { Reason::Rejected } else { Reason::Deactivated };
+    reason.because(cause)
 }
 
 impl From<store::Error> for Refusal {

@@ -20,6 +20,7 @@ mod server;
 mod subscribe;
 mod subscription;
 mod takeover;
+mod termination;
 mod transport;
 
 use std::sync::Arc;
@@ -65,7 +66,7 @@ impl Sip {
             root,
             authenticator,
             hub,
-            client: Client::new(sockets.clone()),
+            client: Client::new(sockets.clone(), &config.sip),
             sockets,
             registry,
             subscriptions: Subscriptions::default(),

@@ -1,15 +1,23 @@
 //! The task of one subscription. It sends one NOTIFY at a time, until the subscription ends.
+//!
+//! [`Lifecycle`](crate::subscription::Lifecycle) says when a report is due, [`Watch`] makes it, and
+//! [`Delivery`] decides what to do when it does not arrive.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::credentials::termination_for;
 use super::node::Node;
-use super::protocol::delivery::{Failure, check_outcome};
-use super::protocol::notify::{Content, Notify, Reason, SubscriptionState, Termination};
-use super::subscription::Subscription;
+use super::protocol::delivery::{Delivery, Failure};
+use super::protocol::last_notify::LastNotify;
+use super::protocol::notify::{Reason, Termination};
+use super::protocol::report::{Report, Scope};
+use super::subscription::{State, Subscription};
+use super::termination;
 use crate::auth;
 use crate::service::Error;
 use crate::subscription::{Due, MIME_TYPE, Watch};
+use crate::usage::Caller;
 
 /// How often an idle subscription checks that its credentials are still good.
 const RECHECK_INTERVAL: Duration = Duration::from_secs(10);
@@ -21,8 +29,7 @@ struct Notifier<'a> {
     node: &'a Node,
     subscription: &'a Subscription,
     watch: Watch,
-    /// The CSeq of the last NOTIFY.
-    cseq: u32,
+    delivery: Delivery,
 }
 
 /// How a subscription ends.
@@ -30,12 +37,17 @@ enum End {
     /// There is nobody to tell.
     SubscriberGone,
     /// With a last NOTIFY, which may have a report.
-    Terminate(Termination, Option<String>),
+    Terminate(Termination, Option<Box<Report>>),
 }
 
 pub async fn run(node: Arc<Node>, subscription: Arc<Subscription>) {
-    let watch = Watch::new(node.hub.clone(), subscription.inbox.clone());
-    let mut notifier = Notifier { node: &node, subscription: &subscription, watch, cseq: 0 };
+    let has_proxy = subscription.state().terms.recipient.dialog.has_proxy();
+    let mut notifier = Notifier {
+        node: &node,
+        subscription: &subscription,
+        watch: Watch::new(node.hub.clone(), subscription.inbox.clone()),
+        delivery: Delivery::new(has_proxy),
+    };
     // The steps are boxed, so that an idle subscription holds none of their memory.
     let end = loop {
         match Box::pin(notifier.step()).await {
@@ -55,84 +67,127 @@ impl Notifier<'_> {
         let now = Instant::now();
         let (due, caller, patching) = {
             let mut state = self.subscription.state();
-            if state.must_deactivate || self.node.stopping.is_cancelled() {
+            if self.node.stopping.is_cancelled() {
                 return Err(End::with(Reason::Deactivated));
             }
-            if let Some(resources) = state.terms.new_resources.take() {
-                self.watch.change(resources);
+            if let Some(termination) = state.must_end.take() {
+                return Err(End::with(termination));
             }
-            let due = state.lifecycle.poll(now, self.subscription.inbox.is_stale());
+            self.note_subscribe(&mut state);
+            let has_changes = self.delivery.is_idle() && self.subscription.inbox.is_stale();
+            let due = state.lifecycle.poll(now, has_changes);
             state.has_ended = matches!(due, Due::End { .. });
             (due, state.terms.caller.clone(), state.terms.patching)
         };
         if due == (Due::End { with_state: false }) {
             return Err(End::with(Reason::Timeout));
         }
-        let report = match (self.node.authenticator.recheck(&caller).await, due) {
-            (Err(auth::Refusal::Store(error)), _) => Err(error.into()),
-            (Err(cause), _) => return Err(End::with(Reason::Rejected.because(cause))),
-            (Ok(()), Due::Nothing { until }) => return Ok(Some(until.min(now + RECHECK_INTERVAL))),
-            (Ok(()), Due::Changes) => self.watch.changes(&caller, patching).await,
-            (Ok(()), Due::State | Due::End { .. }) => self.watch.state(&caller).await.map(Some),
+        let report = match self.node.authenticator.recheck(&caller).await {
+            Ok(()) => self.make_report(due, &caller, patching).await,
+            Err(auth::Refusal::Store(error)) => Err(error.into()),
+            Err(cause) => return Err(End::with(termination_for(&caller, &cause))),
         };
         match (report, due) {
-            (Err(Error::Forbidden(cause)), _) => Err(End::with(Reason::Rejected.because(cause))),
-            (Ok(report), Due::End { .. }) => Err(End::Terminate(Reason::Timeout.into(), report)),
-            (Ok(Some(report)), _) => self.send(report, due).await.map(|()| None),
-            (Ok(None), _) => Ok(None),
-            // The state is due at once, but the database is down. The subscriber must try again.
-            (Err(_), Due::State | Due::End { .. }) => Err(End::with(Reason::Deactivated)),
-            (Err(_), _) => Ok(Some(now + DATABASE_RETRY)),
+            (Err(Error::Forbidden(cause)), _) => {
+                return Err(End::with(Reason::Rejected.because(cause)));
+            }
+            (Err(_), Due::State | Due::End { .. }) => {
+                return Err(End::with(Reason::Deactivated.because("the database cannot be read")));
+            }
+            (Err(_), _) => return Ok(Some(now + DATABASE_RETRY)),
+            (Ok(report), Due::End { .. }) => {
+                return Err(End::Terminate(Reason::Timeout.into(), report.map(Box::new)));
+            }
+            (Ok(Some(report)), _) => {
+                if report.scope == Scope::Changes {
+                    self.subscription.state().lifecycle.notified(Instant::now());
+                }
+                self.delivery.handle_report(report);
+            }
+            (Ok(None), _) => {}
         }
-    }
-
-    async fn send(&mut self, report: String, due: Due) -> Result<(), End> {
-        let now = Instant::now();
-        let (recipient, remaining, refreshes) = {
-            let mut state = self.subscription.state();
-            if due == Due::Changes {
-                state.lifecycle.notified(now);
+        let has_tried = self.try_delivery().await?;
+        Ok(match due {
+            Due::Nothing { until } if !has_tried => {
+                let until = until.min(now + RECHECK_INTERVAL);
+                Some(self.delivery.poll_timeout().map_or(until, |retry| retry.min(until)))
             }
-            (state.terms.recipient.clone(), state.lifecycle.remaining(now), state.refreshes)
-        };
-        self.cseq += 1;
-        let state = SubscriptionState::Active { remaining };
-        let notify = Notify { cseq: self.cseq, state, content: Some(content(report)) };
-        let outcome = self.node.client.notify(&recipient, &notify).await;
-        let was_refreshed = self.subscription.state().refreshes > refreshes;
-        check_outcome(&outcome, was_refreshed).map_err(|failure| match failure {
-            Failure::Terminate(termination) => End::with(termination),
-            Failure::SubscriberGone => {
-                let call_id = &recipient.dialog.call_id;
-                tracing::info!(call_id, "a subscriber is gone: {outcome:?}");
-                End::SubscriberGone
-            }
+            _ => None,
         })
     }
 
+    /// Takes over what the latest SUBSCRIBE has changed.
+    fn note_subscribe(&mut self, state: &mut State) {
+        if let Some(resources) = state.terms.new_resources.take() {
+            self.watch.change(resources);
+        }
+        if std::mem::take(&mut state.has_new_terms) {
+            self.delivery.handle_subscribe(state.terms.encoding);
+        }
+    }
+
+    async fn make_report(
+        &mut self,
+        due: Due,
+        caller: &Caller,
+        patching: bool,
+    ) -> Result<Option<Report>, Error> {
+        let (scope, text) = match due {
+            Due::Nothing { .. } => return Ok(None),
+            Due::Changes => (Scope::Changes, self.watch.changes(caller, patching).await?),
+            Due::State | Due::End { .. } => {
+                (Scope::WholeState, Some(self.watch.state(caller).await?))
+            }
+        };
+        Ok(text.map(|text| Report::new(scope, MIME_TYPE, text)))
+    }
+
+    /// Sends a NOTIFY and waits for its outcome. Returns `false` if none is to be sent now.
+    async fn try_delivery(&mut self) -> Result<bool, End> {
+        let now = Instant::now();
+        let (notify, recipient) = {
+            let state = self.subscription.state();
+            let Some(notify) = self.delivery.poll_transmit(now, state.lifecycle.remaining(now))
+            else {
+                return Ok(false);
+            };
+            (notify, state.terms.recipient.clone())
+        };
+        let outcome = self.node.client.notify(&recipient, &notify).await;
+        let call_id = &recipient.dialog.call_id;
+        if !outcome.is_success() {
+            tracing::debug!(call_id, "a NOTIFY has failed: {outcome:?}");
+        }
+        self.note_subscribe(&mut self.subscription.state());
+        match self.delivery.handle_outcome(&outcome, Instant::now()) {
+            Ok(()) => Ok(true),
+            Err(Failure::Terminate(termination)) => Err(End::with(termination)),
+            Err(Failure::SubscriberGone) => {
+                tracing::info!(call_id, "a subscriber is gone: {outcome:?}");
+                Err(End::SubscriberGone)
+            }
+        }
+    }
+
     async fn end(self, end: End) {
-        let Self { node, subscription, watch, cseq } = self;
-        drop(watch);
+        let Self { node, subscription, watch, delivery } = self;
+        let cseq = delivery.last_cseq() + 1;
+        drop((watch, delivery));
         node.subscriptions.remove(subscription);
-        let recipient = {
+        let (recipient, encoding, expires) = {
             let mut state = subscription.state();
             state.has_ended = true;
-            state.terms.recipient.clone()
+            (state.terms.recipient.clone(), state.terms.encoding, state.lifecycle.expires())
         };
         let End::Terminate(termination, report) = end else {
             return node.registry.forget(&subscription.id);
         };
-        // If we stop before a deactivation is answered, the record lets another node repeat it.
-        let keeps_record = termination.reason == Reason::Deactivated;
-        if !keeps_record {
-            node.registry.forget(&subscription.id);
+        if let Some(cause) = &termination.cause {
+            tracing::info!(call_id = recipient.dialog.call_id, "ending a subscription: {cause}");
         }
-        let state = SubscriptionState::Terminated(termination);
-        let notify = Notify { cseq: cseq + 1, state, content: report.map(content) };
-        node.client.notify(&recipient, &notify).await;
-        if keeps_record {
-            node.registry.forget(&subscription.id);
-        }
+        let last = LastNotify::new(termination, cseq, expires)
+            .with_report(report.map(|report| *report), encoding);
+        termination::send(node, &subscription.id, &recipient, last).await;
     }
 }
 
@@ -140,8 +195,4 @@ impl End {
     fn with(termination: impl Into<Termination>) -> Self {
         Self::Terminate(termination.into(), None)
     }
-}
-
-fn content(report: String) -> Content {
-    Content { media_type: MIME_TYPE, bytes: report.into() }
 }

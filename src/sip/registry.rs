@@ -80,7 +80,7 @@ impl DialogRegistry {
             return Ok(());
         }
         self.store
-            .remove_dialogs(&ended)
+            .remove_dialogs(&self.node_id, &ended)
             .await
             .inspect_err(|_| lock(&self.ended).extend(ended.iter().cloned()))
     }

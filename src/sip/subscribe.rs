@@ -57,7 +57,7 @@ async fn create(
     flow: &Flow,
     subscribe: Subscribe,
 ) -> Result<(Response, Accepted), Refusal> {
-    let Subscribe { event, patching, expires, body } = subscribe;
+    let Subscribe { event, patching, expires, encoding, body } = subscribe;
     let caller = identify(&node.authenticator, request, flow, body.token.as_deref()).await?;
     let caller = caller.ok_or_else(|| challenge(&node.authenticator, auth::Refusal::Missing))?;
     let list = ResourceList::resolve(node, &caller, &body)?
@@ -85,7 +85,8 @@ async fn create(
         }
     }
     let response = success(200, granted, &list.warnings);
-    let terms = Terms { caller, recipient, patching, new_resources: Some(list.resources) };
+    let terms =
+        Terms { caller, recipient, patching, encoding, new_resources: Some(list.resources) };
     let lifecycle = Lifecycle::new(node.config.interval, Instant::now() + granted);
     let subscription = Arc::new(Subscription::new(id, request, terms, lifecycle));
     node.subscriptions.insert(subscription.clone());
@@ -100,7 +101,7 @@ async fn refresh(
     flow: &Flow,
     subscribe: Subscribe,
 ) -> Result<(Response, Accepted), Refusal> {
-    let Subscribe { event, patching, expires, body } = subscribe;
+    let Subscribe { event, patching, expires, encoding, body } = subscribe;
     let subscription = node.subscriptions.get(local_tag).ok_or_else(Refusal::no_dialog)?;
     let (subscriber, mut recipient) = subscription.begin_refresh(request, &event)?;
     let sender = identify(&node.authenticator, request, flow, body.token.as_deref()).await?;
@@ -125,7 +126,7 @@ async fn refresh(
     }
     let response = success(200, granted, list.as_ref().map_or(&[], |list| &list.warnings));
     let new_resources = list.map(|list| list.resources);
-    let terms = Box::new(Terms { caller, recipient, patching, new_resources });
+    let terms = Box::new(Terms { caller, recipient, patching, encoding, new_resources });
     Ok((response, Accepted::Refresh { subscription, terms, expires: Instant::now() + granted }))
 }
 

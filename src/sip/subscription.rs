@@ -6,6 +6,8 @@ use std::time::Instant;
 
 use super::client::Recipient;
 use super::protocol::dialog::RequestSequence;
+use super::protocol::encoding::Encoding;
+use super::protocol::notify::{Reason, Termination};
 use super::protocol::request::Request;
 use super::protocol::response::Refusal;
 use crate::subscription::{self, Inbox, Lifecycle};
@@ -29,9 +31,10 @@ pub struct State {
     pub terms: Terms,
     pub lifecycle: Lifecycle,
     sequence: RequestSequence,
-    /// How many refreshes have been accepted.
-    pub refreshes: u64,
-    pub must_deactivate: bool,
+    /// The task has not yet seen the latest terms.
+    pub has_new_terms: bool,
+    /// Tells the task to end the subscription.
+    pub must_end: Option<Termination>,
     pub has_ended: bool,
 }
 
@@ -40,6 +43,7 @@ pub struct Terms {
     pub caller: Caller,
     pub recipient: Recipient,
     pub patching: bool,
+    pub encoding: Option<Encoding>,
     /// A new list of resources, until the task takes it.
     pub new_resources: Option<subscription::Request>,
 }
@@ -60,7 +64,7 @@ impl Subscriptions {
     /// Has every subscriber told to subscribe again.
     pub fn deactivate_all(&self) {
         for subscription in lock(&self.0).values() {
-            subscription.state().must_deactivate = true;
+            subscription.state().must_end = Some(Reason::Deactivated.into());
             subscription.inbox.wake.notify_one();
         }
     }
@@ -72,8 +76,8 @@ impl Subscription {
             terms,
             lifecycle,
             sequence: RequestSequence::new(request),
-            refreshes: 0,
-            must_deactivate: false,
+            has_new_terms: true,
+            must_end: None,
             has_ended: false,
         };
         Self { id, local_tag: request.local_tag(), inbox: Arc::default(), state: Mutex::new(state) }
@@ -102,7 +106,7 @@ impl Subscription {
         let mut state = self.state();
         terms.new_resources = terms.new_resources.or(state.terms.new_resources.take());
         state.terms = terms;
-        state.refreshes += 1;
+        state.has_new_terms = true;
         state.lifecycle.refresh(expires);
         self.inbox.wake.notify_one();
     }

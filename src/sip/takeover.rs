@@ -5,10 +5,13 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Instant;
 
 use super::client::Recipient;
 use super::node::Node;
-use super::protocol::notify::{Notify, Reason, SubscriptionState};
+use super::protocol::last_notify::LastNotify;
+use super::protocol::notify::Reason;
+use super::termination;
 use crate::store::Error;
 
 /// The CSeq of the NOTIFY that ends a lost node's dialog. It is above any that the node can have
@@ -54,19 +57,19 @@ async fn beat(node: &Arc<Node>, detector: &mut FailureDetector) -> Result<(), Er
     for (lost, last_beat) in detector.handle_beats(store.beats().await?) {
         store.remove_node(&lost, last_beat).await?;
     }
-    for (id, state) in store.adopt_dialogs(node_id).await? {
-        node.tasks.spawn(end_adopted_dialog(node.clone(), id, state));
+    for adopted in store.adopt_dialogs(node_id).await? {
+        let Ok(dialog) = serde_json::from_str(&adopted.state) else {
+            node.registry.forget(&adopted.id);
+            continue;
+        };
+        let recipient = Recipient { dialog, connection: None };
+        let expires = Instant::now() + adopted.remaining;
+        let last = LastNotify::new(Reason::Deactivated.into(), TAKEOVER_CSEQ, expires);
+        let in_task = node.clone();
+        node.tasks
+            .spawn(async move { termination::send(&in_task, &adopted.id, &recipient, last).await });
     }
     Ok(())
-}
-
-async fn end_adopted_dialog(node: Arc<Node>, id: String, stored: String) {
-    if let Ok(dialog) = serde_json::from_str(&stored) {
-        let state = SubscriptionState::Terminated(Reason::Deactivated.into());
-        let notify = Notify { cseq: TAKEOVER_CSEQ, state, content: None };
-        node.client.notify(&Recipient { dialog, connection: None }, &notify).await;
-    }
-    node.registry.forget(&id);
 }
 
 impl FailureDetector {

@@ -1,6 +1,6 @@
 //! Which node holds which SIP dialog, so that the loss of a node strands no subscriber.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use super::sql::{args, sql};
 use super::{Error, Store, milliseconds, now};
@@ -11,6 +11,13 @@ pub struct DialogRecord<'a> {
     pub node: &'a str,
     pub subscriber: &'a Identity,
     pub expires: SystemTime,
+    pub state: String,
+}
+
+pub struct AdoptedDialog {
+    pub id: String,
+    /// The time until its subscription would have expired.
+    pub remaining: Duration,
     pub state: String,
 }
 
@@ -65,20 +72,28 @@ impl Store {
         Ok(!self.database.change::<()>(sql, values).await?.is_empty())
     }
 
-    pub async fn remove_dialogs(&self, ids: &[String]) -> Result<(), Error> {
-        let sql = sql!("DELETE FROM dialogs WHERE id IN "["$1"]);
-        self.database.change::<()>(sql, args![ids]).await.map(drop)
+    /// Leaves alone any of them that another node holds.
+    pub async fn remove_dialogs(&self, node: &str, ids: &[String]) -> Result<(), Error> {
+        let sql = sql!("DELETE FROM dialogs WHERE node = $1 AND id IN "["$2"]);
+        self.database.change::<()>(sql, args![node, ids]).await.map(drop)
     }
 
-    /// Gives `node` the dialogs of nodes that are gone, and returns the ID and state of each.
-    pub async fn adopt_dialogs(&self, node: &str) -> Result<Vec<(String, String)>, Error> {
+    /// Gives `node` the dialogs of nodes that are gone, and returns them.
+    pub async fn adopt_dialogs(&self, node: &str) -> Result<Vec<AdoptedDialog>, Error> {
         let sql = sql!(
-            "UPDATE dialogs SET node = $1 WHERE node NOT IN (SELECT id FROM nodes) RETURNING id, state"
+            "UPDATE dialogs SET node = $1 WHERE node NOT IN (SELECT id FROM nodes)
+             RETURNING id, expires_at, state"
         );
-        self.database.change(sql, args![node]).await
+        let rows: Vec<(String, i64, String)> = self.database.change(sql, args![node]).await?;
+        let adopted = rows.into_iter().map(|(id, expires_at, state)| {
+            let remaining = u64::try_from(expires_at.saturating_sub(now())).unwrap_or(0);
+            AdoptedDialog { id, remaining: Duration::from_millis(remaining), state }
+        });
+        Ok(adopted.collect())
     }
 
-    /// Shows that `node` lives, and returns its beat. That starts again at 0 if it was taken for dead.
+    /// Counts up the heartbeat of `node`, and returns it. It is 0 for a node that is new, or that
+    /// another one has removed as lost.
     pub async fn beat(&self, node: &str) -> Result<i64, Error> {
         let sql = sql!(
             "INSERT INTO nodes (id, beat) VALUES ($1, 0)
@@ -92,7 +107,7 @@ impl Store {
         self.database.fetch(sql!("SELECT id, beat FROM nodes"), args![]).await
     }
 
-    /// Takes a node for dead, unless its beat has gone past `beat`.
+    /// Removes a node as lost, unless its heartbeat has gone past `beat` meanwhile.
     pub async fn remove_node(&self, node: &str, beat: i64) -> Result<(), Error> {
         let sql = sql!("DELETE FROM nodes WHERE id = $1 AND beat <= $2");
         self.database.change::<()>(sql, args![node, beat]).await.map(drop)

@@ -1,4 +1,4 @@
-//! When a subscription notifies and when it ends. It has no clock: the caller brings the time.
+//! When a subscription notifies and when it ends. It has no clock: the caller passes the time in.
 
 use std::time::{Duration, Instant};
 
@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 pub struct Lifecycle {
     interval: Duration,
     expires: Instant,
-    /// A SUBSCRIBE is owed the whole state at once (RFC 6665 4.2.1.2).
+    /// A SUBSCRIBE must be followed by the whole state at once (RFC 6665 4.2.1.2).
     owes_state: bool,
+    /// Changes are held back until then.
     quiet_until: Option<Instant>,
 }
 
@@ -33,11 +34,15 @@ impl Lifecycle {
         (self.expires, self.owes_state) = (expires, true);
     }
 
+    pub fn expires(&self) -> Instant {
+        self.expires
+    }
+
     pub fn remaining(&self, now: Instant) -> Duration {
         self.expires.saturating_duration_since(now)
     }
 
-    /// Takes the next thing to do. Ask only when no NOTIFY is outstanding.
+    /// The next thing to do, which the caller must then do. Ask only when no NOTIFY is outstanding.
     pub fn poll(&mut self, now: Instant, is_stale: bool) -> Due {
         let owes_state = std::mem::take(&mut self.owes_state);
         match self.quiet_until.filter(|&until| until > now) {

@@ -1,7 +1,9 @@
 //! SIP itself: dialogs, transports, refusals, and what happens when a node goes.
 
+mod failures;
 mod grammar;
 mod lists;
+mod sizes;
 
 use std::sync::Arc;
 
@@ -13,6 +15,13 @@ use tokio::net::TcpStream;
 use crate::subscriptions::{SIP, step};
 use crate::support::fixtures::*;
 use crate::support::{Authority, Backend, Gms, Radio, Relay, Site, eventually};
+
+/// A server whose log also tells of each failed NOTIFY and each closed connection.
+async fn start_with_debug_log(site: &Site) -> Gms {
+    let mut command = site.command(&["--listen", "127.0.0.1:0"]);
+    command.env("GMS_LOG", "info,gms::sip=debug");
+    site.start_with(command).await
+}
 
 on_both_stores!(
     a_subscription_is_refreshed_changed_and_ended,
@@ -174,7 +183,7 @@ async fn bad_requests_are_refused_with_their_cause(backend: Backend) {
 async fn nothing_goes_to_the_contact_of_an_unauthenticated_request(backend: Backend) {
     let site = Site::new(backend, SIP).await;
     let mut command = site.command(&["--listen", "127.0.0.1:0"]);
-    command.env("GMS_LOG", "trace,rsipstack=trace");
+    command.env("GMS_LOG", "trace");
     let gms = site.start_with(command).await;
     let bystander = Radio::new(&gms, ADMIN).await;
     let contact = format!("<sip:bystander@{}>", bystander.address);
@@ -364,9 +373,7 @@ async fn tcp_and_tls_carry_the_whole_dialog(backend: Backend) {
 
 async fn a_refresh_follows_a_radio_that_has_reconnected(backend: Backend) {
     let site = Site::new(backend, SIP).await;
-    let mut command = site.command(&["--listen", "127.0.0.1:0"]);
-    command.env("GMS_LOG", "info,gms::sip=debug");
-    let (gms, relay) = (site.start_with(command).await, Relay::new().await);
+    let (gms, relay) = (start_with_debug_log(&site).await, Relay::new().await);
     let connect = async || {
         relay.lead_to(&gms.sip_address().to_string());
         TcpStream::connect(("127.0.0.1", relay.port)).await.unwrap()

@@ -6,10 +6,11 @@ use tokio::net::TcpStream;
 
 use crate::subscriptions::SIP;
 use crate::support::fixtures::*;
-use crate::support::{Backend, Gms, Running, eventually, free_port, text};
+use crate::support::{Backend, Gms, Radio, Running, eventually, free_port, text};
 
 on_both_stores!(needs "sipp": sipp_subscribes_over_udp_and_tcp);
 on_both_stores!(needs "sipp and Kamailio": sipp_subscribes_through_kamailio);
+on_both_stores!(needs "Kamailio": a_report_too_large_for_kamailio_is_not_lost_in_silence);
 
 /// Runs five calls of the scenario, in which each waits for a change that this then makes.
 async fn run_sipp(gms: &Gms, server: &str, transport: &str) {
@@ -82,8 +83,8 @@ async fn sipp_subscribes_over_udp_and_tcp(backend: Backend) {
     }
 }
 
-async fn sipp_subscribes_through_kamailio(backend: Backend) {
-    let gms = Gms::with(backend, SIP).await;
+/// Starts a proxy in front of `gms`, and returns its address too.
+async fn start_kamailio(gms: &Gms) -> (Running, String) {
     let proxy = format!("127.0.0.1:{}", free_port());
     let mut kamailio = Command::new("kamailio");
     kamailio.args([
@@ -109,12 +110,32 @@ async fn sipp_subscribes_through_kamailio(backend: Backend) {
         .arg(gms.path(""))
         .stdout(Stdio::null())
         .stderr(std::fs::File::create(gms.path("proxy")).unwrap());
-    let _kamailio = Running(kamailio.spawn().unwrap());
+    let kamailio = Running(kamailio.spawn().unwrap());
     eventually("Kamailio listens", async || TcpStream::connect(&proxy).await.is_ok()).await;
+    (kamailio, proxy)
+}
+
+async fn sipp_subscribes_through_kamailio(backend: Backend) {
+    let gms = Gms::with(backend, SIP).await;
+    let (_kamailio, proxy) = start_kamailio(&gms).await;
     for transport in ["u1", "t1"] {
         run_sipp(&gms, &proxy, transport).await;
     }
     assert!(
         std::fs::read_to_string(gms.path("proxy")).unwrap().matches("routed NOTIFY").count() >= 30
     );
+}
+
+async fn a_report_too_large_for_kamailio_is_not_lost_in_silence(backend: Backend) {
+    let gms = Gms::with(backend, SIP).await;
+    let (_kamailio, proxy) = start_kamailio(&gms).await;
+    let owner = gms.owner();
+    for n in 0..150 {
+        owner.create(&format!("group-{n}"), &[]).await;
+    }
+    let token = gms.succeed(&["token", OWNER]);
+    let mut radio = Radio::bound("127.0.0.1", proxy.parse().unwrap(), Some(token)).await;
+    let notify = radio.subscribe(&[&path("")]).await;
+    assert_eq!(notify.state(), "terminated;reason=probation;retry-after=60");
+    assert!(notify.header("Warning").contains("too large"), "{}", notify.head);
 }

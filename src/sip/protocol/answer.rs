@@ -1,11 +1,15 @@
 //! A response to one of our NOTIFYs.
 
+use std::time::Duration;
+
 use super::message::{Kind, Message};
+use super::syntax::seconds;
 use super::via::Via;
 
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Answer {
     pub status: u16,
+    pub retry_after: Option<Duration>,
 }
 
 impl Answer {
@@ -19,7 +23,17 @@ impl Answer {
         if vias.next().is_some() || message.cseq()?.1 != "NOTIFY" || message.defect.is_some() {
             return None;
         }
-        Some((branch, Self { status }))
+        // A comment or parameters may follow the number (RFC 3261 20.33).
+        let retry_after = message.headers.first("Retry-After");
+        let retry_after =
+            retry_after.and_then(|text| seconds(text.split([' ', '\t', '(', ';']).next()?));
+        Some((branch, Self { status, retry_after }))
+    }
+
+    /// Whether the same request may succeed later. A proxy sends 408 or 480 for a subscriber that it
+    /// cannot reach, and 430, or in Kamailio 477, for one whose connection is gone.
+    pub fn is_temporary_failure(&self) -> bool {
+        matches!(self.status, 408 | 430 | 477 | 480 | 500 | 502..=504)
     }
 }
 
@@ -41,5 +55,15 @@ mod tests {
         assert_eq!(parse("CSeq: 1 CANCEL"), None);
         assert_eq!(parse("CSeq: 1 NOTIFY\r\nVia: SIP/2.0/UDP c"), None);
         assert_eq!(parse("CSeq: 1 NOTIFY\r\nContent-Length: 1"), None);
+    }
+
+    #[test]
+    fn retry_after_may_have_a_comment_and_parameters() {
+        for (value, wait) in
+            [("5", Some(5)), ("5(busy);duration=9", Some(5)), ("5 ;a", Some(5)), ("x", None)]
+        {
+            let answer = parse(&format!("CSeq: 1 NOTIFY\r\nRetry-After: {value}")).unwrap();
+            assert_eq!(answer.retry_after, wait.map(Duration::from_secs));
+        }
     }
 }

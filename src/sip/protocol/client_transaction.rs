@@ -33,6 +33,26 @@ pub enum Outcome {
     Unreachable(String),
     /// Nothing was sent, because no datagram can hold the request and no connection can be made.
     TooLargeForUdp,
+    /// Nothing was sent, because the request is longer than our configuration allows.
+    TooLarge {
+        limit: usize,
+    },
+}
+
+impl Outcome {
+    pub fn is_success(&self) -> bool {
+        matches!(self, Self::Answered(Answer { status: 200..300, .. }))
+    }
+
+    /// Whether the request has left this host, and so may have arrived.
+    pub fn was_sent(&self) -> bool {
+        matches!(self, Self::Answered(_) | Self::TimedOut | Self::ConnectionLost)
+    }
+
+    #[cfg(test)]
+    pub fn answered(status: u16, retry_after: Option<u64>) -> Self {
+        Self::Answered(Answer { status, retry_after: retry_after.map(Duration::from_secs) })
+    }
 }
 
 impl ClientTransaction {
@@ -102,10 +122,6 @@ mod tests {
         ConnectionClosed,
     }
 
-    fn answered(status: u16) -> Outcome {
-        Outcome::Answered(Answer { status })
-    }
-
     /// Runs a transaction in which the events happen at the given times. Returns when each copy of
     /// the request was sent, the outcome, and when that came. All times are in milliseconds.
     fn run(transport: Transport, events: &[(u64, Event)]) -> (Vec<u128>, Outcome, u128) {
@@ -127,7 +143,9 @@ mod tests {
             };
             now = at(*time);
             match event {
-                Event::Response(status) => transaction.handle_response(Answer { status: *status }),
+                Event::Response(status) => {
+                    transaction.handle_response(Answer { status: *status, retry_after: None })
+                }
                 Event::ConnectionClosed => transaction.handle_connection_closed(now),
             }
         }
@@ -147,13 +165,16 @@ mod tests {
     #[test]
     fn a_provisional_response_only_slows_the_retransmissions() {
         let events = [(100, Event::Response(100)), (5000, Event::Response(481))];
-        assert_eq!(run(Transport::Udp, &events), (vec![0, 500, 4500], answered(481), 5000));
+        assert_eq!(
+            run(Transport::Udp, &events),
+            (vec![0, 500, 4500], Outcome::answered(481, None), 5000)
+        );
     }
 
     #[test]
     fn a_closed_connection_fails_the_transaction_unless_the_answer_was_already_read() {
         let events = [(100, Event::ConnectionClosed), (101, Event::Response(200))];
         assert_eq!(run(Transport::Tls, &events[..1]), (vec![0], Outcome::ConnectionLost, 600));
-        assert_eq!(run(Transport::Tls, &events), (vec![0], answered(200), 101));
+        assert_eq!(run(Transport::Tls, &events), (vec![0], Outcome::answered(200, None), 101));
     }
 }

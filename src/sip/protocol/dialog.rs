@@ -110,6 +110,10 @@ impl Dialog {
         is_same_host
     }
 
+    pub fn has_proxy(&self) -> bool {
+        !self.routes.is_empty()
+    }
+
     /// The other end of the connection that requests should use while it is open.
     pub fn connection(&self) -> Option<Source> {
         self.connection

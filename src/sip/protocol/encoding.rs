@@ -1,9 +1,10 @@
 //! Compressed bodies (RFC 3261 20.12).
 
-use std::io::Read;
+use std::io::{self, Read};
 
 use bytes::Bytes;
-use flate2::read::{GzDecoder, ZlibDecoder};
+use flate2::Compression;
+use flate2::read::{GzDecoder, GzEncoder, ZlibDecoder, ZlibEncoder};
 
 use super::framing::MAX_MESSAGE;
 use super::request::Request;
@@ -27,6 +28,19 @@ impl Encoding {
             Self::Deflate => "deflate",
             Self::Gzip => "gzip",
         }
+    }
+
+    pub fn compress(self, plain: &[u8]) -> io::Result<Vec<u8>> {
+        let mut compressed = Vec::new();
+        match self {
+            Self::Deflate => {
+                ZlibEncoder::new(plain, Compression::fast()).read_to_end(&mut compressed)?
+            }
+            Self::Gzip => {
+                GzEncoder::new(plain, Compression::fast()).read_to_end(&mut compressed)?
+            }
+        };
+        Ok(compressed)
     }
 
     /// The result may be no larger than an uncompressed message.

@@ -5,6 +5,7 @@
 //! time-out can be tested without sleeping.
 
 pub mod answer;
+pub mod backoff;
 pub mod body;
 pub mod client_transaction;
 pub mod delivery;
@@ -13,9 +14,11 @@ pub mod encoding;
 pub mod framing;
 pub mod headers;
 pub mod inspection;
+pub mod last_notify;
 pub mod message;
 pub mod multipart;
 pub mod notify;
+pub mod report;
 pub mod request;
 pub mod response;
 pub mod server_transaction;

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::encoding::Encoding;
 use super::syntax::warning;
 
 pub struct Notify {
@@ -16,6 +17,7 @@ pub struct Notify {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Content {
     pub media_type: &'static str,
+    pub encoding: Option<Encoding>,
     pub bytes: Bytes,
 }
 
@@ -39,6 +41,8 @@ pub enum Reason {
     Timeout,
     /// The subscriber should subscribe again at once.
     Deactivated,
+    /// The subscriber should subscribe again later.
+    Probation { retry_after: Duration },
     /// The subscriber should not subscribe again.
     Rejected,
 }
@@ -64,6 +68,9 @@ impl Notify {
         }
         if let Some(content) = &self.content {
             _ = write!(head, "Content-Type: {}\r\n", content.media_type);
+            if let Some(encoding) = content.encoding {
+                _ = write!(head, "Content-Encoding: {}\r\n", encoding.name());
+            }
         }
         let body = self.content.as_ref().map_or(&[][..], |content| &content.bytes);
         _ = write!(head, "Content-Length: {}\r\n\r\n", body.len());
@@ -80,6 +87,9 @@ impl fmt::Display for SubscriptionState {
             Self::Terminated(termination) => match termination.reason {
                 Reason::Timeout => f.write_str("terminated;reason=timeout"),
                 Reason::Deactivated => f.write_str("terminated;reason=deactivated"),
+                Reason::Probation { retry_after } => {
+                    write!(f, "terminated;reason=probation;retry-after={}", retry_after.as_secs())
+                }
                 Reason::Rejected => f.write_str("terminated;reason=rejected"),
             },
         }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::body::Body;
+use super::encoding::Encoding;
 use super::request::Request;
 use super::response::Refusal;
 use super::syntax::{media_type, seconds, split_parameters};
@@ -15,6 +16,8 @@ pub struct Subscribe {
     pub event: String,
     pub patching: bool,
     pub expires: Duration,
+    /// A compression that the subscriber accepts for reports.
+    pub encoding: Option<Encoding>,
     pub body: Body,
 }
 
@@ -43,6 +46,8 @@ impl Subscribe {
             // A notifier may answer "aggregate" with the simpler mode (RFC 5875 4.7).
             patching: matches!(mode.as_deref(), Some("xcap-patching" | "aggregate")),
             expires,
+            encoding: accepted(request, "Accept-Encoding")
+                .find_map(|name| Encoding::from_name(&name)),
             body: Body::parse(request)?,
         })
     }
