@@ -4,12 +4,12 @@
 
 use gms_fuzz::sip::answer::Answer;
 use gms_fuzz::sip::dialog::Dialog;
+use gms_fuzz::sip::endpoint::{Endpoint, Transport};
 use gms_fuzz::sip::framing::{Frame, Framer};
 use gms_fuzz::sip::inspection::inspect;
 use gms_fuzz::sip::message::Message;
 use gms_fuzz::sip::request::Request;
 use gms_fuzz::sip::response::Response;
-use gms_fuzz::sip::source::{Source, Transport};
 use gms_fuzz::sip::subscribe::Subscribe;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
@@ -47,7 +47,7 @@ fn frames(bytes: &[u8], chunk: usize) -> Vec<String> {
 }
 
 fn answer(message: Message) {
-    let source = Source { address: ([192, 0, 2, 1], 5060).into(), transport: Transport::Udp };
+    let source = Endpoint { address: ([192, 0, 2, 1], 5060).into(), transport: Transport::Udp };
     let Some(request) = Request::new(message, source) else { return };
     let outcome = inspect(&request)
         .and_then(|_| Subscribe::parse(&request, "application/xcap-diff+xml"))

@@ -11,9 +11,9 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::{Instant, timeout, timeout_at};
 
+use super::protocol::endpoint::{Endpoint, Transport};
 use super::protocol::framing::{Frame, Framer};
 use super::protocol::message::Message;
-use super::protocol::source::{Source, Transport};
 use crate::xcap::Identity;
 
 /// How long a connection that no dialog uses stays open.
@@ -36,7 +36,7 @@ pub struct Received {
 }
 
 pub struct Connection {
-    pub remote: Source,
+    pub remote: Endpoint,
     /// The identity in the client's certificate, if it showed one.
     pub certified: Option<Identity>,
     queue: mpsc::UnboundedSender<Queued>,
@@ -52,9 +52,9 @@ struct Queued {
 }
 
 impl Flow {
-    pub fn remote(&self) -> Source {
+    pub fn remote(&self) -> Endpoint {
         match self {
-            Self::Datagram(address) => Source { address: *address, transport: Transport::Udp },
+            Self::Datagram(address) => Endpoint { address: *address, transport: Transport::Udp },
             Self::Stream(connection) => connection.remote,
         }
     }
@@ -72,7 +72,7 @@ impl Connection {
     /// connection if reading or writing one message takes longer than `stall_timeout`.
     pub fn spawn(
         stream: impl AsyncRead + AsyncWrite + Send + 'static,
-        remote: Source,
+        remote: Endpoint,
         certified: Option<Identity>,
         received: mpsc::Sender<Received>,
         stall_timeout: Duration,

@@ -13,9 +13,9 @@ use tokio::sync::mpsc;
 use tokio::time::timeout;
 
 use super::connection::{Connection, Flow, Received};
+use super::protocol::endpoint::{Endpoint, Transport};
 use super::protocol::message::Message;
 use super::protocol::request::Request;
-use super::protocol::source::{Source, Transport};
 use crate::auth::Tls;
 use crate::config::{Config, SetupError};
 use crate::listen::{accept, listen};
@@ -83,7 +83,7 @@ impl Sockets {
     }
 
     /// The host and port at which `remote` can reach us.
-    pub fn own_address(&self, remote: Source) -> String {
+    pub fn own_address(&self, remote: Endpoint) -> String {
         let tls_port = self.tls_port.filter(|_| remote.transport == Transport::Tls);
         if let Some((host, port)) = &self.advertised {
             return format!("{host}:{}", tls_port.or(*port).unwrap_or(self.local.port()));
@@ -98,7 +98,7 @@ impl Sockets {
     }
 
     /// Our `Contact` header for `remote`.
-    pub fn contact(&self, remote: Source) -> String {
+    pub fn contact(&self, remote: Endpoint) -> String {
         let address = self.own_address(remote);
         match remote.transport {
             Transport::Udp => format!("<sip:gms@{address}>"),
@@ -219,7 +219,7 @@ impl Sockets {
         transport: Transport,
         certified: Option<Identity>,
     ) -> Arc<Connection> {
-        let remote = Source { address: canonical(address), transport };
+        let remote = Endpoint { address: canonical(address), transport };
         Connection::spawn(stream, remote, certified, self.received.clone(), self.stall_timeout)
     }
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use super::answer::Answer;
-use super::source::Transport;
+use super::endpoint::Transport;
 use super::timers::{T1, T2, TRANSACTION_TIMEOUT};
 
 pub struct ClientTransaction {

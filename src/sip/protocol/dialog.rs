@@ -6,9 +6,9 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
+use super::endpoint::{Endpoint, Transport};
 use super::request::Request;
 use super::response::Refusal;
-use super::source::{Source, Transport};
 use super::uri::{Address, SipUri};
 
 /// This is stored as JSON, for whichever node has to end the dialog. That node may run an older or
@@ -33,7 +33,7 @@ pub struct Dialog {
     reliable: bool,
     /// The other end of a connection from the next hop, which is tried before any other way.
     #[serde(skip)]
-    connection: Option<Source>,
+    connection: Option<Endpoint>,
 }
 
 /// Checks that the subscriber's requests belong to a dialog and come in order (RFC 3261 12.2.2).
@@ -101,7 +101,7 @@ impl Dialog {
 
     /// Follows a subscriber whose connection has closed to its new one, if that is from the same
     /// host. Returns `false` if the subscriber is elsewhere now, where no NOTIFY would reach it.
-    pub fn reconnect(&mut self, new: Source) -> bool {
+    pub fn reconnect(&mut self, new: Endpoint) -> bool {
         let Some(old) = self.connection.filter(|_| self.reliable) else { return true };
         let is_same_host = new.address.ip() == old.address.ip() && new.transport == old.transport;
         if is_same_host {
@@ -115,7 +115,7 @@ impl Dialog {
     }
 
     /// The other end of the connection that requests should use while it is open.
-    pub fn connection(&self) -> Option<Source> {
+    pub fn connection(&self) -> Option<Endpoint> {
         self.connection
     }
 

@@ -6,9 +6,9 @@ use std::sync::LazyLock;
 
 use bytes::Bytes;
 
+use super::endpoint::Endpoint;
 use super::headers::Headers;
 use super::message::{Defect, Kind, Message};
-use super::source::Source;
 use super::uri::Address;
 use super::via::Via;
 
@@ -18,7 +18,7 @@ pub struct Request {
     pub headers: Headers,
     pub body: Bytes,
     pub defect: Option<Defect>,
-    pub source: Source,
+    pub source: Endpoint,
     /// `None` if `CSeq` is malformed, or names another method.
     pub cseq: Option<u32>,
     /// Where a response goes if the request came by UDP.
@@ -32,7 +32,7 @@ pub struct Request {
 
 impl Request {
     /// `None` for a response, and for a request whose `Via` does not say where to answer.
-    pub fn new(message: Message, source: Source) -> Option<Self> {
+    pub fn new(message: Message, source: Endpoint) -> Option<Self> {
         let Kind::Request { method, .. } = &message.kind else { return None };
         let headers = &message.headers;
         let via = Via::parse(headers.items("Via").next()?)?;
@@ -137,7 +137,7 @@ impl Request {
         let lines = Vec::from_iter(kept.chain(changes).copied()).join("\r\n");
         let text = format!("SUBSCRIBE sip:gms@police.example SIP/2.0\r\n{lines}\r\n\r\n");
         let address = "192.0.2.1:5060".parse().unwrap();
-        let source = Source { address, transport: super::source::Transport::Udp };
+        let source = Endpoint { address, transport: super::endpoint::Transport::Udp };
         Self::new(Message::parse(text.as_bytes()).unwrap(), source).unwrap()
     }
 }

@@ -1,4 +1,4 @@
-//! Where a message came from, and over which transport.
+//! The other end of an exchange: its address, and the transport that reaches it.
 
 use std::net::SocketAddr;
 
@@ -9,8 +9,8 @@ pub enum Transport {
     Tls,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Source {
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Endpoint {
     pub address: SocketAddr,
     pub transport: Transport,
 }
