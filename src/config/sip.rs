@@ -15,6 +15,7 @@ pub struct SipConfig {
     pub tls_listen: Option<SocketAddr>,
     pub advertise: Option<Advertised>,
     pub max_notify_size: Option<ByteSize>,
+    pub ioi: Option<Ioi>,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -23,6 +24,11 @@ pub struct Advertised {
     pub host: String,
     pub port: Option<u16>,
 }
+
+/// The inter-operator identifier that names our network in `P-Charging-Vector`.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Ioi(pub String);
 
 #[derive(Debug, Clone, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -69,5 +75,17 @@ impl TryFrom<String> for Advertised {
             host: host.to_owned(),
             port: text.rsplit_once(':').and_then(|(_, port)| port.parse().ok()),
         })
+    }
+}
+
+impl TryFrom<String> for Ioi {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let is_plain = |c: char| matches!(c, ' '..='~') && !matches!(c, '"' | '\\');
+        if text.is_empty() || !text.chars().all(is_plain) {
+            return Err("this must be ASCII without quotes, such as police.example");
+        }
+        Ok(Self(text))
     }
 }

@@ -16,6 +16,7 @@ use super::protocol::dialog::Dialog;
 use super::protocol::endpoint::Transport;
 use super::protocol::notify::Notify;
 use super::transport::Sockets;
+use super::trust::TrustDomain;
 use crate::config::SipConfig;
 use crate::sync::lock;
 
@@ -33,6 +34,7 @@ const BURST_SLOT_TIME: Duration = Duration::from_millis(10);
 
 pub struct Client {
     sockets: Arc<Sockets>,
+    trust: TrustDomain,
     max_notify_size: usize,
     /// The running transactions, by the branch in their `Via`.
     transactions: Mutex<HashMap<String, Arc<Running>>>,
@@ -72,10 +74,11 @@ impl Recipient {
 }
 
 impl Client {
-    pub fn new(sockets: Arc<Sockets>, config: &SipConfig) -> Self {
+    pub fn new(sockets: Arc<Sockets>, trust: TrustDomain, config: &SipConfig) -> Self {
         let max_notify_size = config.max_notify_size.and_then(|size| size.as_u64().try_into().ok());
         Self {
             sockets,
+            trust,
             max_notify_size: max_notify_size.unwrap_or(usize::MAX),
             transactions: Mutex::default(),
             burst_slots: Semaphore::new(BURST_SLOTS),
@@ -113,12 +116,14 @@ impl Client {
     async fn notify_over(&self, mut flow: Flow, dialog: &Dialog, notify: &Notify) -> Outcome {
         let branch = format!("z9hG4bK{:x}", rand::random::<u128>());
         // The subscriber should keep to its transport, even if this one request goes by TCP.
-        let contact = self.sockets.contact(flow.remote());
+        let contact = self.sockets.contact(flow.remote(), dialog);
         let encode = |flow: &Flow| {
             let remote = flow.remote();
             let (transport, address) = (remote.transport.name(), self.sockets.own_address(remote));
             let via = format!("SIP/2.0/{transport} {address};branch={branch};rport");
-            notify.append_to(dialog.notify_head(&via, &contact))
+            let mut head = dialog.notify_head(&via, &contact);
+            self.trust.complete_notify(&mut head, dialog, flow);
+            notify.append_to(head)
         };
         let mut request = encode(&flow);
         if notify.content.is_some() && request.len() > self.max_notify_size {

@@ -22,6 +22,7 @@ mod subscription;
 mod takeover;
 mod termination;
 mod transport;
+mod trust;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -35,6 +36,7 @@ use self::node::Node;
 use self::registry::DialogRegistry;
 use self::subscription::Subscriptions;
 use self::transport::Sockets;
+use self::trust::TrustDomain;
 use crate::auth::{Authenticator, Tls};
 use crate::config::{Config, SetupError};
 use crate::subscription::Hub;
@@ -61,12 +63,14 @@ impl Sip {
         let sockets = Sockets::bind(listen, config, tls, sender).await?;
         let store = hub.service.store.clone();
         let registry = DialogRegistry::open(store).await.map_err(SetupError::other)?;
+        let trust = TrustDomain::new(config);
         let node = Arc::new(Node {
             config: config.subscriptions.clone(),
             root,
             authenticator,
             hub,
-            client: Client::new(sockets.clone(), &config.sip),
+            client: Client::new(sockets.clone(), trust.clone(), &config.sip),
+            trust,
             sockets,
             registry,
             subscriptions: Subscriptions::default(),

@@ -9,6 +9,7 @@ use super::client::Client;
 use super::registry::DialogRegistry;
 use super::subscription::Subscriptions;
 use super::transport::Sockets;
+use super::trust::TrustDomain;
 use crate::auth::Authenticator;
 use crate::config::SubscriptionsConfig;
 use crate::subscription::Hub;
@@ -18,6 +19,7 @@ pub struct Node {
     /// The absolute URI of the XCAP root.
     pub root: String,
     pub authenticator: Arc<Authenticator>,
+    pub trust: TrustDomain,
     pub hub: Arc<Hub>,
     pub sockets: Arc<Sockets>,
     pub client: Client,

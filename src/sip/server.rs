@@ -3,6 +3,7 @@
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
+use bytes::Bytes;
 use tokio::sync::{Semaphore, mpsc};
 
 use super::connection::{Flow, Received};
@@ -51,7 +52,7 @@ impl Server {
         }
         let Ok(slot) = self.request_slots.clone().try_acquire_owned() else {
             lock(&self.transactions).handle_refusal(&request.transaction_key());
-            let response = Response::from(Refusal::busy()).encode(&request);
+            let response = self.encode(Refusal::busy().into(), &request, &flow);
             return sockets.send_response(&request, &flow, response);
         };
         let server = self.clone();
@@ -67,7 +68,7 @@ impl Server {
         let (method, from) = (&request.method, request.source.address);
         tracing::info!(%method, %from, status = response.status, "SIP");
 
-        let (key, response) = (&request.transaction_key(), response.encode(request));
+        let (key, response) = (&request.transaction_key(), self.encode(response, request, flow));
         if accepted.is_some() {
             lock(&self.transactions).handle_acceptance(key, response.clone(), Instant::now());
         } else {
@@ -96,6 +97,10 @@ impl Server {
             }
             Method::Cancel => Err(Refusal::new(481, "there is no such request")),
         }
+    }
+
+    fn encode(&self, response: Response, request: &Request, flow: &Flow) -> Bytes {
+        self.node.trust.complete_response(response, request, flow).encode(request)
     }
 
     async fn expire_transactions(self: Arc<Self>) {

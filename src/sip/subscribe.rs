@@ -44,11 +44,10 @@ pub async fn answer(
     flow: &Flow,
 ) -> Result<(Response, Accepted), Refusal> {
     let subscribe = Subscribe::parse(request, MIME_TYPE)?;
-    let (response, accepted) = match request.to_tag() {
-        None => create(node, request, flow, subscribe).await?,
-        Some(tag) => refresh(node, tag, request, flow, subscribe).await?,
-    };
-    Ok((response.with("Contact", node.sockets.contact(request.source)), accepted))
+    match request.to_tag() {
+        None => create(node, request, flow, subscribe).await,
+        Some(tag) => refresh(node, tag, request, flow, subscribe).await,
+    }
 }
 
 async fn create(
@@ -84,7 +83,8 @@ async fn create(
             return Err(Refusal::new(403, cause));
         }
     }
-    let response = success(200, granted, &list.warnings);
+    let contact = node.sockets.contact(request.source, &recipient.dialog);
+    let response = success(200, granted, contact, &list.warnings);
     let terms =
         Terms { caller, recipient, patching, encoding, new_resources: Some(list.resources) };
     let lifecycle = Lifecycle::new(node.config.interval, Instant::now() + granted);
@@ -124,14 +124,16 @@ async fn refresh(
     if !node.registry.update(&subscription.id, &caller, granted, &recipient.dialog).await? {
         return Err(Refusal::no_dialog());
     }
-    let response = success(200, granted, list.as_ref().map_or(&[], |list| &list.warnings));
+    let contact = node.sockets.contact(request.source, &recipient.dialog);
+    let response = success(200, granted, contact, list.as_ref().map_or(&[], |list| &list.warnings));
     let new_resources = list.map(|list| list.resources);
     let terms = Box::new(Terms { caller, recipient, patching, encoding, new_resources });
     Ok((response, Accepted::Refresh { subscription, terms, expires: Instant::now() + granted }))
 }
 
-fn success(status: u16, granted: Duration, warnings: &[String]) -> Response {
-    let response = Response::new(status).with("Expires", granted.as_secs());
+fn success(status: u16, granted: Duration, contact: String, warnings: &[String]) -> Response {
+    let response =
+        Response::new(status).with("Expires", granted.as_secs()).with("Contact", contact);
     warnings.iter().fold(response, |response, warning| response.with_warning(warning))
 }
 

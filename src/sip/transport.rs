@@ -13,6 +13,7 @@ use tokio::sync::mpsc;
 use tokio::time::timeout;
 
 use super::connection::{Connection, Flow, Received};
+use super::protocol::dialog::Dialog;
 use super::protocol::endpoint::{Endpoint, Transport};
 use super::protocol::message::Message;
 use super::protocol::request::Request;
@@ -98,11 +99,12 @@ impl Sockets {
     }
 
     /// Our `Contact` header for `remote`.
-    pub fn contact(&self, remote: Endpoint) -> String {
+    pub fn contact(&self, remote: Endpoint, dialog: &Dialog) -> String {
         let address = self.own_address(remote);
         match remote.transport {
             Transport::Udp => format!("<sip:gms@{address}>"),
             Transport::Tcp => format!("<sip:gms@{address};transport=tcp>"),
+            Transport::Tls if dialog.uses_sips => format!("<sips:gms@{address}>"),
             Transport::Tls => format!("<sip:gms@{address};transport=tls>"),
         }
     }

@@ -2,6 +2,7 @@
 
 mod failures;
 mod grammar;
+mod ims;
 mod lists;
 mod sizes;
 

@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
+use super::charging::charging_id;
 use super::endpoint::{Endpoint, Transport};
 use super::request::Request;
 use super::response::Refusal;
@@ -31,6 +32,11 @@ pub struct Dialog {
     secure: bool,
     /// The subscriber itself has connected to us, which its `Contact` does not always say.
     reliable: bool,
+    /// The subscriber has used `sips:` URIs, so our `Contact` must be one too (RFC 3261 12.1.1).
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub uses_sips: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub charging_id: Option<String>,
     /// The other end of a connection from the next hop, which is tried before any other way.
     #[serde(skip)]
     connection: Option<Endpoint>,
@@ -67,9 +73,17 @@ impl Dialog {
             public_address: None,
             secure: request.source.transport == Transport::Tls,
             reliable: false,
+            uses_sips: false,
+            charging_id: request
+                .headers
+                .first("P-Charging-Vector")
+                .and_then(charging_id)
+                .map(String::from),
             connection: None,
         };
         dialog.retarget(request)?;
+        let is_sips = |uri: &str| SipUri::parse(uri).is_some_and(|uri| uri.is_sips);
+        dialog.uses_sips = is_sips(&request.uri) || is_sips(dialog.next_hop_uri());
         Ok(dialog)
     }
 
@@ -125,7 +139,7 @@ impl Dialog {
             let host = address.ip().to_string();
             return Some(NextHop { host, port: address.port(), transport: Transport::Udp });
         }
-        let uri = SipUri::parse(self.routes.first().unwrap_or(&self.target))?;
+        let uri = SipUri::parse(self.next_hop_uri())?;
         let asks_for =
             |name| uri.parameter("transport").is_some_and(|t| t.eq_ignore_ascii_case(name));
         let transport = if self.secure || uri.is_sips || asks_for("tls") {
@@ -157,6 +171,10 @@ impl Dialog {
         _ = write!(head, "From: {local}\r\nTo: {remote}\r\nCall-ID: {call_id}\r\n");
         _ = write!(head, "Contact: {contact}\r\nEvent: {event}\r\n");
         head
+    }
+
+    fn next_hop_uri(&self) -> &str {
+        self.routes.first().unwrap_or(&self.target)
     }
 
     fn first_route(&self) -> Option<SipUri<'_>> {
@@ -266,5 +284,12 @@ mod tests {
             let outcome = sequence.handle_request(&dialog, &Request::example(&[header]), event);
             assert_eq!(outcome.err().map(|refusal| refusal.status()), refusal, "{header}");
         }
+    }
+
+    #[test]
+    fn the_next_hop_decides_whether_our_contact_is_sips() {
+        assert!(dialog(&["Contact: <sips:a>"]).uses_sips);
+        assert!(dialog(&["Record-Route: <sips:a;lr>"]).uses_sips);
+        assert!(!dialog(&["Contact: <sips:a>", "Record-Route: <sip:b;lr>"]).uses_sips);
     }
 }

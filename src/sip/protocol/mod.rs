@@ -7,6 +7,7 @@
 pub mod answer;
 pub mod backoff;
 pub mod body;
+pub mod charging;
 pub mod client_transaction;
 pub mod delivery;
 pub mod dialog;

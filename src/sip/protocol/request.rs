@@ -14,6 +14,7 @@ use super::via::Via;
 
 pub struct Request {
     pub method: String,
+    pub uri: String,
 
     pub headers: Headers,
     pub body: Bytes,
@@ -33,7 +34,7 @@ pub struct Request {
 impl Request {
     /// `None` for a response, and for a request whose `Via` does not say where to answer.
     pub fn new(message: Message, source: Endpoint) -> Option<Self> {
-        let Kind::Request { method, .. } = &message.kind else { return None };
+        let Kind::Request { method, uri } = &message.kind else { return None };
         let headers = &message.headers;
         let via = Via::parse(headers.items("Via").next()?)?;
         let cseq = message.cseq();
@@ -49,6 +50,7 @@ impl Request {
         );
         Some(Self {
             method: method.clone(),
+            uri: uri.clone(),
 
             cseq: cseq.filter(|(_, named)| named == method).map(|(number, _)| number),
             reply_address: via.reply_address(source.address),
