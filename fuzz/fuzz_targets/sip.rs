@@ -54,7 +54,7 @@ fn answer(message: Message) {
         .and_then(|subscribe| Dialog::new(&request, subscribe.event));
     let response = match outcome {
         Ok(dialog) => {
-            assert!(dialog.next_hop().is_some());
+            assert!(dialog.whereabouts.next_hop().is_some());
             assert_is_one_message((dialog.notify_head("via", "contact") + "\r\n").as_bytes());
             Response::new(200)
         }

@@ -63,13 +63,13 @@ struct Registration<'a> {
 impl Recipient {
     /// Call this after the dialog has handled a request that came by `flow`.
     pub fn update_connection(&mut self, flow: &Flow) {
-        let wanted = self.dialog.connection();
+        let wanted = self.dialog.whereabouts.connection;
         let mut candidates = flow.connection().into_iter().chain(&self.connection);
         self.connection = candidates.find(|connection| Some(connection.remote) == wanted).cloned();
     }
 
-    pub fn has_lost_its_connection(&self) -> bool {
-        self.connection.as_ref().is_some_and(|connection| !connection.is_open())
+    pub fn open_connection(&self) -> Option<&Arc<Connection>> {
+        self.connection.as_ref().filter(|connection| connection.is_open())
     }
 }
 
@@ -101,10 +101,10 @@ impl Client {
     }
 
     async fn flow_to(&self, recipient: &Recipient) -> io::Result<Flow> {
-        if let Some(connection) = recipient.connection.as_ref().filter(|known| known.is_open()) {
+        if let Some(connection) = recipient.open_connection() {
             return Ok(Flow::Stream(connection.clone()));
         }
-        let hop = recipient.dialog.next_hop().ok_or(io::ErrorKind::InvalidInput)?;
+        let hop = recipient.dialog.whereabouts.next_hop().ok_or(io::ErrorKind::InvalidInput)?;
         let address = self.sockets.resolve(&hop.host, hop.port).await?;
         match hop.transport {
             Transport::Udp => Ok(Flow::Datagram(address)),

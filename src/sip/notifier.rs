@@ -12,6 +12,7 @@ use super::protocol::delivery::{Delivery, Failure};
 use super::protocol::last_notify::LastNotify;
 use super::protocol::notify::{Reason, Termination};
 use super::protocol::report::{Report, Scope};
+use super::protocol::whereabouts::Whereabouts;
 use super::subscription::{State, Subscription};
 use super::termination;
 use crate::auth;
@@ -41,7 +42,7 @@ enum End {
 }
 
 pub async fn run(node: Arc<Node>, subscription: Arc<Subscription>) {
-    let has_proxy = subscription.state().terms.recipient.dialog.has_proxy();
+    let has_proxy = subscription.state().terms.recipient.dialog.whereabouts.has_proxy();
     let mut notifier = Notifier {
         node: &node,
         subscription: &subscription,
@@ -153,7 +154,11 @@ impl Notifier<'_> {
             };
             (notify, state.terms.recipient.clone())
         };
-        let outcome = self.node.client.notify(&recipient, &notify).await;
+        let outcome = tokio::select! {
+            outcome = self.node.client.notify(&recipient, &notify) => outcome,
+            // Waiting for a time-out would outlast the subscriber's patience (RFC 6665, timer N).
+            () = self.subscriber_moves_from(&recipient.dialog.whereabouts) => return Ok(true),
+        };
         let call_id = &recipient.dialog.call_id;
         if !outcome.is_success() {
             tracing::debug!(call_id, "a NOTIFY has failed: {outcome:?}");
@@ -166,6 +171,14 @@ impl Notifier<'_> {
                 tracing::info!(call_id, "a subscriber is gone: {outcome:?}");
                 Err(End::SubscriberGone)
             }
+        }
+    }
+
+    async fn subscriber_moves_from(&self, earlier: &Whereabouts) {
+        let subscription = self.subscription;
+        // Using up the wake-ups does no harm, because the next step looks at everything again.
+        while !subscription.state().terms.recipient.dialog.whereabouts.has_moved_from(earlier) {
+            subscription.inbox.wake.notified().await;
         }
     }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use sha2::{Digest, Sha256};
+use tokio::sync::OwnedMutexGuard;
 
 use super::client::Recipient;
 use super::connection::Flow;
@@ -14,6 +15,7 @@ use super::protocol::dialog::Dialog;
 use super::protocol::request::Request;
 use super::protocol::response::{Refusal, Response};
 use super::protocol::subscribe::Subscribe;
+use super::protocol::whereabouts::{Evidence, MoveError};
 use super::resource_list::ResourceList;
 use super::subscription::{Subscription, Terms};
 use crate::auth;
@@ -24,7 +26,12 @@ use crate::usage::{Caller, Role};
 /// What is left to do once the response has been sent. It waits so that no NOTIFY overtakes that.
 pub enum Accepted {
     New(Arc<Subscription>),
-    Refresh { subscription: Arc<Subscription>, terms: Box<Terms>, expires: Instant },
+    Refresh {
+        subscription: Arc<Subscription>,
+        terms: Box<Terms>,
+        expires: Instant,
+        _lock: OwnedMutexGuard<()>,
+    },
 }
 
 impl Accepted {
@@ -33,7 +40,9 @@ impl Accepted {
             Self::New(subscription) => {
                 node.tasks.spawn(notifier::run(node.clone(), subscription));
             }
-            Self::Refresh { subscription, terms, expires } => subscription.refresh(*terms, expires),
+            Self::Refresh { subscription, terms, expires, _lock } => {
+                subscription.refresh(*terms, expires)
+            }
         }
     }
 }
@@ -88,7 +97,8 @@ async fn create(
     let terms =
         Terms { caller, recipient, patching, encoding, new_resources: Some(list.resources) };
     let lifecycle = Lifecycle::new(node.config.interval, Instant::now() + granted);
-    let subscription = Arc::new(Subscription::new(id, request, terms, lifecycle));
+    let asserted = node.trust.asserted_identities(request, flow);
+    let subscription = Arc::new(Subscription::new(id, request, asserted, terms, lifecycle));
     node.subscriptions.insert(subscription.clone());
     Ok((response, Accepted::New(subscription)))
 }
@@ -103,19 +113,15 @@ async fn refresh(
 ) -> Result<(Response, Accepted), Refusal> {
     let Subscribe { event, patching, expires, encoding, body } = subscribe;
     let subscription = node.subscriptions.get(local_tag).ok_or_else(Refusal::no_dialog)?;
+    let _lock = subscription.refresh_lock.clone().lock_owned().await;
     let (subscriber, mut recipient) = subscription.begin_refresh(request, &event)?;
     let sender = identify(&node.authenticator, request, flow, body.token.as_deref()).await?;
-    let is_proven = sender.as_ref().is_some_and(|sender| sender.identity == subscriber.identity);
-    if is_proven && request.headers.first("Contact").is_some() {
-        recipient.dialog.retarget(request)?;
-        recipient.update_connection(flow);
-    } else if recipient.has_lost_its_connection() {
-        if !recipient.dialog.reconnect(request.source) {
-            return Err(challenge(&node.authenticator, auth::Refusal::Missing));
-        }
-        recipient.update_connection(flow);
-    }
+    let asserted = node.trust.asserted_identities(request, flow);
+    let is_sender_proven =
+        sender.as_ref().is_some_and(|sender| sender.identity == subscriber.identity)
+            || asserted.iter().any(|identity| subscription.asserted_identities.contains(identity));
     let caller = caller_after_refresh(subscriber, sender)?;
+    follow_subscriber(node, &mut recipient, request, flow, is_sender_proven)?;
     let recheck = node.authenticator.recheck(&caller).await;
     recheck.map_err(|cause| challenge(&node.authenticator, cause))?;
 
@@ -128,7 +134,32 @@ async fn refresh(
     let response = success(200, granted, contact, list.as_ref().map_or(&[], |list| &list.warnings));
     let new_resources = list.map(|list| list.resources);
     let terms = Box::new(Terms { caller, recipient, patching, encoding, new_resources });
-    Ok((response, Accepted::Refresh { subscription, terms, expires: Instant::now() + granted }))
+    Ok((
+        response,
+        Accepted::Refresh { subscription, terms, expires: Instant::now() + granted, _lock },
+    ))
+}
+
+fn follow_subscriber(
+    node: &Node,
+    recipient: &mut Recipient,
+    request: &Request,
+    flow: &Flow,
+    is_sender_proven: bool,
+) -> Result<(), Refusal> {
+    let evidence =
+        Evidence { is_sender_proven, is_connection_open: recipient.open_connection().is_some() };
+    recipient.dialog.whereabouts.handle_refresh(request, evidence).map_err(
+        |error| match error {
+            MoveError::Malformed(refusal) => refusal,
+            MoveError::NotProven => {
+                let cause = auth::Refusal::Other("a refresh from a new address needs credentials");
+                challenge(&node.authenticator, cause)
+            }
+        },
+    )?;
+    recipient.update_connection(flow);
+    Ok(())
 }
 
 fn success(status: u16, granted: Duration, contact: String, warnings: &[String]) -> Response {

@@ -13,6 +13,7 @@ use super::protocol::response::Refusal;
 use crate::subscription::{self, Inbox, Lifecycle};
 use crate::sync::lock;
 use crate::usage::Caller;
+use crate::xcap::Identity;
 
 /// The subscriptions of this node, by our tag in their dialog.
 #[derive(Default)]
@@ -22,6 +23,11 @@ pub struct Subscription {
     /// The ID of the dialog's record in the database.
     pub id: String,
     local_tag: String,
+    /// Who a trusted proxy said that the subscriber is, in the first SUBSCRIBE. A radio's identity in
+    /// the SIP core need not be the MCPTT ID in its token.
+    pub asserted_identities: Vec<Identity>,
+    /// Held while a refresh is worked on, so that refreshes take effect in their order.
+    pub refresh_lock: Arc<tokio::sync::Mutex<()>>,
     /// Wakes the task when a document or this state has changed.
     pub inbox: Arc<Inbox>,
     state: Mutex<State>,
@@ -71,7 +77,13 @@ impl Subscriptions {
 }
 
 impl Subscription {
-    pub fn new(id: String, request: &Request, terms: Terms, lifecycle: Lifecycle) -> Self {
+    pub fn new(
+        id: String,
+        request: &Request,
+        asserted_identities: Vec<Identity>,
+        terms: Terms,
+        lifecycle: Lifecycle,
+    ) -> Self {
         let state = State {
             terms,
             lifecycle,
@@ -80,7 +92,14 @@ impl Subscription {
             must_end: None,
             has_ended: false,
         };
-        Self { id, local_tag: request.local_tag(), inbox: Arc::default(), state: Mutex::new(state) }
+        Self {
+            id,
+            local_tag: request.local_tag(),
+            asserted_identities,
+            refresh_lock: Arc::default(),
+            inbox: Arc::default(),
+            state: Mutex::new(state),
+        }
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {

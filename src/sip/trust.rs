@@ -7,6 +7,7 @@ use super::protocol::charging;
 use super::protocol::dialog::Dialog;
 use super::protocol::request::Request;
 use super::protocol::response::Response;
+use super::protocol::uri::Address;
 use crate::config::{Config, Network};
 use crate::xcap::Identity;
 
@@ -29,6 +30,12 @@ impl TrustDomain {
     /// Whether the other end of `flow` is a trusted proxy.
     fn includes(&self, flow: &Flow) -> bool {
         self.proxies.iter().any(|network| network.contains(flow.remote().address.ip()))
+    }
+
+    /// The identities that a trusted proxy asserts for the sender of `request`.
+    pub fn asserted_identities(&self, request: &Request, flow: &Flow) -> Vec<Identity> {
+        let asserted = request.headers.items("P-Asserted-Identity").filter(|_| self.includes(flow));
+        asserted.filter_map(|item| Address::parse(item)?.uri.parse().ok()).collect()
     }
 
     /// Any sender gets its own charging vector back, but only a trusted one learns who we are.

@@ -4,6 +4,7 @@ mod failures;
 mod grammar;
 mod ims;
 mod lists;
+mod moving;
 mod sizes;
 
 use std::sync::Arc;
@@ -200,7 +201,7 @@ async fn nothing_goes_to_the_contact_of_an_unauthenticated_request(backend: Back
     radio.subscribe(&[CAPS]).await;
     let token = radio.token.take().unwrap();
     radio.set("Contact", &contact);
-    radio.subscribe(&[]).await;
+    assert!(radio.ask(&[]).await.is(401).header("Warning").contains("new address"));
     assert!(bystander.is_undisturbed());
 
     radio.set("Authorization", format!("Bearer {token}"));

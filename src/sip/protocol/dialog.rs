@@ -1,16 +1,16 @@
-//! The dialog of a subscription (RFC 3261 section 12): which requests belong to it, and where and
-//! how its NOTIFYs are sent.
+//! The dialog of a subscription (RFC 3261 section 12): which requests belong to it, and the headers
+//! that it gives each NOTIFY.
 
 use std::fmt::Write;
-use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
 use super::charging::charging_id;
-use super::endpoint::{Endpoint, Transport};
+
 use super::request::Request;
 use super::response::Refusal;
-use super::uri::{Address, SipUri};
+use super::uri::SipUri;
+use super::whereabouts::Whereabouts;
 
 /// This is stored as JSON, for whichever node has to end the dialog. That node may run an older or
 /// a newer release, so never rename or remove a field, and give each new one a default.
@@ -22,24 +22,13 @@ pub struct Dialog {
     /// The `To` header of our requests.
     remote: String,
     event: String,
-    /// The URIs of the proxies that asked to stay on the path, nearest first.
-    routes: Vec<String>,
-    /// The URI in the subscriber's `Contact`.
-    target: String,
-    /// Where the subscriber really is, if it talks to us directly from behind a NAT.
-    public_address: Option<SocketAddr>,
-    /// The dialog began over TLS, so nothing may be sent in clear.
-    secure: bool,
-    /// The subscriber itself has connected to us, which its `Contact` does not always say.
-    reliable: bool,
+    #[serde(flatten)]
+    pub whereabouts: Whereabouts,
     /// The subscriber has used `sips:` URIs, so our `Contact` must be one too (RFC 3261 12.1.1).
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub uses_sips: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub charging_id: Option<String>,
-    /// The other end of a connection from the next hop, which is tried before any other way.
-    #[serde(skip)]
-    connection: Option<Endpoint>,
 }
 
 /// Checks that the subscriber's requests belong to a dialog and come in order (RFC 3261 12.2.2).
@@ -48,117 +37,29 @@ pub struct RequestSequence {
     last_cseq: u32,
 }
 
-/// Where a request goes if the dialog has no open connection.
-#[derive(Debug, PartialEq, Eq)]
-pub struct NextHop {
-    pub host: String,
-    pub port: u16,
-    pub transport: Transport,
-}
-
 impl Dialog {
     pub fn new(request: &Request, event: String) -> Result<Self, Refusal> {
-        let routes: Option<Vec<_>> = request.headers.items("Record-Route").map(route_uri).collect();
-        let routes = routes.ok_or_else(|| Refusal::new(400, "Record-Route is malformed"))?;
-        if routes.first().is_some_and(|first| SipUri::parse(first).is_none()) {
-            return Err(Refusal::new(400, "the first Record-Route is not a sip: or sips: URI"));
-        }
-        let mut dialog = Self {
+        let whereabouts = Whereabouts::new(request)?;
+        let is_sips = |uri: &str| SipUri::parse(uri).is_some_and(|uri| uri.is_sips);
+        let charging_id = request.headers.first("P-Charging-Vector").and_then(charging_id);
+        Ok(Self {
             call_id: request.call_id().to_owned(),
             local: request.local_party(),
             remote: request.headers.first("From").unwrap_or_default().to_owned(),
             event,
-            routes,
-            target: String::new(),
-            public_address: None,
-            secure: request.source.transport == Transport::Tls,
-            reliable: false,
-            uses_sips: false,
-            charging_id: request
-                .headers
-                .first("P-Charging-Vector")
-                .and_then(charging_id)
-                .map(String::from),
-            connection: None,
-        };
-        dialog.retarget(request)?;
-        let is_sips = |uri: &str| SipUri::parse(uri).is_some_and(|uri| uri.is_sips);
-        dialog.uses_sips = is_sips(&request.uri) || is_sips(dialog.next_hop_uri());
-        Ok(dialog)
-    }
-
-    /// Takes the subscriber's address from a request, which must have been authenticated.
-    pub fn retarget(&mut self, request: &Request) -> Result<(), Refusal> {
-        let contact = request.headers.items("Contact").next().and_then(Address::parse);
-        let contact = contact
-            .filter(|contact| SipUri::parse(contact.uri).is_some())
-            .ok_or_else(|| Refusal::new(400, "a sip: or sips: Contact is needed"))?;
-        self.target = contact.uri.to_owned();
-
-        let source = request.source;
-        let is_direct = request.is_direct() && self.routes.is_empty();
-        let is_from_first_proxy = self
-            .first_route()
-            .is_some_and(|route| route.host_port.ip() == Some(source.address.ip()));
-        let is_usable_connection = if self.secure {
-            source.transport == Transport::Tls
-        } else {
-            source.transport.is_reliable()
-        };
-        self.connection =
-            (is_usable_connection && (is_direct || is_from_first_proxy)).then_some(source);
-        self.reliable = is_direct && is_usable_connection;
-        self.public_address =
-            (is_direct && !self.reliable && request.is_behind_nat).then_some(source.address);
-        Ok(())
-    }
-
-    /// Follows a subscriber whose connection has closed to its new one, if that is from the same
-    /// host. Returns `false` if the subscriber is elsewhere now, where no NOTIFY would reach it.
-    pub fn reconnect(&mut self, new: Endpoint) -> bool {
-        let Some(old) = self.connection.filter(|_| self.reliable) else { return true };
-        let is_same_host = new.address.ip() == old.address.ip() && new.transport == old.transport;
-        if is_same_host {
-            self.connection = Some(new);
-        }
-        is_same_host
-    }
-
-    pub fn has_proxy(&self) -> bool {
-        !self.routes.is_empty()
-    }
-
-    /// The other end of the connection that requests should use while it is open.
-    pub fn connection(&self) -> Option<Endpoint> {
-        self.connection
-    }
-
-    /// `None` if the URI of the next hop cannot be read.
-    pub fn next_hop(&self) -> Option<NextHop> {
-        if let Some(address) = self.public_address.filter(|_| !self.secure) {
-            let host = address.ip().to_string();
-            return Some(NextHop { host, port: address.port(), transport: Transport::Udp });
-        }
-        let uri = SipUri::parse(self.next_hop_uri())?;
-        let asks_for =
-            |name| uri.parameter("transport").is_some_and(|t| t.eq_ignore_ascii_case(name));
-        let transport = if self.secure || uri.is_sips || asks_for("tls") {
-            Transport::Tls
-        } else if asks_for("tcp") || (self.reliable && !asks_for("udp")) {
-            Transport::Tcp
-        } else {
-            Transport::Udp
-        };
-        let port = uri.host_port.port.unwrap_or(transport.default_port());
-        Some(NextHop { host: uri.host_port.host.to_owned(), port, transport })
+            uses_sips: is_sips(&request.uri) || is_sips(whereabouts.next_hop_uri()),
+            charging_id: charging_id.map(String::from),
+            whereabouts,
+        })
     }
 
     /// The request line of a NOTIFY, and the headers that come from the dialog (RFC 3261 12.2.1.1).
     pub fn notify_head(&self, via: &str, contact: &str) -> String {
-        let mut routes: Vec<&str> = self.routes.iter().map(String::as_str).collect();
-        let mut uri = self.target.as_str();
+        let mut routes: Vec<&str> = self.whereabouts.routes.iter().map(String::as_str).collect();
+        let mut uri = self.whereabouts.target.as_str();
+        let first_route = routes.first().and_then(|route| SipUri::parse(route));
         // A strict router expects its own URI in the request line, and the target as the last route.
-        if self.first_route().is_some_and(|route| route.parameter("lr").is_none()) {
+        if first_route.is_some_and(|route| route.parameter("lr").is_none()) {
             routes.push(uri);
             uri = routes.remove(0);
         }
@@ -171,14 +72,6 @@ impl Dialog {
         _ = write!(head, "From: {local}\r\nTo: {remote}\r\nCall-ID: {call_id}\r\n");
         _ = write!(head, "Contact: {contact}\r\nEvent: {event}\r\n");
         head
-    }
-
-    fn next_hop_uri(&self) -> &str {
-        self.routes.first().unwrap_or(&self.target)
-    }
-
-    fn first_route(&self) -> Option<SipUri<'_>> {
-        SipUri::parse(self.routes.first()?)
     }
 }
 
@@ -214,10 +107,6 @@ impl RequestSequence {
     }
 }
 
-fn route_uri(record_route: &str) -> Option<String> {
-    Some(Address::parse(record_route)?.uri.to_owned())
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -230,8 +119,7 @@ mod tests {
             "public_address": null, "secure": true, "reliable": false,
         });
         let dialog: Dialog = serde_json::from_value(stored.clone()).unwrap();
-        let proxy = NextHop { host: "192.0.2.1".into(), port: 5061, transport: Transport::Tls };
-        assert_eq!(dialog.next_hop(), Some(proxy));
+        assert_eq!(dialog.whereabouts.next_hop_uri(), "sip:192.0.2.1;lr");
         assert_eq!(serde_json::json!(dialog), stored);
     }
 

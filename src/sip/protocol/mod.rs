@@ -29,3 +29,4 @@ pub mod syntax;
 pub mod timers;
 pub mod uri;
 pub mod via;
+pub mod whereabouts;

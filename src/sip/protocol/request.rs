@@ -124,6 +124,14 @@ impl Request {
     /// A SUBSCRIBE from 192.0.2.1:5060 over UDP. The lines in `changes` replace the usual headers
     /// of their names.
     pub fn example(changes: &[&str]) -> Self {
+        let address = "192.0.2.1:5060".parse().unwrap();
+        Self::example_from(
+            Endpoint { address, transport: super::endpoint::Transport::Udp },
+            changes,
+        )
+    }
+
+    pub fn example_from(source: Endpoint, changes: &[&str]) -> Self {
         let usual = [
             "Via: SIP/2.0/UDP 192.0.2.1;branch=z9hG4bK1",
             "From: <sip:radio@ims.example>;tag=radio",
@@ -138,8 +146,6 @@ impl Request {
             usual.iter().filter(|line| changes.iter().all(|other| name(other) != name(line)));
         let lines = Vec::from_iter(kept.chain(changes).copied()).join("\r\n");
         let text = format!("SUBSCRIBE sip:gms@police.example SIP/2.0\r\n{lines}\r\n\r\n");
-        let address = "192.0.2.1:5060".parse().unwrap();
-        let source = Endpoint { address, transport: super::endpoint::Transport::Udp };
         Self::new(Message::parse(text.as_bytes()).unwrap(), source).unwrap()
     }
 }
