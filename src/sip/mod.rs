@@ -35,6 +35,7 @@ use self::client::Client;
 use self::node::Node;
 use self::registry::DialogRegistry;
 use self::subscription::Subscriptions;
+use self::termination::Terminations;
 use self::transport::Sockets;
 use self::trust::TrustDomain;
 use crate::auth::{Authenticator, Tls};
@@ -74,6 +75,7 @@ impl Sip {
             sockets,
             registry,
             subscriptions: Subscriptions::default(),
+            terminations: Terminations::new(stopping.clone()),
             tasks: TaskTracker::new(),
             stopping,
         });

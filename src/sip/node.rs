@@ -5,9 +5,11 @@ use std::sync::Arc;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::client::Client;
+use super::client::{Client, Recipient};
+use super::protocol::last_notify::LastNotify;
 use super::registry::DialogRegistry;
 use super::subscription::Subscriptions;
+use super::termination::Terminations;
 use super::transport::Sockets;
 use super::trust::TrustDomain;
 use crate::auth::Authenticator;
@@ -25,7 +27,17 @@ pub struct Node {
     pub client: Client,
     pub registry: DialogRegistry,
     pub subscriptions: Subscriptions,
+    pub terminations: Terminations,
     /// The tasks that a stop waits for.
     pub tasks: TaskTracker,
     pub stopping: CancellationToken,
+}
+
+impl Node {
+    /// Sends the last NOTIFY of a dialog, and then forgets the dialog's record.
+    pub async fn terminate(&self, id: &str, recipient: &Recipient, last: LastNotify) {
+        if self.terminations.send(&self.client, id, recipient, last).await {
+            self.registry.forget(id);
+        }
+    }
 }

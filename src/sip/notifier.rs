@@ -14,7 +14,7 @@ use super::protocol::notify::{Reason, Termination};
 use super::protocol::report::{Report, Scope};
 use super::protocol::whereabouts::Whereabouts;
 use super::subscription::{State, Subscription};
-use super::termination;
+
 use crate::auth;
 use crate::service::Error;
 use crate::subscription::{Due, MIME_TYPE, Watch};
@@ -200,7 +200,7 @@ impl Notifier<'_> {
         }
         let last = LastNotify::new(termination, cseq, expires)
             .with_report(report.map(|report| *report), encoding);
-        termination::send(node, &subscription.id, &recipient, last).await;
+        node.terminate(&subscription.id, &recipient, last).await;
     }
 }
 

@@ -68,8 +68,7 @@ impl DialogRegistry {
         lifetime: Duration,
         dialog: &Dialog,
     ) -> DialogRecord<'a> {
-        let (expires, state) =
-            (SystemTime::now() + lifetime, serde_json::json!(dialog).to_string());
+        let (expires, state) = (SystemTime::now() + lifetime, serde_json::json!(dialog));
         DialogRecord { id, node: &self.node_id, subscriber: &caller.identity, expires, state }
     }
 

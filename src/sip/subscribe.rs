@@ -87,9 +87,8 @@ async fn create(
         Admission::Duplicate => {
             return Err(Refusal::new(482, "this request has made a subscription already"));
         }
-        Admission::TooMany => {
-            let cause = format!("{} has {limit} subscriptions already", caller.identity);
-            return Err(Refusal::new(403, cause));
+        Admission::NoneAllowed => {
+            return Err(Refusal::new(403, format!("{} may have 0 subscriptions", caller.identity)));
         }
     }
     let contact = node.sockets.contact(request.source, &recipient.dialog);

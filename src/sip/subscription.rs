@@ -1,15 +1,17 @@
 //! The state of a subscription that its task shares with the requests that refresh it.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Instant;
 
 use super::client::Recipient;
+use super::protocol::delivery::probation;
 use super::protocol::dialog::RequestSequence;
 use super::protocol::encoding::Encoding;
 use super::protocol::notify::{Reason, Termination};
 use super::protocol::request::Request;
 use super::protocol::response::Refusal;
+use super::protocol::timers::TRANSACTION_TIMEOUT;
 use crate::subscription::{self, Inbox, Lifecycle};
 use crate::sync::lock;
 use crate::usage::Caller;
@@ -65,6 +67,24 @@ impl Subscriptions {
 
     pub fn remove(&self, subscription: &Subscription) {
         lock(&self.0).remove(&subscription.local_tag);
+    }
+
+    /// Ends the subscriptions with these IDs, because newer ones have displaced them.
+    pub fn displace(&self, ids: &HashSet<String>) {
+        for subscription in
+            lock(&self.0).values().filter(|subscription| ids.contains(&subscription.id))
+        {
+            let mut state = subscription.state();
+            // If it came back at once, it would only displace the next one.
+            state.must_end = Some(probation(
+                "the subscriber has too many subscriptions, and this was the oldest",
+            ));
+            // The last NOTIFY is repeated until the expiry. That must be soon, or there would be no
+            // limit to the work that one subscriber can cause.
+            let expires = state.lifecycle.expires().min(Instant::now() + TRANSACTION_TIMEOUT);
+            state.lifecycle.set_expiry(expires);
+            subscription.inbox.wake.notify_one();
+        }
     }
 
     /// Has every subscriber told to subscribe again.

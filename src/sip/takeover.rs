@@ -2,8 +2,10 @@
 //!
 //! Each node counts up a heartbeat in the database. A node whose heartbeat stands still is removed,
 //! and its dialogs go to whichever node looks next. That may be its own next run.
+//!
+//! With each heartbeat, a node also ends those of its own dialogs that any node has displaced.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -11,7 +13,7 @@ use super::client::Recipient;
 use super::node::Node;
 use super::protocol::last_notify::LastNotify;
 use super::protocol::notify::Reason;
-use super::termination;
+
 use crate::store::Error;
 
 /// The CSeq of the NOTIFY that ends a lost node's dialog. It is above any that the node can have
@@ -54,6 +56,11 @@ async fn beat(node: &Arc<Node>, detector: &mut FailureDetector) -> Result<(), Er
         node.subscriptions.deactivate_all();
     }
     node.registry.delete_ended().await?;
+    let displaced = HashSet::from_iter(store.take_displaced_dialogs(node_id).await?);
+    if !displaced.is_empty() {
+        node.terminations.give_up(&displaced);
+        node.subscriptions.displace(&displaced);
+    }
     for (lost, last_beat) in detector.handle_beats(store.beats().await?) {
         store.remove_node(&lost, last_beat).await?;
     }
@@ -66,8 +73,7 @@ async fn beat(node: &Arc<Node>, detector: &mut FailureDetector) -> Result<(), Er
         let expires = Instant::now() + adopted.remaining;
         let last = LastNotify::new(Reason::Deactivated.into(), TAKEOVER_CSEQ, expires);
         let in_task = node.clone();
-        node.tasks
-            .spawn(async move { termination::send(&in_task, &adopted.id, &recipient, last).await });
+        node.tasks.spawn(async move { in_task.terminate(&adopted.id, &recipient, last).await });
     }
     Ok(())
 }

@@ -1,17 +1,32 @@
 //! Which node holds which SIP dialog, so that the loss of a node strands no subscriber.
+//!
+//! A subscriber may have only so many dialogs, and a further one displaces the oldest. A displaced
+//! dialog has an empty `subscriber`. So it no longer counts, and its node can find it and end it.
 
 use std::time::{Duration, SystemTime};
 
-use super::sql::{args, sql};
+use super::sql::{Sql, args, sql};
 use super::{Error, Store, milliseconds, now};
 use crate::xcap::Identity;
+
+/// Takes the subscriber, the time, the ID of a dialog to spare, and how many to displace. Dialogs that
+/// the first release wrote have no `refreshed_at`, and go first.
+const DISPLACE_OLDEST: Sql = sql!(
+    sqlite: "UPDATE dialogs SET subscriber = '' WHERE id IN (
+                 SELECT id FROM dialogs WHERE subscriber = $1 AND expires_at > $2 AND id <> $3
+                 ORDER BY state ->> 'refreshed_at' NULLS FIRST LIMIT $4)",
+    postgres: "UPDATE dialogs SET subscriber = '' WHERE id IN (
+                   SELECT id FROM dialogs WHERE subscriber = $1 AND expires_at > $2 AND id <> $3
+                   ORDER BY (state::json ->> 'refreshed_at')::bigint NULLS FIRST LIMIT $4)",
+);
 
 pub struct DialogRecord<'a> {
     pub id: &'a str,
     pub node: &'a str,
     pub subscriber: &'a Identity,
     pub expires: SystemTime,
-    pub state: String,
+    /// A JSON object. The store adds `refreshed_at` to it, by which it finds the oldest dialog.
+    pub state: serde_json::Value,
 }
 
 pub struct AdoptedDialog {
@@ -26,49 +41,75 @@ pub enum Admission {
     Admitted,
     /// Another node has had the same request.
     Duplicate,
-    TooMany,
+    /// The subscriber may have no dialogs at all.
+    NoneAllowed,
+}
+
+impl DialogRecord<'_> {
+    fn stored_state(&self) -> String {
+        let mut state = self.state.clone();
+        if let Some(fields) = state.as_object_mut() {
+            fields.insert("refreshed_at".into(), now().into());
+        }
+        state.to_string()
+    }
 }
 
 impl Store {
-    /// Records a new dialog, unless its subscriber has `limit` already.
+    /// Records a new dialog. If its subscriber then has more than `limit`, those that have gone
+    /// longest without a refresh are displaced.
     pub async fn add_dialog(
         &self,
         dialog: &DialogRecord<'_>,
         limit: usize,
     ) -> Result<Admission, Error> {
+        if limit == 0 {
+            return Ok(Admission::NoneAllowed);
+        }
+        let (subscriber, state) = (dialog.subscriber.as_str(), dialog.stored_state());
         let adding = async {
-            let (mut tx, subscriber) = (self.database.begin().await?, dialog.subscriber.as_str());
+            let mut tx = self.database.begin().await?;
             tx.lock(subscriber).await?;
-            let sql =
-                sql!("SELECT count(*) FROM dialogs WHERE subscriber = $1 AND expires_at > $2");
-            let counted: Vec<(i64,)> = tx.fetch(sql, args![subscriber, now()]).await?;
-            if counted.first().is_some_and(|&(count,)| count as usize >= limit) {
-                return Ok(Admission::TooMany);
-            }
             let sql = sql!(
                 "INSERT INTO dialogs (id, node, subscriber, expires_at, state) VALUES ($1, $2, $3, $4, $5)
                  ON CONFLICT DO NOTHING RETURNING 1"
             );
-            let values = args![
-                dialog.id,
-                dialog.node,
-                subscriber,
-                milliseconds(dialog.expires),
-                &*dialog.state
-            ];
-            let added = tx.fetch::<()>(sql, values).await?;
+            let values =
+                args![dialog.id, dialog.node, subscriber, milliseconds(dialog.expires), &*state];
+            if tx.fetch::<()>(sql, values).await?.is_empty() {
+                return Ok(Admission::Duplicate);
+            }
+            // A fetch has expired already, so it displaces nothing.
+            let sql =
+                sql!("SELECT count(*) FROM dialogs WHERE subscriber = $1 AND expires_at > $2");
+            let counted: Vec<(i64,)> = tx.fetch(sql, args![subscriber, now()]).await?;
+            let excess =
+                counted.first().map_or(0, |&(count,)| (count as usize).saturating_sub(limit));
+            if excess > 0 {
+                tx.execute(DISPLACE_OLDEST, args![subscriber, now(), dialog.id, excess as i64])
+                    .await?;
+            }
             tx.commit().await?;
-            Ok(if added.is_empty() { Admission::Duplicate } else { Admission::Admitted })
+            Ok(Admission::Admitted)
         };
         self.database.in_time(adding).await
     }
 
-    /// Returns `false` if another node has taken the dialog over.
+    /// Deletes the displaced dialogs of `node`, and returns their IDs.
+    pub async fn take_displaced_dialogs(&self, node: &str) -> Result<Vec<String>, Error> {
+        let sql = sql!("DELETE FROM dialogs WHERE subscriber = '' AND node = $1 RETURNING id");
+        let rows: Vec<(String,)> = self.database.change(sql, args![node]).await?;
+        Ok(rows.into_iter().map(|(id,)| id).collect())
+    }
+
+    /// Returns `false` if the dialog has been displaced, or another node has taken it over.
     pub async fn update_dialog(&self, dialog: &DialogRecord<'_>) -> Result<bool, Error> {
         let sql = sql!(
-            "UPDATE dialogs SET expires_at = $3, state = $4 WHERE id = $1 AND node = $2 RETURNING 1"
+            "UPDATE dialogs SET expires_at = $3, state = $4
+             WHERE id = $1 AND node = $2 AND subscriber <> '' RETURNING 1"
         );
-        let values = args![dialog.id, dialog.node, milliseconds(dialog.expires), &*dialog.state];
+        let state = dialog.stored_state();
+        let values = args![dialog.id, dialog.node, milliseconds(dialog.expires), &*state];
         Ok(!self.database.change::<()>(sql, values).await?.is_empty())
     }
 

@@ -34,6 +34,11 @@ impl Lifecycle {
         (self.expires, self.owes_state) = (expires, true);
     }
 
+    /// Moves the end, without making the whole state due.
+    pub fn set_expiry(&mut self, expires: Instant) {
+        self.expires = expires;
+    }
+
     pub fn expires(&self) -> Instant {
         self.expires
     }

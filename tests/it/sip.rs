@@ -3,6 +3,7 @@
 mod failures;
 mod grammar;
 mod ims;
+mod limits;
 mod lists;
 mod moving;
 mod sizes;
@@ -33,7 +34,6 @@ on_both_stores!(
     bad_requests_are_refused_with_their_cause,
     nothing_goes_to_the_contact_of_an_unauthenticated_request,
     a_trusted_proxy_asserts_servers_and_passes_on_clients,
-    the_number_of_subscriptions_and_uris_is_limited,
     a_large_notify_goes_by_tcp_if_it_can,
     routes_rport_and_the_advertised_address_are_honoured,
     tcp_and_tls_carry_the_whole_dialog,
@@ -224,22 +224,6 @@ async fn a_trusted_proxy_asserts_servers_and_passes_on_clients(backend: Backend)
         proxy.token = None;
         assert_eq!(proxy.subscribe(&[]).await.documents().len(), visible);
     }
-}
-
-async fn the_number_of_subscriptions_and_uris_is_limited(backend: Backend) {
-    let site =
-        Site::new(backend, &format!("{SIP}subscriptions.per_identity = 2\nsubscriptions.uris = 2"))
-            .await;
-    let nodes = [site.start().await, site.start().await];
-    let mut first = Radio::new(&nodes[0], OWNER).await;
-    first.ask(&[CAPS, LISTS, &path("north")]).await.is(413);
-    first.subscribe(&[CAPS, LISTS]).await;
-    Radio::new(&nodes[1], OWNER).await.subscribe(&[CAPS]).await;
-    Radio::new(&nodes[1], ADMIN).await.subscribe(&[CAPS]).await;
-    let mut third = Radio::new(&nodes[1], OWNER).await;
-    assert!(third.ask(&[CAPS]).await.is(403).header("Warning").contains("2 subscriptions"));
-    first.with("Expires", "0").subscribe(&[]).await;
-    third.subscribe(&[CAPS]).await;
 }
 
 async fn a_large_notify_goes_by_tcp_if_it_can(backend: Backend) {

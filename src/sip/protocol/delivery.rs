@@ -211,7 +211,7 @@ fn deactivate(cause: impl ToString) -> Failure {
     Failure::Terminate(Reason::Deactivated.because(cause))
 }
 
-fn probation(cause: impl ToString) -> Termination {
+pub fn probation(cause: impl ToString) -> Termination {
     Reason::Probation { retry_after: PROBATION }.because(cause)
 }
 
