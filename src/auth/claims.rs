@@ -2,8 +2,9 @@
 
 use serde_json::{Map, Value};
 
+use super::{Caller, Role};
 use crate::config::{IssuerConfig, RolesConfig};
-use crate::usage::{Caller, Role, Scope};
+use crate::usage::Scope;
 use crate::xcap::Identity;
 
 /// The user's ID in each of the three services (TS 33.180 B.2).

@@ -12,10 +12,9 @@ use subtle::ConstantTimeEq;
 
 use super::fresh::Watched;
 use super::passwords::{self, Entry, hash};
-use super::{Refusal, SetupError, token};
+use super::{Caller, Credentials, Proof, Protocol, Refusal, SetupError, token};
 use crate::config::{DigestAlgorithm, DigestConfig};
 use crate::store::Store;
-use crate::usage::{Caller, Proof};
 
 /// A use is remembered this much longer than its nonce lives, for nodes whose clocks differ.
 const CLOCK_SKEW: Duration = Duration::from_secs(300);
@@ -38,13 +37,13 @@ impl Digest {
     }
 
     /// One challenge for each algorithm, the preferred one first.
-    pub fn challenges(&self, stale: bool) -> impl Iterator<Item = String> {
+    pub fn challenges(&self, protocol: Protocol, stale: bool) -> impl Iterator<Item = String> {
         let now = jsonwebtoken::get_current_timestamp().to_be_bytes();
         let stamp = [&now[..], &rand::random::<[u8; 12]>()].concat();
         let tag = self.mac.clone().chain_update(&stamp).finalize().into_bytes();
         let nonce = hex::encode([&stamp, &tag[..16]].concat());
         let (realm, stale) = (&self.config.realm, if stale { ", stale=true" } else { "" });
-        self.config.algorithms.iter().map(move |algorithm| {
+        self.algorithms(protocol).into_iter().map(move |algorithm| {
             let algorithm = algorithm.name();
             format!(
                 "Digest realm=\"{realm}\", qop=\"auth\", algorithm={algorithm}, \
@@ -57,9 +56,9 @@ impl Digest {
     pub async fn verify(
         &self,
         header: &str,
-        method: &str,
-        target: Option<&str>,
+        credentials: &Credentials<'_>,
     ) -> Result<Caller, Refusal> {
+        let &Credentials { protocol, method, target, .. } = credentials;
         // curl leaves the quotes of a node selector unescaped.
         let quoted = |uri: &str| format!("uri=\"{uri}\"");
         let raw = target.unwrap_or_default();
@@ -85,8 +84,8 @@ impl Digest {
         };
         let asked = parameter("algorithm").unwrap_or_else(|| "MD5".into());
         let algorithm =
-            self.config.algorithms.iter().find(|a| a.name().eq_ignore_ascii_case(&asked));
-        let (Some(&algorithm), "auth", Ok(number)) =
+            self.algorithms(protocol).into_iter().find(|a| a.name().eq_ignore_ascii_case(&asked));
+        let (Some(algorithm), "auth", Ok(number)) =
             (algorithm, &*qop, u32::from_str_radix(&count, 16))
         else {
             return Err(Refusal::Other(
@@ -125,6 +124,19 @@ impl Digest {
             Some(entry) if fingerprint(entry) == hash => Ok(()),
             _ => Err(Refusal::Other("the password has been changed or deleted")),
         }
+    }
+
+    /// In the order offered. SIPp and many phones give up if the first is not MD5.
+    fn algorithms(&self, protocol: Protocol) -> Vec<DigestAlgorithm> {
+        let mut algorithms = self.config.algorithms.clone();
+        match (protocol, &self.config.sip_algorithms) {
+            (Protocol::Http, _) => {}
+            (Protocol::Sip, Some(chosen)) => algorithms.clone_from(chosen),
+            (Protocol::Sip, None) => {
+                algorithms.sort_by_key(|other| !matches!(other, DigestAlgorithm::Md5))
+            }
+        }
+        algorithms
     }
 
     /// `None` for a nonce that no node of ours made.

@@ -7,10 +7,9 @@ use jsonwebtoken::{Header, Validation};
 
 use super::claims::Claims;
 use super::jwks::{KeySet, KeySource};
-use super::token;
 use super::verified::Verified;
+use super::{Caller, Proof, token};
 use crate::config::{IssuerConfig, SetupError};
-use crate::usage::{Caller, Proof};
 
 /// How far the identity server's clock may run ahead of ours, in seconds.
 const CLOCK_SKEW: u64 = 30;

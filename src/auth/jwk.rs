@@ -2,6 +2,8 @@
 //!
 //! jsonwebtoken has a reader, but it refuses padded numbers and does not say why a key is unusable.
 
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jsonwebtoken::{Algorithm, DecodingKey};
 use serde::Deserialize;
 use serde_json::Value;
@@ -109,10 +111,8 @@ impl Jwk {
 /// servers use padding or the standard base64 alphabet.
 fn number(name: &str, text: &Option<String>) -> Result<Vec<u8>, String> {
     let text = text.as_deref().ok_or_else(|| format!("it has no {name}"))?;
-    let standard = text.trim_end_matches('=').replace('-', "+").replace('_', "/");
-    let padded = format!("{standard:=<0$}", standard.len().next_multiple_of(4));
-    let not_base64 = |_| format!("its {name} is not base64");
-    let decoded = DecodingKey::from_base64_secret(&padded).map_err(not_base64)?;
-    let octets = decoded.try_get_as_bytes().map_err(not_base64)?;
-    Ok(octets.iter().copied().skip_while(|&octet| octet == 0).collect())
+    let url_safe = text.trim_end_matches('=').replace('+', "-").replace('/', "_");
+    let octets =
+        URL_SAFE_NO_PAD.decode(url_safe).map_err(|_| format!("its {name} is not base64"))?;
+    Ok(octets.into_iter().skip_while(|&octet| octet == 0).collect())
 }

@@ -1,6 +1,7 @@
 //! From credentials to a [`Caller`].
 
 mod asserted;
+mod caller;
 mod claims;
 mod digest;
 mod fresh;
@@ -19,6 +20,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+pub use self::caller::{Caller, Proof, Role};
 pub use self::fresh::{MAX_AGE, Watched};
 pub use self::secret_file::create_folder;
 pub use self::tls::Tls;
@@ -33,7 +35,6 @@ use self::verified::Verified;
 use crate::config::{AuthConfig, Config, PeerConfig, SetupError};
 use crate::group::GroupId;
 use crate::store::{self, Store};
-use crate::usage::{Caller, Proof, Role};
 use crate::xcap::Identity;
 
 type Revocations = Arc<HashMap<String, SystemTime>>;
@@ -58,9 +59,16 @@ pub struct Credentials<'a> {
     pub asserted: &'a [&'a str],
     /// The groups that the asserted user is said to be in.
     pub member_of: &'a [&'a str],
+    pub protocol: Protocol,
     pub method: &'a str,
     /// What Digest credentials must have been made for.
     pub target: Option<&'a str>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Protocol {
+    Http,
+    Sip,
 }
 
 /// The messages never repeat any part of the credentials.
@@ -70,6 +78,8 @@ pub enum Refusal {
     Missing,
     #[error("{0}")]
     Token(String),
+    #[error("the token has been revoked")]
+    Revoked,
     #[error("the Digest nonce has expired or was used before")]
     StaleNonce,
     #[error("{0}")]
@@ -152,12 +162,12 @@ impl Authenticator {
     }
 
     /// The values for `WWW-Authenticate`.
-    pub fn challenges(&self, refusal: &Refusal) -> Vec<String> {
+    pub fn challenges(&self, protocol: Protocol, refusal: &Refusal) -> Vec<String> {
         let stale = matches!(refusal, Refusal::StaleNonce);
-        let digest = self.digest.iter().flat_map(|digest| digest.challenges(stale));
+        let digest = self.digest.iter().flat_map(|digest| digest.challenges(protocol, stale));
         let error = match refusal {
-            Refusal::Token(why) => {
-                format!(", error=\"invalid_token\", error_description=\"{why}\"")
+            Refusal::Token(_) | Refusal::Revoked => {
+                format!(", error=\"invalid_token\", error_description=\"{refusal}\"")
             }
             _ => String::new(),
         };
@@ -173,7 +183,7 @@ impl Authenticator {
         match &self.digest {
             _ if scheme.eq_ignore_ascii_case("Bearer") => self.bearer(rest.trim()).await.map(Some),
             Some(digest) if scheme.eq_ignore_ascii_case("Digest") => {
-                digest.verify(header, credentials.method, credentials.target).await.map(Some)
+                digest.verify(header, credentials).await.map(Some)
             }
             _ => Err(Refusal::Other("that authentication scheme is not offered")),
         }
@@ -209,7 +219,7 @@ impl Authenticator {
         if revoked.contains_key(&claims.jti)
             || revoked.get(claims.mcptt_id.as_str()).is_some_and(|&at| claims.issued() <= at)
         {
-            return Err(Refusal::Token("the token has been revoked".into()));
+            return Err(Refusal::Revoked);
         }
         let proof = Proof::Token { text: token.into(), expires: claims.expires() };
         Ok(Caller { role: claims.role, proof, ..Caller::new(claims.mcptt_id.clone()) })

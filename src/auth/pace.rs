@@ -7,8 +7,8 @@ use std::time::Duration;
 use governor::clock::Clock;
 use governor::{DefaultKeyedRateLimiter, Quota};
 
+use super::Caller;
 use crate::config::Limits;
-use crate::usage::Caller;
 use crate::xcap::Identity;
 
 pub struct Pace(Arc<DefaultKeyedRateLimiter<Sender>>);

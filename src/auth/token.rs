@@ -7,8 +7,7 @@ use jsonwebtoken::errors::ErrorKind;
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
 use serde::{Deserialize, Serialize};
 
-use super::{SetupError, secret_file};
-use crate::usage::Role;
+use super::{Role, SetupError, secret_file};
 use crate::xcap::Identity;
 
 pub const ISSUER: &str = "gms";

@@ -8,9 +8,8 @@ use std::time::Duration;
 use clap::Args;
 
 use super::{ConfigFile, DataDir, Result, Storage, load, open_existing};
-use crate::auth::{KeyRing, MAX_AGE, passwords};
+use crate::auth::{KeyRing, MAX_AGE, Role, passwords};
 use crate::config::Config;
-use crate::usage::Role;
 use crate::xcap::Identity;
 
 #[derive(Args)]

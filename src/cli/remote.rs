@@ -14,11 +14,11 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use super::Result;
+use crate::auth::Role;
 use crate::client::{self, Client};
 use crate::gmop;
 use crate::group::GroupId;
 use crate::group::names::GMOP_TYPES;
-use crate::usage::Role;
 use crate::xcap::Identity;
 use crate::xml::{self, Document};
 

@@ -60,6 +60,8 @@ pub struct DigestConfig {
     pub realm: String,
     #[serde(default = "default_algorithms")]
     pub algorithms: Vec<DigestAlgorithm>,
+    /// `None` is `algorithms`, with MD5 first.
+    pub sip_algorithms: Option<Vec<DigestAlgorithm>>,
     #[serde(default = "seconds::<300>", with = "humantime_serde")]
     pub nonce_lifetime: Duration,
 }

@@ -110,6 +110,10 @@ impl Config {
                 "auth.digest.realm must be ASCII, without quotes",
             )?;
             ensure(!digest.algorithms.is_empty(), "auth.digest.algorithms is empty")?;
+            ensure(
+                digest.sip_algorithms.as_ref().is_none_or(|list| !list.is_empty()),
+                "auth.digest.sip_algorithms is empty",
+            )?;
         }
         ensure(
             self.sip.tls_listen.is_none() || (self.tls.is_some() && self.sip.listen.is_some()),

@@ -14,8 +14,8 @@ use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
 use super::{Failure, Fields, Result, page};
+use crate::auth::Caller;
 use crate::http::{self, App};
-use crate::usage::Caller;
 
 const ATTRIBUTES: &str = "Path=/console; HttpOnly; SameSite=Strict";
 

@@ -7,12 +7,12 @@ use axum::http::StatusCode;
 use tokio::sync::Notify;
 
 use super::peer::{Peer, Peers, describe};
+use crate::auth::Caller;
 use crate::client::Failure;
 use crate::config::RegroupConfig;
 use crate::group::GroupId;
 use crate::service::Error;
 use crate::store::{self, Cleanup, Store};
-use crate::usage::Caller;
 use crate::xcap::Conflict;
 
 /// How often a node looks for work that another node, or its own past, has left.

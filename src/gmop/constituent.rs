@@ -5,12 +5,13 @@
 use super::Gmop;
 use super::message::Step;
 use super::peer::Peer;
+use crate::auth::Caller;
 use crate::group::names::{GROUP, LIST_SERVICE, REGROUPED, TEMPORARY_ID};
 use crate::group::{Group, GroupId, Services, regroup};
 use crate::offload::offload;
 use crate::service::{Error, Target};
 use crate::store::{Action, Version};
-use crate::usage::{Address, Caller};
+use crate::usage::Address;
 use crate::validation::Report;
 use crate::xcap::{Conflict, ETag, Preconditions};
 use crate::xml::{Document, Name};

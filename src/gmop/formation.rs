@@ -13,12 +13,13 @@ use futures_util::stream::FuturesUnordered;
 use super::Gmop;
 use super::message::Step;
 use super::peer::{self, describe};
+use crate::auth::Caller;
 use crate::client::Failure;
-use crate::group::{Group, GroupId, Services, regroup};
+use crate::group::{Group, GroupId, Pattern, Services, regroup};
 use crate::offload::offload;
 use crate::service::{Error, Formation, Target};
 use crate::store::{Landing, RemoteMarks, Version};
-use crate::usage::{Caller, Privilege};
+use crate::usage::Privilege;
 use crate::validation::Report;
 use crate::xcap::{Conflict, ETag, Preconditions};
 use crate::xml::Document;
@@ -44,7 +45,7 @@ impl Gmop {
         document: Document,
     ) -> Result<ETag, Error> {
         // Step b.
-        if !caller.matches_any(&self.config.requestors) {
+        if !Pattern::any_matches(&self.config.requestors, &caller.identities()) {
             self.service.require(caller, &[Privilege::REGROUP]).await.map_err(
                 |error| match error {
                     Error::Forbidden(why) => Error::Forbidden(format!(
@@ -66,7 +67,7 @@ impl Gmop {
         self.service.check_local(&mut formation).await?;
         if let Some(failure) = self.ask(Step::Check, &mut formation, &remote).await.first_failure {
             // If a rival has just taken the ID, that is the cause, and another ID would do.
-            self.service.check_group_id(&formation.temporary.document).await?;
+            self.service.check_new_id(target, &formation.temporary.document).await?;
             return Err(failure);
         }
         self.notify_and_store(caller, target, &mut formation, &remote).await?;
@@ -81,7 +82,7 @@ impl Gmop {
         document: Document,
     ) -> Result<(Formation, RemoteMarks), Error> {
         let (usage, selector) = (target.usage.clone(), target.document.clone());
-        let owner = usage.owner(caller, &selector);
+        let owner = target.future_owner(caller);
         let validating = offload(document.text().len(), move || {
             let mut report = Report::first_error();
             usage.validate(&document, &mut report);
@@ -91,7 +92,7 @@ impl Gmop {
         let group = Group::of(&temporary.document).ok_or_else(Error::no_document)?;
         let (ids, services) = regroup::check_request(group, self.config.max_constituents)
             .map_err(Conflict::constraint)?;
-        self.service.admit(caller, target, None, &temporary).await?;
+        self.service.check_against_store(caller, target, None, &temporary).await?;
 
         let (mut local, mut constituents) = (Vec::new(), Vec::new());
         for (id, uri) in ids.into_iter().zip(group.constituent_uris()) {
@@ -122,7 +123,7 @@ impl Gmop {
                 .await?
             {
                 Some(reservation) => break reservation,
-                None => self.service.check_group_id(&formation.temporary.document).await?,
+                None => self.service.check_new_id(target, &formation.temporary.document).await?,
             }
         };
 

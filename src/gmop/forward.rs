@@ -7,10 +7,11 @@ use reqwest::Method;
 
 use super::Gmop;
 use super::peer::{self, Peer, describe};
+use crate::auth::Caller;
 use crate::client::{self, Failure};
 use crate::group::GroupId;
 use crate::service::{Error, Representation, Target};
-use crate::usage::{Address, Caller};
+use crate::usage::Address;
 use crate::xcap::{ETag, Identity, Precondition, Preconditions};
 
 impl Gmop {

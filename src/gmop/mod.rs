@@ -17,13 +17,13 @@ pub use self::peer::{MEMBER_OF, SERVICES, VIA, services_in};
 
 use self::message::Request;
 use self::peer::Peers;
+use crate::auth::Caller;
 use crate::config::{Config, RegroupConfig, SetupError};
 use crate::group::names::GROUP;
 use crate::group::{Group, Services, view};
 use crate::offload::offload;
 use crate::service::{self, Change, Error, Representation, Service, Target, Written};
 use crate::store::Action;
-use crate::usage::Caller;
 use crate::xcap::{Conflict, ETag, Preconditions};
 use crate::xml::Document;
 

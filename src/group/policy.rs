@@ -7,7 +7,7 @@ use super::GroupId;
 use crate::validation::Strictness;
 use crate::xcap::Identity;
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub struct Policy {
     pub validation: Strictness,
     /// `None` leaves it to the kind of validation.
@@ -30,6 +30,10 @@ pub struct Policy {
 pub struct Pattern(WildMatch);
 
 impl Pattern {
+    pub fn any_matches(patterns: &[Self], identities: &[Identity]) -> bool {
+        patterns.iter().any(|pattern| identities.iter().any(|identity| pattern.matches(identity)))
+    }
+
     pub fn matches(&self, identity: &Identity) -> bool {
         self.0.matches(identity.as_str())
     }
@@ -132,19 +136,14 @@ impl Policy {
 
 #[cfg(test)]
 mod tests {
-    use super::{Policy, Strictness};
+    use super::Policy;
 
     fn policy(domains: &[&str], pattern: Option<&str>) -> Policy {
         Policy {
-            validation: Strictness::Strict,
-            max_priority: None,
-            max_members: None,
             domains: domains.iter().map(|&domain| domain.into()).collect(),
             peer_domains: vec!["fire.example".into()],
             id_pattern: pattern.map(|pattern| pattern.to_owned().into()),
-            creation_xui: None,
-            creators: None,
-            exclusive: false,
+            ..Policy::default()
         }
     }
 

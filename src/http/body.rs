@@ -6,7 +6,7 @@ use http_body_util::BodyExt;
 
 use super::capacity::Held;
 use super::{App, Error};
-use crate::usage::Caller;
+use crate::auth::Caller;
 
 /// With the room that the body takes, which must be held until the request is done.
 pub async fn read(mut body: Body, app: &App, caller: &Caller) -> Result<(Bytes, Held), Error> {

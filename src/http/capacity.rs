@@ -11,9 +11,9 @@ use bytesize::ByteSize;
 use tokio::sync::Semaphore;
 
 use super::{App, Error};
+use crate::auth::Caller;
 use crate::config::Limits;
 use crate::sync::lock;
-use crate::usage::Caller;
 use crate::xcap::Identity;
 
 /// A body this small always has room, so that large ones cannot hold up an edit or a regroup.

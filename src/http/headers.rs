@@ -13,9 +13,8 @@ use tracing::Span;
 
 use super::connection::Link;
 use super::{App, Error};
-use crate::auth::{Credentials, Refusal};
+use crate::auth::{Caller, Credentials, Protocol, Refusal};
 use crate::gmop;
-use crate::usage::Caller;
 use crate::xcap::{Preconditions, TagList};
 
 const ASSERTED: [&str; 2] = ["x-3gpp-asserted-identity", "x-xcap-asserted-identity"];
@@ -31,6 +30,7 @@ pub async fn caller(app: &App, request: &Parts) -> Result<Caller, Error> {
         authorization: values(&request.headers, AUTHORIZATION.as_str()).next(),
         asserted: &asserted,
         member_of: &member_of,
+        protocol: Protocol::Http,
         method: request.method.as_str(),
         target: Some(request.uri.path_and_query().map_or("", |target| target.as_str())),
     };
@@ -45,6 +45,7 @@ pub async fn token_holder(app: &App, request: &Parts, token: &str) -> Result<Cal
         authorization: Some(&format!("Bearer {token}")),
         asserted: &[],
         member_of: &[],
+        protocol: Protocol::Http,
         method: request.method.as_str(),
         target: None,
     };
@@ -77,7 +78,7 @@ async fn authenticate(
         Err(Refusal::Store(error)) => Err(Error::Service(error.into())),
         Err(Refusal::TooFast { seconds }) => Err(Error::TooFast { seconds }),
         Err(refusal) => {
-            let challenges = app.authenticator.challenges(&refusal);
+            let challenges = app.authenticator.challenges(Protocol::Http, &refusal);
             Err(Error::Unauthenticated {
                 reason: refusal.to_string(),
                 challenges,

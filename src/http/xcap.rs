@@ -9,10 +9,11 @@ use axum::http::{Method, StatusCode};
 use axum::response::{IntoResponse, Response};
 
 use super::{App, Error, body, headers};
+use crate::auth::Caller;
 use crate::gmop::{self, Answer, Gmop};
 use crate::group::names::GMOP_TYPES;
 use crate::service::{self, Change, Representation, Target, Written};
-use crate::usage::{Caller, Descriptor};
+use crate::usage::Descriptor;
 use crate::xcap::{ETag, Precondition, Preconditions, XcapUri};
 
 /// Views differ by caller under one ETag, and one resource changes with another (RFC 4825 9).
@@ -58,10 +59,7 @@ pub async fn handle(State(app): State<Arc<App>>, request: Request) -> Result<Res
                 headers::content_type(&request.headers, &[other.mime_type]).is_ok()
             };
             if target.node.is_none() {
-                service
-                    .registry
-                    .check_direction(&*target.usage, is_of)
-                    .map_err(service::Error::from)?;
+                service.registry.check_auid(&*target.usage, is_of).map_err(service::Error::from)?;
             }
             headers::content_type(&request.headers, &[target.mime_type()])?;
             let (body, _room) = body::read(body, &app, &caller).await?;

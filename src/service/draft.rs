@@ -21,9 +21,10 @@ pub struct Draft {
 impl Draft {
     pub fn apply(self, change: Change) -> Result<(Write, bool), Error> {
         let usage = &*self.target.usage;
+        let rules = usage.write_rules();
         let old = self.current.as_ref().map(|version| &version.document);
         let Some(Edit { document, splice, created }) = self.edit(old, change)? else {
-            usage.check_change(old, None)?;
+            rules.map_or(Ok(()), |rules| rules.check_change(old, None))?;
             return Ok((Write::delete(self.current.ok_or_else(Error::no_document)?), false));
         };
 
@@ -32,7 +33,7 @@ impl Draft {
             let phrase = format!("the document would exceed {} (limits.body)", self.limits.body);
             return Err(Conflict::constraint(phrase).into());
         }
-        self.registry.check_direction(usage, |other| document.root().is(other.root))?;
+        self.registry.check_auid(usage, |other| document.root().is(other.root))?;
         usage.check_address(&self.target.document, &document)?;
         let version = match &self.current {
             Some(current) => current.revised(usage, document),
@@ -44,11 +45,12 @@ impl Draft {
             .as_ref()
             .is_some_and(|splice| was_valid && usage.stays_valid(document, index, splice))
         {
-            let mut report = Report::first_error().exempting(usage.exempt_spans(old, document));
+            let exempt = rules.map(|rules| rules.exempt_spans(old, document)).unwrap_or_default();
+            let mut report = Report::first_error().exempting(exempt);
             usage.validate(document, &mut report);
             report.into_result(document)?;
         }
-        usage.check_change(old, Some(document))?;
+        rules.map_or(Ok(()), |rules| rules.check_change(old, Some(document)))?;
         let version = Version { validated: true, ..version };
         Ok((Write::put(self.current, Arc::new(version), splice), created))
     }

@@ -8,10 +8,11 @@ use std::time::Duration;
 use similar::TextDiff;
 
 use super::{Change, Error, Page, Service, Target, Written};
+use crate::auth::Caller;
 use crate::group::{Group, GroupId, draft};
 use crate::offload::offload;
 use crate::store::{Action, Entry, Refusal, Span};
-use crate::usage::{Address, Caller};
+use crate::usage::Address;
 use crate::xcap::Preconditions;
 use crate::xml::Document;
 

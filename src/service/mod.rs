@@ -1,18 +1,20 @@
 //! The one read path and the one write path, which every edge uses.
 
+mod access;
 mod draft;
 mod error;
 mod history;
 mod overview;
-mod privileges;
 mod read;
 mod regroup;
 mod search;
+mod store_checks;
 mod turns;
 mod write;
 
 use std::sync::Arc;
 
+pub use access::Access;
 pub use error::Error;
 pub use overview::{Members, Membership, Overview, Rights};
 pub use read::{Representation, Sight, cut};
@@ -21,10 +23,11 @@ pub use search::{Page, Temporary};
 pub use write::{Change, Written};
 
 use self::turns::Turns;
+use crate::auth::Caller;
 use crate::config::{Config, Limits};
 use crate::group::{GroupId, Policy};
 use crate::store::{self, Store, Versions};
-use crate::usage::{Address, Caller, Home, Registry, Source, Usage};
+use crate::usage::{Address, Home, Registry, Source, Usage};
 use crate::xcap::{DocumentSelector, ETag, Identity, NodeKind, NodeSelector, XcapUri};
 use crate::xml::syntax::excerpt;
 

@@ -2,11 +2,11 @@
 
 use serde::Serialize;
 
-use super::{Error, Service, Sight};
+use super::{Access, Error, Service, Sight};
+use crate::auth::Caller;
 use crate::group::{self, CallModel, Group, GroupId, Member, Right, TimeoutAction};
 use crate::offload::offload;
 use crate::store::Version;
-use crate::usage::{Access, Caller};
 use crate::validation::Report;
 use crate::xcap::Identity;
 
@@ -82,7 +82,7 @@ impl Service {
         let target = self.group(caller, id)?;
         let (version, sight) = self.sight(caller, &target).await?;
         let view = self.reduce(caller, &target, version, sight).await?;
-        let writable = target.usage.access(caller, view.owner.as_ref()) == Access::Write;
+        let writable = target.access(caller, view.owner.as_ref()) == Access::Write;
         offload(view.text().len(), move || {
             let (group, mut report) = (group_of(&view)?, Report::everything());
             if sight == Sight::Privileged {

@@ -7,10 +7,11 @@ use std::sync::Arc;
 use bytestring::ByteString;
 use sha2::{Digest, Sha256};
 
-use super::{Error, Service, Target};
+use super::{Access, Error, Service, Target};
+use crate::auth::Caller;
 use crate::offload::offload;
 use crate::store::{self, Version};
-use crate::usage::{Access, Caller, Index, Inventory, Share, Source};
+use crate::usage::{Address, DocumentSummary, Index, Inventory, Share, Source};
 use crate::xcap::{DocumentSelector, ETag};
 use crate::xml::{Document, Splice};
 
@@ -89,9 +90,11 @@ impl Service {
             let (usage, viewer, whole) =
                 (target.usage.clone(), caller.identities(), version.clone());
             let cuts = offload(unlisted(&version), move || {
-                usage.redact(&viewer, &whole.document, &whole.index)
+                usage
+                    .sharing()
+                    .map(|sharing| sharing.redact(&viewer, &whole.document, &whole.index))
             });
-            cut(version, cuts.await).await.map(Arc::new)
+            cut(version, cuts.await.ok_or_else(|| may_not_read(caller))?).await.map(Arc::new)
         };
         self.views.get_or_insert_async(&key, reduce).await
     }
@@ -123,7 +126,7 @@ impl Service {
         } else {
             version.owner.as_ref()
         };
-        if target.usage.access(caller, owner) >= Access::Read {
+        if target.access(caller, owner) >= Access::Read {
             return Ok((version, Sight::Privileged));
         }
         if is_public(target, &version).await {
@@ -131,7 +134,9 @@ impl Service {
         }
         let (usage, viewer, whole) = (target.usage.clone(), caller.identities(), version.clone());
         let sight = match offload(unlisted(&version), move || {
-            usage.share(&viewer, &whole.document, &whole.index)
+            usage.sharing().map_or(Share::Nothing, |sharing| {
+                sharing.share(&viewer, &whole.document, &whole.index)
+            })
         })
         .await
         {
@@ -148,22 +153,24 @@ impl Service {
         Ok((version, sight))
     }
 
+    /// Whether the caller may read a document as its owner or by role.
+    pub fn may_read_whole(&self, caller: &Caller, summary: &DocumentSummary) -> bool {
+        let target =
+            self.stored(caller, &summary.selector, Address::Path(summary.selector.clone()));
+        target.is_some_and(|target| target.access(caller, summary.owner.as_ref()) >= Access::Read)
+    }
+
     async fn generate(&self, caller: &Caller, target: &Target) -> Result<Version, Error> {
         check_tree(caller, target)?;
         let mut documents = match target.document.xui() {
             Some(user) => self.store.list(user).await?,
             None => Vec::new(),
         };
-        documents.retain(|listed| {
-            self.registry.get(&listed.selector.auid).is_some_and(|usage| {
-                caller.has_scope(usage.descriptor().scope)
-                    && usage.access(caller, listed.owner.as_ref()) >= Access::Read
-            })
-        });
-        let (target, registry) = (target.clone(), self.registry.clone());
+        documents.retain(|summary| self.may_read_whole(caller, summary));
+        let (target, usages) = (target.clone(), Vec::from_iter(self.registry.descriptors()));
         offload(documents.len() * 256, move || {
             let inventory =
-                Inventory { registry: &registry, root: &target.root, documents: &documents };
+                Inventory { usages: &usages, root: &target.root, documents: &documents };
             let text = target.usage.generate(&inventory).ok_or_else(Error::no_document)?;
             let etag = ETag::new(hex::encode(&Sha256::digest(&text)[..16]));
             let document = Document::parse(text.into(), usize::MAX)
@@ -235,8 +242,8 @@ fn unlisted(version: &Version) -> usize {
 }
 
 fn check_tree(caller: &Caller, target: &Target) -> Result<(), Error> {
-    let owner = target.usage.owner(caller, &target.document);
-    match target.usage.access(caller, owner.as_ref()) {
+    let owner = target.future_owner(caller);
+    match target.access(caller, owner.as_ref()) {
         Access::None if !target.usage.is_public(&target.document, None) => {
             Err(may_not_read(caller))
         }

@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use futures_util::future::try_join_all;
 
-use super::write::{authorise, check_creation};
 use super::{Error, Service, Target};
+use crate::auth::Caller;
 use crate::group::names::{ENTRY, GROUP};
 use crate::group::{Group, GroupId, Services, regroup};
 use crate::offload::offload;
 use crate::store::{Action, Commit, RemoteMarks, Reservation, Version, Write};
-use crate::usage::{Address, Caller};
+use crate::usage::Address;
 use crate::validation::{Report, check_schema, excerpt};
 use crate::xcap::{Conflict, ETag, Preconditions};
 use crate::xml::Splice;
@@ -39,11 +39,11 @@ impl Service {
         preconditions: &Preconditions,
     ) -> Result<(), Error> {
         let current = self.store.read(target.writable().ok_or(Error::ReadOnly)?).await?;
-        authorise(caller, target, current.as_deref())?;
+        target.authorise_write(caller, current.as_deref())?;
         preconditions.check(current.as_ref().map(|version| &version.etag))?;
         match current {
             Some(_) => Err(Conflict::constraint("there is a document at this URI already").into()),
-            None => check_creation(caller, target),
+            None => target.check_creation(caller),
         }
     }
 
@@ -78,14 +78,14 @@ impl Service {
         loop {
             self.check_vacant(caller, target, &Preconditions::default()).await?;
             if reservation.is_none() {
-                self.check_group_id(&formation.temporary.document).await?;
+                self.check_new_id(target, &formation.temporary.document).await?;
             }
             let mut writes = vec![Write::put(None, formation.temporary.clone(), None)];
             writes.extend(remarked(target, self.check_local(formation).await?).await?);
             let commit = Commit {
                 quota: self.quota(caller),
                 reservation: reservation.cloned(),
-                ..Commit::new(caller, Action::Regroup, writes)
+                ..Commit::new(&caller.identity, Action::Regroup, writes)
             };
             if self.commit(commit).await? {
                 return Ok(());
@@ -144,8 +144,11 @@ impl Service {
                     continue;
                 }
             }
-            let commit =
-                Commit::new(caller, action, remarked_by_peer(target, current, splice).await?);
+            let commit = Commit::new(
+                &caller.identity,
+                action,
+                remarked_by_peer(target, current, splice).await?,
+            );
             let etag = commit.etag().ok_or_else(Error::no_document)?;
             if self.commit(commit).await? {
                 return Ok(etag);

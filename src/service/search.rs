@@ -3,9 +3,10 @@
 use serde::Serialize;
 
 use super::{Error, Service};
+use crate::auth::Caller;
 use crate::group::{Group, GroupId};
 use crate::store::{Found, Search};
-use crate::usage::{Access, Address, Caller, Listed, Scope};
+use crate::usage::{DocumentSummary, Scope};
 use crate::xcap::Identity;
 
 /// Some results, and what to ask with for more.
@@ -109,15 +110,12 @@ impl Service {
         caller: &Caller,
         after: &str,
         limit: usize,
-    ) -> Result<Page<Listed, String>, Error> {
+    ) -> Result<Page<DocumentSummary, String>, Error> {
         check_key(after)?;
         let listed =
             self.store.list_after(after, caller.limited_to().as_deref(), limit + 1).await?;
         let mut page = Page::of(listed, limit, |listed| listed.selector.to_string());
-        page.items.retain(|Listed { selector, owner, .. }| {
-            let target = self.stored(caller, selector, Address::Path(selector.clone()));
-            target.is_some_and(|target| target.usage.access(caller, owner.as_ref()) >= Access::Read)
-        });
+        page.items.retain(|summary| self.may_read_whole(caller, summary));
         Ok(page)
     }
 }

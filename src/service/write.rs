@@ -8,11 +8,11 @@ use bytes::Bytes;
 
 use super::draft::Draft;
 use super::{Error, Service, Target};
+use crate::auth::Caller;
 use crate::group::{Group, GroupId};
 use crate::offload::offload;
 use crate::store::{Action, Commit, Outcome, Quota, Version};
-use crate::usage::{Access, Address, Caller, Exclusive, Role};
-use crate::xcap::{Conflict, ConflictKind, ETag, Identity, NodeKind, Preconditions};
+use crate::xcap::{Conflict, ETag, Identity, NodeKind, Preconditions};
 use crate::xml::{self, Document};
 
 #[derive(Clone)]
@@ -91,7 +91,7 @@ impl Service {
     ) -> Result<Written, Error> {
         let address = target.writable().ok_or(Error::ReadOnly)?;
         let mut current = self.store.read(address).await?;
-        authorise(caller, target, current.as_deref())?;
+        target.authorise_write(caller, current.as_deref())?;
 
         let keys = turn_keys(target, current.as_deref(), change);
         // A writer that has to wait does not keep a large version in memory meanwhile.
@@ -133,7 +133,7 @@ impl Service {
         current: Option<Arc<Version>>,
         change: Change,
     ) -> Result<(Commit, bool), Error> {
-        let owner = match (authorise(caller, target, current.as_deref())?, &change) {
+        let owner = match (target.authorise_write(caller, current.as_deref())?, &change) {
             (_, Change::Revise { owner: Some(owner), .. }) => Some(owner.clone()),
             (usual, _) => usual,
         };
@@ -151,7 +151,7 @@ impl Service {
         };
         preconditions.check(last_read.as_ref().map(|version| &version.etag))?;
         if current.is_none() {
-            check_creation(caller, target)?;
+            target.check_creation(caller)?;
         }
 
         let action = change.action();
@@ -171,13 +171,13 @@ impl Service {
         let (write, created) = offload(size, move || draft.apply(change)).await?;
 
         if let Some(new) = write.new_version() {
-            self.admit(caller, target, current.as_deref(), new).await?;
+            self.check_against_store(caller, target, current.as_deref(), new).await?;
         }
         let deleted = current.as_ref().filter(|_| write.new_version().is_none());
         let mut commit = Commit {
             node: target.node.as_ref().map(ToString::to_string),
             quota: self.quota(caller),
-            ..Commit::new(caller, action, vec![write])
+            ..Commit::new(&caller.identity, action, vec![write])
         };
         if let Some(group) =
             deleted.and_then(|old| Group::of(&old.document)).filter(|g| g.is_temporary())
@@ -185,35 +185,6 @@ impl Service {
             self.tear_down(target, group, &mut commit).await?;
         }
         Ok((commit, created))
-    }
-
-    /// The checks on a valid document that take other documents to decide.
-    pub async fn admit(
-        &self,
-        caller: &Caller,
-        target: &Target,
-        old: Option<&Version>,
-        new: &Version,
-    ) -> Result<(), Error> {
-        self.require(caller, &target.usage.privileges(old.map(|old| &old.document), &new.document))
-            .await?;
-        if let Some(Exclusive { field, phrase }) = new.index.exclusive
-            && self.store.is_claimed_elsewhere(new).await?
-        {
-            let kind =
-                ConflictKind::UniquenessFailure { field: field.into(), alternatives: Vec::new() };
-            return Err(Conflict::new(kind, phrase).into());
-        }
-        if let Some((alias, holder)) = self.store.taken_alias(new).await? {
-            let kind = ConflictKind::UniquenessFailure {
-                field: alias.field.clone(),
-                alternatives: Vec::new(),
-            };
-            return Err(
-                Conflict::new(kind, format!("{holder} is {} already", alias.meaning)).into()
-            );
-        }
-        if old.is_none() { self.check_group_id(&new.document).await } else { Ok(()) }
     }
 
     /// Returns `false` if another node's commit came first, so that the caller must start again.
@@ -240,43 +211,6 @@ impl Service {
         let bytes = self.limits.bytes_per_user.map(|bytes| bytes.as_u64());
         (!caller.is_admin()).then_some(Quota { documents: self.limits.documents_per_user, bytes })
     }
-
-    /// Refuses a new group whose ID is taken or against policy, and offers some that would do.
-    pub async fn check_group_id(&self, document: &Document) -> Result<(), Error> {
-        let Some(wanted) = Group::of(document).map(Group::uri) else { return Ok(()) };
-        let phrase = match self.policy.admit(&wanted) {
-            Ok(id) if self.store.unused(vec![id.clone()]).await?.is_empty() => {
-                format!("the group ID {id} is taken, or reserved until a clean-up ends")
-            }
-            Ok(_) => return Ok(()),
-            Err(why) => why,
-        };
-        let unused = self.store.unused(self.policy.alternatives(&wanted)).await?;
-        let kind = ConflictKind::UniquenessFailure {
-            field: "group/list-service/@uri".into(),
-            alternatives: unused.iter().take(3).map(GroupId::to_string).collect(),
-        };
-        Err(Conflict::new(kind, phrase).into())
-    }
-}
-
-/// Returns the document's owner, present or future.
-pub(super) fn authorise(
-    caller: &Caller,
-    target: &Target,
-    current: Option<&Version>,
-) -> Result<Option<Identity>, Error> {
-    let owner = match (current, target.writable()) {
-        (Some(version), _) => version.owner.clone(),
-        // An ID that no group has is nobody's, and saying so gives nothing away.
-        (None, Some(Address::GroupId(_))) => Some(caller.identity.clone()),
-        (None, _) => target.usage.owner(caller, &target.document),
-    };
-    if target.usage.access(caller, owner.as_ref()) == Access::Write {
-        return Ok(owner);
-    }
-    let why = if caller.role == Some(Role::Server) { ": MCPTT servers only read" } else { "" };
-    Err(Error::Forbidden(format!("{} may not write this document{why}", caller.identity)))
 }
 
 /// Whether the target's node, if it names one, is there and may be deleted.
@@ -286,27 +220,8 @@ fn check_deletion(target: &Target, document: &Document) -> Result<(), Error> {
         return node.read(document).map(drop).map_err(Error::not_found);
     }
     let element = node.select_element(document).map_err(Error::not_found)?;
-    target.usage.forbids_deleting(element).map_or(Ok(()), |why| Err(Error::Forbidden(why.into())))
-}
-
-/// Whether a document can come into being at the target (RFC 4825 8.2.1).
-pub(super) fn check_creation(caller: &Caller, target: &Target) -> Result<(), Error> {
-    let home = || Some(format!("{}/{}", target.root, target.document.directory()));
-    let (ancestor, phrase) = match target.writable() {
-        Some(Address::GroupId(_)) => {
-            (None, "no group has this ID; create one at users/<XUI>/<name>")
-        }
-        _ if target.node.is_some() => (home(), "the document does not exist"),
-        _ if target.document.name().is_none() => (home(), "there are no subdirectories"),
-        _ if target.usage.may_create(caller) => return Ok(()),
-        _ => {
-            return Err(Error::Forbidden(format!(
-                "{} may not create such documents",
-                caller.identity
-            )));
-        }
-    };
-    Err(Conflict::new(ConflictKind::NoParent { ancestor }, phrase).into())
+    let refusal = target.usage.write_rules().and_then(|rules| rules.forbids_deleting(element));
+    refusal.map_or(Ok(()), |why| Err(Error::Forbidden(why.into())))
 }
 
 /// A group is known by its ID, so that writers by either address share a queue.

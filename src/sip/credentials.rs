@@ -4,9 +4,8 @@ use super::connection::Flow;
 use super::protocol::notify::{Reason, Termination};
 use super::protocol::request::Request;
 use super::protocol::response::Refusal;
-use crate::auth::{self, Authenticator, Credentials};
+use crate::auth::{self, Authenticator, Caller, Credentials, Proof, Protocol};
 use crate::store;
-use crate::usage::{Caller, Proof};
 
 /// `None` if the request has no credentials at all. `token` is the one in its body.
 pub async fn identify(
@@ -27,6 +26,7 @@ pub async fn identify(
         authorization: bearer.as_deref().or(request.headers.first("Authorization")),
         asserted: if asserted.is_empty() { &[] } else { &[&asserted] },
         member_of: &[],
+        protocol: Protocol::Sip,
         method: "SUBSCRIBE",
         // Proxies rewrite the Request-URI, so Digest cannot be held to it (RFC 3261 22.4).
         target: None,
@@ -50,7 +50,7 @@ pub fn challenge(authenticator: &Authenticator, cause: auth::Refusal) -> Refusal
         }
         _ => {
             let mut refusal = Refusal::new(401, &cause);
-            for challenge in authenticator.challenges(&cause) {
+            for challenge in authenticator.challenges(Protocol::Sip, &cause) {
                 refusal = refusal.with("WWW-Authenticate", challenge);
             }
             refusal
@@ -63,7 +63,7 @@ pub fn challenge(authenticator: &Authenticator, cause: auth::Refusal) -> Refusal
 /// `rejected` tells a radio never to try again, so it is kept for access that someone has withdrawn.
 /// If a signing key was retired or the credentials are just too old, the radio can get new ones.
 pub fn termination_for(caller: &Caller, cause: &auth::Refusal) -> Termination {
-    let is_revoked = matches!(cause, auth::Refusal::Token("the token has been revoked"));
+    let is_revoked = matches!(cause, auth::Refusal::Revoked);
     let password_has_changed = matches!(caller.proof, Proof::Password { .. });
     let reason =
         if is_revoked || password_has_changed { Reason::Rejected } else { Reason::Deactivated };

@@ -16,9 +16,9 @@ use super::protocol::whereabouts::Whereabouts;
 use super::subscription::{State, Subscription};
 
 use crate::auth;
+use crate::auth::Caller;
 use crate::service::Error;
 use crate::subscription::{Due, MIME_TYPE, Watch};
-use crate::usage::Caller;
 
 /// How often an idle subscription checks that its credentials are still good.
 const RECHECK_INTERVAL: Duration = Duration::from_secs(10);

@@ -5,9 +5,9 @@ use std::sync::Mutex;
 use std::time::{Duration, SystemTime};
 
 use super::protocol::dialog::Dialog;
+use crate::auth::Caller;
 use crate::store::{Admission, DialogRecord, Error, Store};
 use crate::sync::lock;
-use crate::usage::Caller;
 
 pub struct DialogRegistry {
     pub store: Store,

@@ -3,9 +3,10 @@
 use super::node::Node;
 use super::protocol::body::Body;
 use super::protocol::response::Refusal;
+use crate::auth::Caller;
 use crate::service;
 use crate::subscription::{self, Resource};
-use crate::usage::{Caller, Source};
+use crate::usage::Source;
 
 /// These keep the response small enough for one datagram.
 const MAX_NAMED_ENTRIES: usize = 3;
@@ -58,7 +59,7 @@ fn can_match(node: &Node, caller: &Caller, resource: &Resource) -> bool {
         return !matches!(target.source, Source::LookUp(None));
     }
     // We must serve the AUID of a collection, and the caller's token must be good for it.
-    let path = resource.key().unwrap_or_default();
+    let path = resource.keys().concat();
     path.split_once('/').is_none_or(|(auid, _)| {
         let usage = node.hub.service.registry.get(auid);
         usage.is_some_and(|usage| caller.has_scope(usage.descriptor().scope))

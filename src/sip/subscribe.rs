@@ -19,9 +19,9 @@ use super::protocol::whereabouts::{Evidence, MoveError};
 use super::resource_list::ResourceList;
 use super::subscription::{Subscription, Terms};
 use crate::auth;
+use crate::auth::{Caller, Role};
 use crate::store::Admission;
 use crate::subscription::{Lifecycle, MIME_TYPE};
-use crate::usage::{Caller, Role};
 
 /// What is left to do once the response has been sent. It waits so that no NOTIFY overtakes that.
 pub enum Accepted {

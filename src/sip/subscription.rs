@@ -12,9 +12,9 @@ use super::protocol::notify::{Reason, Termination};
 use super::protocol::request::Request;
 use super::protocol::response::Refusal;
 use super::protocol::timers::TRANSACTION_TIMEOUT;
+use crate::auth::Caller;
 use crate::subscription::{self, Inbox, Lifecycle};
 use crate::sync::lock;
-use crate::usage::Caller;
 use crate::xcap::Identity;
 
 /// The subscriptions of this node, by our tag in their dialog.

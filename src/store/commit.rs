@@ -8,8 +8,7 @@ use super::cleanups::{self, RemoteMarks, Reservation};
 use super::rows::Rows;
 use super::sql::{Transaction, args, sql};
 use super::{Error, Store, Version, now};
-use crate::group::{Group, GroupId};
-use crate::usage::Caller;
+use crate::group::GroupId;
 use crate::xcap::{self, ETag, Identity};
 use crate::xml::Splice;
 
@@ -68,8 +67,8 @@ pub struct Write {
 }
 
 impl Commit {
-    pub fn new(caller: &Caller, action: Action, writes: Vec<Write>) -> Self {
-        let actor = caller.identity.clone();
+    pub fn new(actor: &Identity, action: Action, writes: Vec<Write>) -> Self {
+        let actor = actor.clone();
         Self { actor, action, node: None, writes, quota: None, reservation: None, cleanups: None }
     }
 
@@ -111,12 +110,7 @@ impl Write {
     pub fn delete(old: Arc<Version>) -> Self {
         let splice = Splice::remove(0..old.text().len());
         let mut left = members_only_in(Some(&old), None);
-        left.extend(
-            Group::of(&old.document)
-                .into_iter()
-                .flat_map(Group::constituents)
-                .map(|id| id.to_string()),
-        );
+        left.extend(old.index.constituents.iter().map(GroupId::to_string));
         Self {
             old: Some(old.clone()),
             new: None,

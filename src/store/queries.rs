@@ -3,7 +3,7 @@
 use super::sql::{Arg, Sql, args, sql};
 use super::{Error, Store, Version, now, time};
 use crate::group::GroupId;
-use crate::usage::{Alias, Listed};
+use crate::usage::{Alias, DocumentSummary};
 use crate::xcap::{DocumentSelector, ETag, Identity, XcapUri};
 
 impl Store {
@@ -12,7 +12,7 @@ impl Store {
     }
 
     /// The documents in a user's tree, and those that the user owns elsewhere.
-    pub async fn list(&self, user: &Identity) -> Result<Vec<Listed>, Error> {
+    pub async fn list(&self, user: &Identity) -> Result<Vec<DocumentSummary>, Error> {
         let sql = sql!(
             "SELECT path, owner, group_id, etag, size, modified_at FROM documents
              WHERE xui = $1 OR owner = $1 ORDER BY path"
@@ -26,7 +26,7 @@ impl Store {
         prefix: &str,
         users: Option<&[Identity]>,
         limit: usize,
-    ) -> Result<Vec<Listed>, Error> {
+    ) -> Result<Vec<DocumentSummary>, Error> {
         // Paths are ASCII.
         let (end, limit) = (format!("{prefix}\u{7F}"), limit as i64);
         let Some(users) = users else {
@@ -50,7 +50,10 @@ impl Store {
     }
 
     /// Our temporary groups that combine any of `groups`.
-    pub async fn temporary_groups_of(&self, groups: &[GroupId]) -> Result<Vec<Listed>, Error> {
+    pub async fn temporary_groups_of(
+        &self,
+        groups: &[GroupId],
+    ) -> Result<Vec<DocumentSummary>, Error> {
         if groups.is_empty() {
             return Ok(Vec::new());
         }
@@ -61,10 +64,14 @@ impl Store {
         self.listed(sql, args![&strings(groups)[..]]).await
     }
 
-    pub(super) async fn listed(&self, sql: Sql, args: &[Arg<'_>]) -> Result<Vec<Listed>, Error> {
+    pub(super) async fn listed(
+        &self,
+        sql: Sql,
+        args: &[Arg<'_>],
+    ) -> Result<Vec<DocumentSummary>, Error> {
         type Row = (String, Option<String>, Option<String>, String, i64, i64);
         let listed = |(path, owner, group_id, etag, size, modified): Row| {
-            Ok(Listed {
+            Ok(DocumentSummary {
                 selector: selector(&path)?,
                 owner: identity(&path, owner)?,
                 group_id: group_id.and_then(|id| id.parse().ok()),

@@ -6,7 +6,7 @@ use super::queries::strings;
 use super::sql::{args, sql};
 use super::{Error, Store, time};
 use crate::group::GroupId;
-use crate::usage::Listed;
+use crate::usage::DocumentSummary;
 use crate::xcap::Identity;
 
 /// Each text is looked for anywhere in its field, whatever the case.
@@ -113,7 +113,7 @@ impl Store {
         after: &str,
         owners: Option<&[Identity]>,
         limit: usize,
-    ) -> Result<Vec<Listed>, Error> {
+    ) -> Result<Vec<DocumentSummary>, Error> {
         let sql = sql!(
             "SELECT path, owner, group_id, etag, size, modified_at FROM documents
              WHERE path > $1 AND ($2 = 1 OR owner IN " ["$4"] ") ORDER BY path LIMIT $3"

@@ -38,9 +38,9 @@ impl Version {
         Self::new(usage, self.selector.clone(), self.owner.clone(), document)
     }
 
-    /// The key under which the database keeps [`Index::exclusive`] to one document.
+    /// The key under which the database keeps [`Index::one_per_directory`] to one document.
     pub(super) fn claim(&self) -> Option<String> {
-        Some(self.selector.directory() + self.index.exclusive?.field)
+        Some(self.selector.directory() + self.index.one_per_directory?.field)
     }
 
     pub fn text(&self) -> &str {

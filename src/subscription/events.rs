@@ -6,9 +6,10 @@ use std::time::SystemTime;
 use tokio::sync::watch;
 
 use super::Hub;
-use crate::service::{Error, Sight};
+use crate::auth::Caller;
+use crate::service::{Access, Error, Sight};
 use crate::store::{Cursor, Record};
-use crate::usage::{Access, Address, Caller, Listed};
+use crate::usage::{Address, DocumentSummary};
 
 pub struct Events {
     hub: Arc<Hub>,
@@ -25,7 +26,7 @@ pub enum Event {
         in_full: bool,
     },
     /// The caller has joined or left a constituent of this temporary group.
-    Access { temporary: Listed, at: SystemTime, is_readable: bool },
+    Access { temporary: DocumentSummary, at: SystemTime, is_readable: bool },
 }
 
 impl Events {
@@ -97,7 +98,7 @@ impl Events {
         let Some(target) = service.stored(caller, &record.selector, address) else {
             return Ok(None);
         };
-        if target.usage.access(caller, record.owner.as_ref()) >= Access::Read {
+        if target.access(caller, record.owner.as_ref()) >= Access::Read {
             let sight = record.new.as_ref().map(|_| Sight::Privileged);
             let in_full = caller.oversees(record.owner.as_ref());
             return Ok(Some(Event::Change { record, sight, in_full }));

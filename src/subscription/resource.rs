@@ -1,9 +1,10 @@
 //! What a URI in a subscription stands for, and the keys that match changes to it.
 
+use crate::auth::Caller;
 use crate::group::GroupId;
 use crate::group::names::GROUPS_AUID;
 use crate::service::{Error, Service, Target};
-use crate::usage::{Address, Caller, Source};
+use crate::usage::{Address, Source};
 use crate::xcap::{DeviceId, DocumentSelector, Identity, NodeKind, XcapUri, encode_segment};
 use crate::xml::syntax::excerpt;
 

@@ -10,10 +10,10 @@ use sha2::{Digest, Sha256};
 use super::Resource;
 use super::diff::Diff;
 use super::hub::{Hub, Inbox, Stale};
+use crate::auth::Caller;
 use crate::group::GroupId;
-use crate::service::{Error, Sight, Target};
+use crate::service::{Access, Error, Sight, Target};
 use crate::store::Record;
-use crate::usage::{Access, Caller};
 use crate::xcap::{DocumentSelector, ETag, NodeKind};
 
 /// Once a report is this long, it has no more patches or element contents, only the news.
@@ -260,7 +260,7 @@ impl Watch {
             else {
                 continue;
             };
-            if target.usage.access(caller, listed.owner.as_ref()) >= Access::Read {
+            if target.access(caller, listed.owner.as_ref()) >= Access::Read {
                 found.insert(
                     sel,
                     Some((State::Document(listed.etag, Sight::Privileged), String::new())),

@@ -13,12 +13,12 @@ impl Usage for Capabilities {
     fn descriptor(&self) -> &'static Descriptor {
         &const {
             Descriptor {
-                auid: "xcap-caps",
-                mime_type: "application/xcap-caps+xml",
-                root: Name::new(NAMESPACE, "xcap-caps"),
-                prefixes: &[],
-                scope: None,
                 home: Home::Generated,
+                ..Descriptor::new(
+                    "xcap-caps",
+                    "application/xcap-caps+xml",
+                    Name::new(NAMESPACE, "xcap-caps"),
+                )
             }
         }
     }
@@ -36,8 +36,7 @@ impl Usage for Capabilities {
 
     fn generate(&self, inventory: &Inventory<'_>) -> Option<String> {
         let line = |name: &str, text: &str| format!("    <{name}>{text}</{name}>\n");
-        let auids: String =
-            inventory.registry.iter().map(|usage| line("auid", usage.descriptor().auid)).collect();
+        let auids: String = inventory.usages.iter().map(|usage| line("auid", usage.auid)).collect();
         let namespaces: String =
             Catalogue::get().namespaces().map(|name| line("namespace", name)).collect();
         Some(format!(

@@ -1,15 +1,23 @@
 //! What the configuration documents of TS 24.484 have in common.
 
-use super::Descriptor;
+use super::{Descriptor, Scope};
 use crate::validation::{Fault, Report};
 use crate::xcap::{Conflict, DeviceId, DocumentSelector};
 use crate::xml::syntax::{excerpt, trim};
 use crate::xml::{Document, Element, Name};
 
-/// The answer to a document of this usage that is sent under another AUID (7.3.2.6).
-pub fn wrong_auid(descriptor: &Descriptor) -> Conflict {
-    let detail = format!("<{}> belongs under {}", descriptor.root.local, descriptor.auid);
-    Conflict::phrased("invalid application id used", detail)
+/// Admins write these documents for users, who only read them.
+pub const fn descriptor(
+    auid: &'static str,
+    mime_type: &'static str,
+    root: Name<'static>,
+) -> Descriptor {
+    Descriptor {
+        scope: Some(Scope::ConfigurationManagement),
+        owner_writes: false,
+        wrong_auid_phrase: Some("invalid application id used"),
+        ..Descriptor::new(auid, mime_type, root)
+    }
 }
 
 /// A document that names its user or device must be in that one's tree (7.3.2.6).

@@ -1,6 +1,6 @@
 //! OMA's XCAP directory: the list of a user's documents.
 
-use super::{Descriptor, Home, Inventory, Listed, Source, Usage};
+use super::{Descriptor, DocumentSummary, Home, Inventory, Source, Usage};
 use crate::xcap::{DocumentSelector, NodeSelector, Tree};
 use crate::xml::syntax::escape;
 use crate::xml::{DECLARATION, Name};
@@ -13,12 +13,12 @@ impl Usage for Directory {
     fn descriptor(&self) -> &'static Descriptor {
         &const {
             Descriptor {
-                auid: "org.openmobilealliance.xcap-directory",
-                mime_type: "application/vnd.oma.xcap-directory+xml",
-                root: Name::new(NAMESPACE, "xcap-directory"),
-                prefixes: &[],
-                scope: None,
                 home: Home::Generated,
+                ..Descriptor::new(
+                    "org.openmobilealliance.xcap-directory",
+                    "application/vnd.oma.xcap-directory+xml",
+                    Name::new(NAMESPACE, "xcap-directory"),
+                )
             }
         }
     }
@@ -36,12 +36,9 @@ impl Usage for Directory {
 
     fn generate(&self, inventory: &Inventory<'_>) -> Option<String> {
         let mut folders = String::new();
-        let stored = inventory
-            .registry
-            .iter()
-            .map(|usage| usage.descriptor())
-            .filter(|d| matches!(d.home, Home::User | Home::Radio { .. }));
-        for Descriptor { auid, .. } in stored {
+        let has_folder =
+            |usage: &&&Descriptor| matches!(usage.home, Home::User | Home::Radio { .. });
+        for Descriptor { auid, .. } in inventory.usages.iter().filter(has_folder) {
             let documents = inventory.documents.iter().filter(|d| d.selector.auid == *auid);
             let entries: String = documents.map(|listed| entry(inventory.root, listed)).collect();
             folders += &format!("  <folder auid=\"{auid}\">\n{entries}  </folder>\n");
@@ -52,7 +49,7 @@ impl Usage for Directory {
     }
 }
 
-fn entry(root: &str, listed: &Listed) -> String {
+fn entry(root: &str, listed: &DocumentSummary) -> String {
     format!(
         "    <entry uri=\"{}\" etag=\"{}\" last-modified=\"{}\" size=\"{}\"/>\n",
         escape(&format!("{root}/{}", listed.selector)),

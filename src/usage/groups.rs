@@ -3,8 +3,10 @@
 use std::collections::HashMap;
 use std::ops::Range;
 
-use super::{Address, Caller, Descriptor, Home, Index, Privilege, Scope, Share, Source, Usage};
-use crate::group::{self, Group, Policy, Right, names, regroup, view};
+use super::{
+    Address, Descriptor, Index, Privilege, Scope, Share, Sharing, Source, Usage, WriteRules,
+};
+use crate::group::{self, Group, GroupId, Pattern, Policy, Right, names, regroup, view};
 use crate::validation::Report;
 use crate::xcap::{Conflict, DocumentSelector, Identity, NodeSelector, Tree};
 use crate::xml::{Document, Element, Name, Splice};
@@ -15,13 +17,16 @@ pub struct Groups {
 
 impl Usage for Groups {
     fn descriptor(&self) -> &'static Descriptor {
-        &Descriptor {
-            auid: names::GROUPS_AUID,
-            mime_type: "application/vnd.oma.poc.groups+xml",
-            root: names::GROUP,
-            prefixes: names::PREFIXES,
-            scope: Some(Scope::GroupManagement),
-            home: Home::User,
+        &const {
+            Descriptor {
+                prefixes: names::PREFIXES,
+                scope: Some(Scope::GroupManagement),
+                ..Descriptor::new(
+                    names::GROUPS_AUID,
+                    "application/vnd.oma.poc.groups+xml",
+                    names::GROUP,
+                )
+            }
         }
     }
 
@@ -47,17 +52,46 @@ impl Usage for Groups {
         }
     }
 
-    fn owner(&self, caller: &Caller, selector: &DocumentSelector) -> Option<Identity> {
-        let xui = selector.xui()?;
-        let is_shared = Some(xui) == self.policy.creation_xui.as_ref();
-        Some(if is_shared { &caller.identity } else { xui }.clone())
+    fn validate(&self, document: &Document, report: &mut Report) {
+        group::check(document, names::GROUP, &self.policy, report);
     }
 
-    fn may_create(&self, caller: &Caller) -> bool {
-        let creators = self.policy.creators.as_ref();
-        caller.is_admin() || creators.is_none_or(|creators| caller.matches_any(creators))
+    fn consistent_entries(&self, document: &Document, index: &Index) -> Option<Name<'static>> {
+        // The index leaves out a malformed URI, and holds a repeated one once.
+        let count = Group::of(document)?.members().count();
+        let is_allowed = self.policy.max_members.is_none_or(|max| count <= max);
+        (is_allowed && count == index.members.len()).then_some(names::ENTRY)
     }
 
+    fn index(&self, _selector: &DocumentSelector, document: &Document) -> Index {
+        let Some(group) = Group::of(document) else { return Index::default() };
+        let mut members = HashMap::with_capacity(group.members().count());
+        members.extend(group.members().filter_map(|m| Some((m.identity()?, m.element().id()))));
+        let regroupings =
+            if group.is_temporary() { Vec::from_iter(group.id()) } else { group.regrouped_into() };
+        let member_span =
+            group.element().child(names::LIST).and_then(Element::content_span).unwrap_or_default();
+        Index {
+            group_id: group.id(),
+            name: group.display_name().map(|name| name.chars().take(256).collect()),
+            members,
+            member_span,
+            regroupings,
+            constituents: group.constituents(),
+            ..Index::default()
+        }
+    }
+
+    fn sharing(&self) -> Option<&dyn Sharing> {
+        Some(self)
+    }
+
+    fn write_rules(&self) -> Option<&dyn WriteRules> {
+        Some(self)
+    }
+}
+
+impl Sharing for Groups {
     fn share(&self, viewer: &[Identity], document: &Document, index: &Index) -> Share {
         let Some(group) = Group::of(document) else { return Share::Nothing };
         if group.is_temporary() {
@@ -80,39 +114,27 @@ impl Usage for Groups {
             .map(|group| view::reduced(group, viewer, own_entries))
             .unwrap_or_default()
     }
+}
 
-    fn validate(&self, document: &Document, report: &mut Report) {
-        group::check(document, names::GROUP, &self.policy, report);
+impl WriteRules for Groups {
+    fn is_shared_tree(&self, xui: &Identity) -> bool {
+        self.policy.creation_xui.as_ref() == Some(xui)
     }
 
-    fn exempt_spans(&self, old: Option<&Document>, new: &Document) -> Vec<Range<usize>> {
-        let old = old.and_then(Group::of);
-        Group::of(new).map(|new| group::exempt_spans(old, new)).unwrap_or_default()
+    fn may_create(&self, creator: &[Identity]) -> bool {
+        self.policy.creators.as_ref().is_none_or(|allowed| Pattern::any_matches(allowed, creator))
     }
 
-    fn consistent_entries(&self, document: &Document, index: &Index) -> Option<Name<'static>> {
-        // The index leaves out a malformed URI, and holds a repeated one once.
-        let count = Group::of(document)?.members().count();
-        let is_allowed = self.policy.max_members.is_none_or(|max| count <= max);
-        (is_allowed && count == index.members.len()).then_some(names::ENTRY)
+    fn requested_id(&self, document: &Document) -> Result<GroupId, String> {
+        self.policy.admit(&Group::of(document).map(Group::uri).unwrap_or_default())
     }
 
-    fn check_change(&self, old: Option<&Document>, new: Option<&Document>) -> Result<(), Conflict> {
-        match (old.and_then(Group::of), new.and_then(Group::of)) {
-            (old, Some(new)) => regroup::check_write(old, new),
-            (Some(old), None) => regroup::check_delete(old),
-            (None, None) => Ok(()),
-        }
-        .map_err(Conflict::constraint)
+    fn alternative_ids(&self, document: &Document) -> Vec<GroupId> {
+        self.policy.alternatives(&Group::of(document).map(Group::uri).unwrap_or_default())
     }
 
-    /// TS 24.481 6.3.15.3.2.
-    fn forbids_deleting(&self, element: Element<'_>) -> Option<&'static str> {
-        let mut marks = Group::of(element.document())?.marks();
-        marks.any(|mark| mark.id() == element.id()).then_some(
-            "a regroup mark is removed by GMOP, when its temporary group is torn down. An admin \
-             may remove a peer's mark, selecting it by temporary-MCPTT-group-ID",
-        )
+    fn id_field(&self) -> &'static str {
+        "group/list-service/@uri"
     }
 
     fn privileges(&self, old: Option<&Document>, new: &Document) -> Vec<Privilege> {
@@ -138,22 +160,26 @@ impl Usage for Groups {
             .collect()
     }
 
-    fn index(&self, _selector: &DocumentSelector, document: &Document) -> Index {
-        let Some(group) = Group::of(document) else { return Index::default() };
-        let mut members = HashMap::with_capacity(group.members().count());
-        members.extend(group.members().filter_map(|m| Some((m.identity()?, m.element().id()))));
-        let regroupings =
-            if group.is_temporary() { Vec::from_iter(group.id()) } else { group.regrouped_into() };
-        let member_span =
-            group.element().child(names::LIST).and_then(Element::content_span).unwrap_or_default();
-        Index {
-            group_id: group.id(),
-            name: group.display_name().map(|name| name.chars().take(256).collect()),
-            members,
-            exclusive: None,
-            aliases: Vec::new(),
-            member_span,
-            regroupings,
+    fn exempt_spans(&self, old: Option<&Document>, new: &Document) -> Vec<Range<usize>> {
+        let old = old.and_then(Group::of);
+        Group::of(new).map(|new| group::exempt_spans(old, new)).unwrap_or_default()
+    }
+
+    fn check_change(&self, old: Option<&Document>, new: Option<&Document>) -> Result<(), Conflict> {
+        match (old.and_then(Group::of), new.and_then(Group::of)) {
+            (old, Some(new)) => regroup::check_write(old, new),
+            (Some(old), None) => regroup::check_delete(old),
+            (None, None) => Ok(()),
         }
+        .map_err(Conflict::constraint)
+    }
+
+    /// TS 24.481 6.3.15.3.2.
+    fn forbids_deleting(&self, element: Element<'_>) -> Option<&'static str> {
+        let mut marks = Group::of(element.document())?.marks();
+        marks.any(|mark| mark.id() == element.id()).then_some(
+            "a regroup mark is removed by GMOP, when its temporary group is torn down. An admin \
+             may remove a peer's mark, selecting it by temporary-MCPTT-group-ID",
+        )
     }
 }

@@ -1,11 +1,9 @@
 //! `org.3gpp.mcptt.ue-init-config`: what a radio needs in order to sign in (TS 24.484 7.2).
 
-use super::configuration::{check_domain, check_xui, wrong_auid};
-use super::{
-    Access, Address, Caller, Descriptor, Home, Index, Scope, Usage, check_strictly, masters,
-};
+use super::configuration::{self, check_domain, check_xui};
+use super::{Address, Descriptor, Home, Index, Usage, check_strictly, masters};
 use crate::validation::Report;
-use crate::xcap::{Conflict, DocumentSelector, Identity};
+use crate::xcap::{Conflict, DocumentSelector};
 use crate::xml::{Document, Name};
 
 const ROOT: Name<'_> =
@@ -21,13 +19,15 @@ pub struct InitialConfiguration {
 
 impl Usage for InitialConfiguration {
     fn descriptor(&self) -> &'static Descriptor {
-        &Descriptor {
-            auid: "org.3gpp.mcptt.ue-init-config",
-            mime_type: "application/vnd.3gpp.mcptt-ue-init-config+xml",
-            root: ROOT,
-            prefixes: &[],
-            scope: Some(Scope::ConfigurationManagement),
-            home: Home::Radio { imported_as_master: true },
+        &const {
+            Descriptor {
+                home: Home::Radio { imported_as_master: true },
+                ..configuration::descriptor(
+                    "org.3gpp.mcptt.ue-init-config",
+                    "application/vnd.3gpp.mcptt-ue-init-config+xml",
+                    ROOT,
+                )
+            }
         }
     }
 
@@ -35,18 +35,10 @@ impl Usage for InitialConfiguration {
         masters::stand_ins(selector)
     }
 
-    fn access(&self, caller: &Caller, owner: Option<&Identity>) -> Access {
-        masters::access(caller, owner)
-    }
-
     /// It names the identity server, so a radio must be able to read it before it has a token.
     fn is_public(&self, _selector: &DocumentSelector, document: Option<&Document>) -> bool {
         let mut elements = document.into_iter().flat_map(|document| document.root().subtree());
         !elements.any(|element| SECRETS.contains(&element.name().local))
-    }
-
-    fn misdirected(&self) -> Option<Conflict> {
-        Some(wrong_auid(self.descriptor()))
     }
 
     fn check_address(

@@ -6,9 +6,9 @@
 
 use std::collections::BTreeSet;
 
-use super::{Access, Address, Alias, Caller, provisioned};
+use super::{Address, Alias};
 use crate::validation::Report;
-use crate::xcap::{DeviceId, DocumentSelector, Identity, Tree};
+use crate::xcap::{DeviceId, DocumentSelector, Tree};
 use crate::xml::syntax::trim;
 use crate::xml::{Document, Element, Name};
 
@@ -16,11 +16,6 @@ const ALL_RADIOS: &str = "all other radios";
 
 /// No document's name is longer, so no longer ID could ever be asked for.
 const MAX_ID_LENGTH: usize = 255;
-
-/// Admins write. A device's tree belongs to no user, so anyone who has signed in may read it.
-pub fn access(caller: &Caller, owner: Option<&Identity>) -> Access {
-    provisioned(caller, owner.filter(|owner| DeviceId::of_xui(owner).is_none()))
-}
 
 /// What a radio gets if nothing is stored at the address that it asks for, the best first.
 pub fn stand_ins(selector: &DocumentSelector) -> Vec<Address> {

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::{Descriptor, Home, Index, Usage, check_strictly};
+use super::{Descriptor, Index, Usage, check_strictly};
 use crate::group::names::RL;
 use crate::validation::{Fault, Report};
 use crate::xml::syntax::{excerpt, trim};
@@ -15,14 +15,7 @@ pub struct ResourceLists;
 
 impl Usage for ResourceLists {
     fn descriptor(&self) -> &'static Descriptor {
-        &Descriptor {
-            auid: "resource-lists",
-            mime_type: "application/resource-lists+xml",
-            root: ROOT,
-            prefixes: &[],
-            scope: None,
-            home: Home::User,
-        }
+        &const { Descriptor::new("resource-lists", "application/resource-lists+xml", ROOT) }
     }
 
     fn validate(&self, document: &Document, report: &mut Report) {

@@ -1,10 +1,10 @@
 //! `org.3gpp.mcptt.service-config`: the settings that all radios and MCPTT servers of an
 //! organisation share (TS 24.484).
 
-use super::configuration::{check_domain, wrong_auid};
-use super::{Address, Descriptor, Home, Scope, Source, Usage, check_strictly};
+use super::configuration::{self, check_domain};
+use super::{Address, Descriptor, Home, Source, Usage, check_strictly};
 use crate::validation::Report;
-use crate::xcap::{Conflict, DocumentSelector, NodeSelector, Tree};
+use crate::xcap::{DocumentSelector, NodeSelector, Tree};
 use crate::xml::{Document, Name};
 
 const NAMESPACE: &str = "urn:3gpp:ns:mcpttServiceConfig:1.0";
@@ -18,13 +18,15 @@ pub struct ServiceConfiguration {
 
 impl Usage for ServiceConfiguration {
     fn descriptor(&self) -> &'static Descriptor {
-        &Descriptor {
-            auid: "org.3gpp.mcptt.service-config",
-            mime_type: "application/vnd.3gpp.mcptt-service-config+xml",
-            root: ROOT,
-            prefixes: &[],
-            scope: Some(Scope::ConfigurationManagement),
-            home: Home::Global { name: FILE_NAME },
+        &const {
+            Descriptor {
+                home: Home::Global { name: FILE_NAME },
+                ..configuration::descriptor(
+                    "org.3gpp.mcptt.service-config",
+                    "application/vnd.3gpp.mcptt-service-config+xml",
+                    ROOT,
+                )
+            }
         }
     }
 
@@ -37,10 +39,6 @@ impl Usage for ServiceConfiguration {
             (Tree::Global, Some(FILE_NAME)) => Ok(Source::Stored(Address::Path(selector.clone()))),
             _ => Err("the service configuration is at global/service-config.xml"),
         }
-    }
-
-    fn misdirected(&self) -> Option<Conflict> {
-        Some(wrong_auid(self.descriptor()))
     }
 
     fn validate(&self, document: &Document, report: &mut Report) {

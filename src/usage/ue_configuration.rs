@@ -2,10 +2,8 @@
 
 use std::ops::RangeInclusive;
 
-use super::configuration::{check_domain, check_xui, wrong_auid};
-use super::{
-    Access, Address, Caller, Descriptor, Home, Index, Scope, Usage, check_strictly, masters,
-};
+use super::configuration::{self, check_domain, check_xui};
+use super::{Address, Descriptor, Home, Index, Usage, check_strictly, masters};
 use crate::validation::{Fault, Report};
 use crate::xcap::{Conflict, DocumentSelector, Identity};
 use crate::xml::syntax::{excerpt, trim};
@@ -24,26 +22,20 @@ pub struct UeConfiguration {
 
 impl Usage for UeConfiguration {
     fn descriptor(&self) -> &'static Descriptor {
-        &Descriptor {
-            auid: "org.3gpp.mcptt.ue-config",
-            mime_type: "application/vnd.3gpp.mcptt-ue-config+xml",
-            root: ROOT,
-            prefixes: &[],
-            scope: Some(Scope::ConfigurationManagement),
-            home: Home::Radio { imported_as_master: false },
+        &const {
+            Descriptor {
+                home: Home::Radio { imported_as_master: false },
+                ..configuration::descriptor(
+                    "org.3gpp.mcptt.ue-config",
+                    "application/vnd.3gpp.mcptt-ue-config+xml",
+                    ROOT,
+                )
+            }
         }
     }
 
     fn stand_ins(&self, selector: &DocumentSelector) -> Vec<Address> {
         masters::stand_ins(selector)
-    }
-
-    fn access(&self, caller: &Caller, owner: Option<&Identity>) -> Access {
-        masters::access(caller, owner)
-    }
-
-    fn misdirected(&self) -> Option<Conflict> {
-        Some(wrong_auid(self.descriptor()))
     }
 
     fn check_address(

@@ -1,9 +1,7 @@
 //! `org.3gpp.mcptt.user-profile`: a user's profiles (TS 24.484), and the rights that they grant.
 
-use super::configuration::check_xui;
-use super::{
-    Access, Address, Caller, Descriptor, Exclusive, Home, Index, Scope, Source, Usage, provisioned,
-};
+use super::configuration::{self, check_xui};
+use super::{Address, Descriptor, Index, OnePerDirectory, Privilege, Source, Usage};
 use crate::group;
 use crate::group::names::{CP, RULESET};
 use crate::xcap::{Conflict, DocumentSelector, Identity, NodeSelector};
@@ -15,47 +13,40 @@ const ROOT: Name<'_> = Name::new(NAMESPACE, "mcptt-user-profile");
 
 pub const PROFILES_AUID: &str = "org.3gpp.mcptt.user-profile";
 
-/// What a profile may allow its user to do on this server.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Privilege(pub &'static str);
-
 pub struct UserProfile {
     /// Whose profiles a radio may read before it has signed in.
     pub default_user: Option<Identity>,
 }
 
-impl Privilege {
-    pub const REGROUP: Self = Self("allow-regroup");
-    pub const GROUP_BROADCAST: Self = Self("allow-create-group-broadcast-group");
-    pub const USER_BROADCAST: Self = Self("allow-create-user-broadcast-group");
-
-    /// Only one of a user's `profiles` counts: of those that are enabled, the pre-selected one,
-    /// or else the one with the lowest index.
-    pub fn is_granted<'a>(
-        self,
-        user: &Identity,
-        profiles: impl Iterator<Item = &'a Document>,
-    ) -> bool {
-        let is_enabled = |profile: &&Document| {
-            profile.root().child(Name::new(NAMESPACE, "Status")).is_some_and(|s| s.is_true())
-        };
-        let active = profiles.filter(is_enabled).min_by_key(|p| (!is_preselected(p), index(p)));
-        let ruleset = active.and_then(|profile| profile.root().child(RULESET));
-        ruleset.is_some_and(|ruleset| {
-            group::ruleset_grants(ruleset, user, Name::new(NAMESPACE, self.0))
-        })
-    }
+/// Only one of a user's `profiles` counts: of those that are enabled, the pre-selected one, or
+/// else the one with the lowest index.
+pub fn profiles_grant<'a>(
+    profiles: impl Iterator<Item = &'a Document>,
+    user: &Identity,
+    privilege: Privilege,
+) -> bool {
+    let is_enabled = |profile: &&Document| {
+        profile.root().child(Name::new(NAMESPACE, "Status")).is_some_and(|status| status.is_true())
+    };
+    let active = profiles.filter(is_enabled).min_by_key(|p| (!is_preselected(p), index(p)));
+    let ruleset = active.and_then(|profile| profile.root().child(RULESET));
+    ruleset.is_some_and(|ruleset| {
+        group::ruleset_grants(ruleset, user, Name::new(NAMESPACE, privilege.0))
+    })
 }
 
 impl Usage for UserProfile {
     fn descriptor(&self) -> &'static Descriptor {
-        &Descriptor {
-            auid: PROFILES_AUID,
-            mime_type: "application/vnd.3gpp.mcptt-user-profile+xml",
-            root: ROOT,
-            prefixes: &[("cp", CP)],
-            scope: Some(Scope::ConfigurationManagement),
-            home: Home::User,
+        &const {
+            Descriptor {
+                prefixes: &[("cp", CP)],
+                wrong_auid_phrase: None,
+                ..configuration::descriptor(
+                    PROFILES_AUID,
+                    "application/vnd.3gpp.mcptt-user-profile+xml",
+                    ROOT,
+                )
+            }
         }
     }
 
@@ -64,11 +55,8 @@ impl Usage for UserProfile {
         document: &DocumentSelector,
         _: Option<&NodeSelector>,
     ) -> Result<Source, &'static str> {
-        Source::in_users_tree(document)
-    }
-
-    fn access(&self, caller: &Caller, owner: Option<&Identity>) -> Access {
-        provisioned(caller, owner)
+        document.xui().ok_or("these documents are at users/<XUI>/<name>")?;
+        Ok(Source::Stored(Address::Path(document.clone())))
     }
 
     /// MCOP's radios leave an index of 0 out of the name.
@@ -97,11 +85,11 @@ impl Usage for UserProfile {
     }
 
     fn index(&self, _selector: &DocumentSelector, document: &Document) -> Index {
-        let exclusive = is_preselected(document).then_some(Exclusive {
+        let one_per_directory = is_preselected(document).then_some(OnePerDirectory {
             field: "mcptt-user-profile/Pre-selected-indication",
             phrase: "another profile of this user is pre-selected",
         });
-        Index { exclusive, ..Index::default() }
+        Index { one_per_directory, ..Index::default() }
     }
 }
 

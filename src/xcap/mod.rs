@@ -7,7 +7,7 @@ mod etag;
 mod identity;
 mod patch;
 #[cfg(test)]
-mod properties;
+mod property_tests;
 mod select;
 mod selector;
 mod uri;

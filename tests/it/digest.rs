@@ -5,7 +5,7 @@ use sha2::{Digest, Sha256};
 
 use crate::readme::shell;
 use crate::support::fixtures::*;
-use crate::support::{Backend, Gms, Radio, Reply, Site, eventually};
+use crate::support::{Backend, Gms, Radio, Reply, Site, eventually, free_port, text};
 
 const NAME: &str = "dispatch@police.example";
 
@@ -14,7 +14,9 @@ on_both_stores!(
     passwords_change_while_running,
     a_subscription_ends_with_its_password,
     a_nonce_expires_and_md5_can_be_turned_off,
+    sip_has_its_own_order_of_algorithms,
 );
+on_both_stores!(needs "sipp": sipp_signs_in_with_a_bare_user_name);
 on_both_stores!(needs "curl": curl_can_use_each_algorithm, a_bare_user_name_is_a_user_of_the_realm);
 
 async fn site(backend: Backend, more: &str) -> Site {
@@ -167,4 +169,49 @@ async fn a_bare_user_name_is_a_user_of_the_realm(backend: Backend) {
     assert!(me("dispatch").contains(OWNER));
     assert!(me("alice").contains("sip:alice@police.example"));
     assert!(me("bob").contains("the user name or password is wrong"));
+}
+
+async fn sip_has_its_own_order_of_algorithms(backend: Backend) {
+    for (settings, expected) in [
+        ("", &["MD5", "SHA-256"][..]),
+        ("algorithms = ['SHA-256']", &["SHA-256"]),
+        ("algorithms = ['SHA-256']\nsip_algorithms = ['MD5']", &["MD5"]),
+    ] {
+        let gms = site(backend, &format!("{settings}\n[sip]\nlisten = '127.0.0.1:0'"))
+            .await
+            .start()
+            .await;
+        let mut radio = Radio::bound("127.0.0.1", gms.sip_address(), None).await;
+        let head = radio.ask(&[LISTS]).await.is(401).head;
+        let offered = head.split("algorithm=").skip(1).filter_map(|rest| rest.split(',').next());
+        assert_eq!(Vec::from_iter(offered), expected);
+        let over_http = gms.anonymous().get(CAPS).await;
+        assert!(over_http.header("www-authenticate").contains("algorithm=SHA-256"));
+        radio.set(
+            "Authorization",
+            answer_for("SUBSCRIBE", "MD5", NAME, "pässword", &nonce(&over_http), 1),
+        );
+        radio.ask(&[LISTS]).await.is(if expected.contains(&"MD5") { 200 } else { 401 });
+    }
+}
+
+async fn sipp_signs_in_with_a_bare_user_name(backend: Backend) {
+    let gms = site(backend, "realm = 'police.example'\n[sip]\nlisten = '127.0.0.1:0'")
+        .await
+        .start()
+        .await;
+    gms.owner().create("north", &[]).await;
+    let mut sipp = std::process::Command::new("sipp");
+    sipp.arg(gms.sip_address().to_string()).current_dir(gms.path(""));
+    sipp.args(["-sf", concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/digest.sipp.xml")]);
+    sipp.args(["-au", "dispatch", "-ap", "pässword", "-key", "document", &by_id("north")]);
+    sipp.args(
+        "-m 1 -nostdin -timeout 60 -timeout_error -i 127.0.0.1 -ci 127.0.0.1 -mi 127.0.0.1"
+            .split(' '),
+    );
+    for port in ["-p", "-mp", "-cp"] {
+        sipp.args([port, &free_port().to_string()]);
+    }
+    let output = sipp.output().unwrap();
+    assert!(output.status.success(), "{}", text(&output.stderr));
 }

@@ -12,9 +12,9 @@ use futures_util::{StreamExt, stream};
 use serde_json::json;
 
 use super::{Result, timestamp};
+use crate::auth::Caller;
 use crate::http::App;
 use crate::subscription::{Event, Events};
-use crate::usage::Caller;
 
 /// How often an idle stream checks that its credentials are still good.
 const RECHECK: Duration = Duration::from_secs(1);

@@ -8,9 +8,9 @@ use axum::http::StatusCode;
 use serde_json::{Value, json};
 
 use super::{Path, Result, timestamp};
+use crate::auth::Caller;
 use crate::http::App;
 use crate::store::Cleanup;
-use crate::usage::Caller;
 
 pub async fn list(State(app): State<Arc<App>>, caller: Caller) -> Result<Json<Value>> {
     let cleanups = app.gmop.cleanups.list(&caller).await?;

@@ -11,9 +11,10 @@ use serde_json::{Value, json};
 
 use super::groups::After;
 use super::{Query, Result, timestamp};
+use crate::auth::Caller;
 use crate::http::{App, body, headers};
 use crate::service;
-use crate::usage::{Caller, Listed};
+use crate::usage::DocumentSummary;
 use crate::xcap::XcapUri;
 
 #[derive(Deserialize)]
@@ -36,7 +37,7 @@ pub async fn list(
     caller: Caller,
     Query(After { after, limit }): Query<After>,
 ) -> Result<Json<Value>> {
-    let describe = |listed: &Listed| {
+    let describe = |listed: &DocumentSummary| {
         json!({
             "document": listed.selector.to_string(),
             "group": listed.group_id.as_ref().map(|id| id.as_str()),

@@ -8,11 +8,11 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{Limit, Path, Query, Result};
+use crate::auth::Caller;
 use crate::group::GroupId;
 use crate::http::App;
 use crate::service::{Members, Overview, Rights};
 use crate::store::Search;
-use crate::usage::Caller;
 use crate::xcap::Identity;
 
 #[derive(Deserialize, Default)]

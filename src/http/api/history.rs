@@ -11,11 +11,12 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{Limit, Path, Query, Result};
+use crate::auth::Caller;
 use crate::group::GroupId;
 use crate::http::{App, headers};
 use crate::service::Error;
 use crate::store::Span;
-use crate::usage::{Address, Caller};
+use crate::usage::Address;
 use crate::xcap::XcapUri;
 
 #[derive(Deserialize, Default)]

@@ -21,8 +21,8 @@ use tower_http::set_header::SetResponseHeaderLayer;
 
 pub use self::changes::stream as change_stream;
 use super::{App, Error, headers};
+use crate::auth::Caller;
 use crate::service;
-use crate::usage::Caller;
 
 pub fn router() -> Router<Arc<App>> {
     Router::new()

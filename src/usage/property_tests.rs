@@ -4,8 +4,8 @@ use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 
-use super::Registry;
-use crate::config::Config;
+use super::{Registry, Settings};
+use crate::group::Policy;
 use crate::group::names::{CP, GI, GROUPS_AUID, LS, OXE, RL};
 use crate::validation::Report;
 use crate::xcap::XcapUri;
@@ -57,9 +57,8 @@ proptest! {
         is_group: bool,
         edits in prop::collection::vec((any::<Index>(), 0..3, select(FRAGMENTS)), 20),
     ) {
-        let mut config = Config::default();
-        config.groups.max_members = Some(10);
-        let registry = Registry::new(config.usage_settings());
+        let groups = Policy { max_members: Some(10), ..Policy::default() };
+        let registry = Registry::new(Settings { groups, default_user: None });
         let usage = &**registry.get(if is_group { GROUPS_AUID } else { "resource-lists" }).unwrap();
         let is_valid = |document: &Document| {
             let mut report = Report::first_error();

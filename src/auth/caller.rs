@@ -1,9 +1,10 @@
-//! Who is asking, and the default authorisation policy (RFC 4825 5.7).
+//! Who is asking, and how we know.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use crate::group::{GroupId, Pattern};
+use crate::group::GroupId;
+use crate::usage::Scope;
 use crate::xcap::Identity;
 
 /// An authenticated sender of requests.
@@ -62,29 +63,6 @@ pub enum Role {
     Server,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Scope {
-    GroupManagement,
-    ConfigurationManagement,
-}
-
-impl Scope {
-    /// Its name for MCPTT. Those for MCVideo and MCData count the same.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::GroupManagement => "3gpp:mc:ptt_group_management_service",
-            Self::ConfigurationManagement => "3gpp:mc:ptt_config_management_service",
-        }
-    }
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Access {
-    None,
-    Read,
-    Write,
-}
-
 impl Caller {
     pub fn new(identity: Identity) -> Self {
         Self {
@@ -112,11 +90,6 @@ impl Caller {
         identity.and_then(|text| text.parse().ok()).is_some_and(|identity| self.is(&identity))
     }
 
-    pub fn matches_any(&self, patterns: &[Pattern]) -> bool {
-        let identities = self.identities();
-        patterns.iter().any(|pattern| identities.iter().any(|identity| pattern.matches(identity)))
-    }
-
     /// The users whose documents the caller may list. `None` is everyone, for a caller with a role.
     pub fn limited_to(&self) -> Option<Vec<Identity>> {
         self.role.is_none().then(|| self.identities())
@@ -137,20 +110,4 @@ impl Caller {
             None => !scopes.is_empty(),
         })
     }
-
-    /// Documents in the global tree have no owner.
-    pub fn default_access(&self, owner: Option<&Identity>) -> Access {
-        match (self.role, owner) {
-            (Some(Role::Admin), _) => Access::Write,
-            (Some(Role::Server), _) | (None, None) => Access::Read,
-            (None, Some(owner)) if self.is(owner) => Access::Write,
-            (None, Some(_)) => Access::None,
-        }
-    }
-}
-
-/// The policy for documents that are made for a user, not by them: only admins write.
-pub fn provisioned(caller: &Caller, owner: Option<&Identity>) -> Access {
-    let most = if caller.is_admin() { Access::Write } else { Access::Read };
-    caller.default_access(owner).min(most)
 }
