@@ -9,10 +9,14 @@ mod console;
 mod http;
 mod sip;
 
-// Application
+// Features
 mod gmop;
-mod service;
+mod manage;
+mod peer;
 mod subscription;
+
+// Core
+mod service;
 
 // Infrastructure
 mod auth;
@@ -25,6 +29,7 @@ mod sync;
 
 // Rules
 mod group;
+mod roster;
 mod usage;
 mod validation;
 

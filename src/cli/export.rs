@@ -9,9 +9,10 @@ use serde::Deserialize;
 use tempfile::NamedTempFile;
 
 use super::remote::{Login, Remote};
-use super::{Result, count, folder_of, progress, roster};
+use super::{Result, count, folder_of, progress};
 use crate::auth::create_folder;
 use crate::group::Group;
+use crate::roster;
 use crate::xcap::XcapUri;
 
 #[derive(clap::Args)]
@@ -91,24 +92,13 @@ async fn to_roster(remote: &Remote, mut documents: Vec<Listed>, path: &Path) -> 
     documents.retain(|listed| listed.group.is_some());
     documents.sort_by(|a, b| a.group.cmp(&b.group));
     let reading = documents.iter().map(async |listed| -> Result<Vec<u8>> {
-        let (stored, mut rows) =
-            (remote.get(&listed.document).await?, csv::Writer::from_writer(Vec::new()));
-        if let Some(group) = stored
-            .as_ref()
-            .and_then(|stored| Group::of(&stored.document))
-            .filter(|g| !g.is_temporary())
-        {
-            let cells = roster::group_cells(group);
-            for member in group.members() {
-                rows.write_record(roster::cells(&cells, member).map(roster::defused))?;
-            }
-        }
-        Ok(rows.into_inner()?)
+        let stored = remote.get(&listed.document).await?;
+        let group = stored.as_ref().and_then(|stored| Group::of(&stored.document));
+        Ok(group.map(roster::rows).transpose()?.unwrap_or_default())
     });
     let groups =
         progress::run("exporting", reading).await.into_iter().collect::<Result<Vec<_>>>()?;
-    // The mark tells a spreadsheet that this is UTF-8.
-    writeln!(file, "\u{FEFF}{}", roster::COLUMNS.join(","))?;
+    file.write_all(roster::header().as_bytes())?;
     groups.iter().try_for_each(|rows| file.write_all(rows))?;
     file.persist(path)?;
     match groups.iter().filter(|rows| rows.is_empty()).count() {

@@ -8,7 +8,6 @@ mod import;
 mod progress;
 mod regroup;
 mod remote;
-mod roster;
 mod serve;
 mod storage;
 

@@ -8,7 +8,7 @@ use reqwest::Method;
 use super::remote::{self, Login, Remote};
 use super::{Result, count, progress};
 use crate::gmop;
-use crate::group::draft::{self, Settings};
+use crate::group::compose::{self, Settings};
 use crate::group::names::GMOP_TYPES;
 use crate::group::{Group, GroupId, Service, Services};
 
@@ -53,7 +53,7 @@ impl Regroup {
             true => services_suited_to(&remote, &groups).await,
             false => Services::from_iter(services),
         };
-        let group = draft::new_temporary_group(&id, &groups, &services, &settings)?;
+        let group = compose::new_temporary_group(&id, &groups, &services, &settings)?;
         let request = gmop::request("group-regroup-creation", group.root().source());
         let post = remote.xcap(Method::POST, &id.path_for(&remote.me.identity));
         remote::write(post, None, GMOP_TYPES[0], request.into())

@@ -12,9 +12,11 @@ use super::{Result, Storage, load};
 use crate::auth::{self, Authenticator, Tls};
 use crate::config::{Config, Overrides};
 use crate::console;
-use crate::gmop::Gmop;
+use crate::gmop::{Cleanups, Gmop, TearDown};
 use crate::http::{self, App, Capacity, Server};
 use crate::listen::listen;
+use crate::manage::Manager;
+use crate::peer::Peers;
 use crate::service::Service;
 use crate::sip::Sip;
 use crate::store::Store;
@@ -42,7 +44,12 @@ impl Serve {
         let metrics = http::record_metrics()?;
         let registry = Registry::new(config.usage_settings());
         let store = Store::open(&config, registry.clone()).await?;
-        let service = Arc::new(Service::new(&config, registry, store.clone()));
+        let peers = Arc::new(Peers::new(&config, store.clone())?);
+        let cleanups = Cleanups::start(&config, store.clone(), peers.clone());
+        let tear_down = Box::new(TearDown { store: store.clone(), cleanups: cleanups.clone() });
+        let service = Arc::new(Service::new(&config, registry, store.clone(), tear_down));
+        let gmop = Arc::new(Gmop::new(&config, service.clone(), peers.clone(), cleanups.clone()));
+        let manager = Manager::new(&config, service.clone(), gmop.clone(), cleanups);
         let authenticator = Arc::new(Authenticator::new(&config, store.clone()).await?);
         let hub = Hub::start(service.clone()).await?;
         tokio::spawn(store.clone().keep_pruning(config.store.retention));
@@ -63,7 +70,6 @@ impl Serve {
             stopping.clone(),
         )
         .await?;
-        let gmop = Gmop::start(&config, service.clone())?;
         let app = App {
             config: config.http.clone(),
             capacity: Capacity::new(&config.limits),
@@ -71,7 +77,9 @@ impl Serve {
             hub,
             stopping: stopping.clone(),
             service,
+            peers,
             gmop,
+            manager,
             metrics,
         };
         warn_of_exposure(&config);

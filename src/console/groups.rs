@@ -9,7 +9,7 @@ use super::session::Operator;
 use super::{Fields, PAGE, Result, page};
 use crate::group::{CallModel, GroupId};
 use crate::http::App;
-use crate::service::{Members, Membership, Overview, Page, Rights};
+use crate::manage::{Members, Membership, Overview, Page, Rights};
 use crate::store::{Found, Search};
 
 #[derive(Template)]
@@ -51,7 +51,7 @@ pub async fn list(
         limit: PAGE,
         ..Search::default()
     };
-    let groups = app.service.search(&operator.caller, search).await?;
+    let groups = app.manager.search(&operator.caller, search).await?;
     page(List { operator, query, groups })
 }
 
@@ -60,14 +60,14 @@ pub async fn show(
     operator: Operator,
     Query(query): Query<Fields>,
 ) -> Result {
-    let (service, caller, id) = (&app.service, &operator.caller, query.parse::<GroupId>("id")?);
+    let (manager, caller, id) = (&app.manager, &operator.caller, query.parse::<GroupId>("id")?);
     let (text, offset) =
         (query.text("q"), query.optional::<u32>("offset")?.unwrap_or_default() as usize);
     // The forms carry the overview's ETag, so that must be read first.
-    let group = service.overview(caller, &id).await?;
-    let members = service.members(caller, &id, &text, offset, PAGE).await?;
+    let group = manager.overview(caller, &id).await?;
+    let members = manager.members(caller, &id, &text, offset, PAGE).await?;
     let chosen = match query.optional("member")? {
-        Some(member) => Some(service.rights(caller, &id, member).await?),
+        Some(member) => Some(manager.rights(caller, &id, member).await?),
         None => None,
     };
     page(Show {
@@ -77,7 +77,7 @@ pub async fn show(
         offset,
         members,
         chosen,
-        max_priority: service.policy.highest_priority(),
+        max_priority: manager.max_priority,
     })
 }
 

@@ -9,7 +9,7 @@ use axum::response::Redirect;
 use super::session::{Operator, Submitted};
 use super::{Fields, PAGE, Result, clock, page, to_group};
 use crate::http::App;
-use crate::service::{self, Page};
+use crate::manage::Page;
 use crate::store::{Entry, Refusal, Span};
 use crate::usage::Address;
 use crate::xcap::{Preconditions, TagList};
@@ -49,7 +49,7 @@ pub async fn list(
     Query(query): Query<Fields>,
 ) -> Result {
     let of = query.optional("group")?.map(Address::GroupId);
-    let changes = app.service.history(&operator.caller, of.as_ref(), span(&query)?).await?;
+    let changes = app.manager.history(&operator.caller, of.as_ref(), span(&query)?).await?;
     page(List { operator, group: query.text("group"), changes })
 }
 
@@ -58,7 +58,7 @@ pub async fn refusals(
     operator: Operator,
     Query(query): Query<Fields>,
 ) -> Result {
-    let refusals = app.service.refusals(&operator.caller, span(&query)?).await?;
+    let refusals = app.manager.refusals(&operator.caller, span(&query)?).await?;
     page(Refusals { operator, refusals })
 }
 
@@ -67,15 +67,12 @@ pub async fn change(
     operator: Operator,
     Query(query): Query<Fields>,
 ) -> Result {
-    let (entry, target) = app.service.change(&operator.caller, query.parse("id")?).await?;
-    let target = app.service.successor(&operator.caller, &entry, target).await?;
-    let mut diff = app.service.diff(None, &entry).await?;
+    let (entry, _) = app.manager.change(&operator.caller, query.parse("id")?).await?;
+    let mut diff = app.manager.diff(None, &entry).await?;
     let is_cut = diff.len() > MAX_SHOWN;
     diff.truncate(diff.floor_char_boundary(MAX_SHOWN));
-    let etag = match app.service.sight(&operator.caller, &target).await {
-        Err(service::Error::NotFound(_) | service::Error::Forbidden(_)) => String::new(),
-        current => current?.0.etag.as_str().into(),
-    };
+    let etag = app.manager.etag_replaced_by_restore(&operator.caller, entry.id).await?;
+    let etag = etag.map(|etag| etag.as_str().into()).unwrap_or_default();
     page(Change { operator, entry, diff, is_cut, etag })
 }
 
@@ -83,11 +80,9 @@ pub async fn restore(
     State(app): State<Arc<App>>,
     Submitted(caller, form): Submitted,
 ) -> Result<Redirect> {
-    let (entry, _) = app.service.change(&caller, form.parse("id")?).await?;
     let if_none_match = (!form.is_set("etag")).then_some(TagList::Any);
-    app.service
-        .restore(&caller, entry.id, &Preconditions { if_none_match, ..form.unchanged() })
-        .await?;
+    let preconditions = Preconditions { if_none_match, ..form.unchanged() };
+    let (entry, _) = app.manager.restore(&caller, form.parse("id")?, &preconditions).await?;
     Ok(entry.group.map_or_else(|| Redirect::to("/console/history"), to_group))
 }
 

@@ -1,4 +1,4 @@
-//! The web console: pages made on the server, from the same service calls as the API.
+//! The web console: pages made on the server, from the same use cases as the API.
 
 mod edit;
 mod groups;

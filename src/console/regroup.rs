@@ -5,16 +5,14 @@ use std::sync::Arc;
 use askama::Template;
 use axum::extract::{Query, State};
 use axum::response::Redirect;
-use futures_util::future::join_all;
 
 use super::session::{Operator, Submitted};
 use super::{Failure, Fields, PAGE, Result, clock, page};
-use crate::group::draft::{self, Settings};
-use crate::group::{Group, GroupId, Services};
+use crate::group::GroupId;
+use crate::group::compose::Settings;
 use crate::http::App;
-use crate::service::{Page, Temporary};
+use crate::manage::{Page, Temporary};
 use crate::store::Cleanup;
-use crate::xcap::Preconditions;
 
 #[derive(Template)]
 #[template(path = "temporary.html")]
@@ -37,9 +35,9 @@ pub async fn diagram(
     operator: Operator,
     Query(query): Query<Fields>,
 ) -> Result {
-    let groups = app.service.temporary_groups(&operator.caller, query.text("after"), PAGE).await?;
+    let groups = app.manager.temporary_groups(&operator.caller, query.text("after"), PAGE).await?;
     let cleanups = match operator.caller.is_admin() {
-        true => app.gmop.cleanups.list(&operator.caller).await?,
+        true => app.manager.list_cleanups(&operator.caller).await?,
         false => Vec::new(),
     };
     page(Diagram { operator, groups, cleanups })
@@ -51,7 +49,7 @@ pub async fn form(
     Query(query): Query<Fields>,
 ) -> Result {
     let picked = Vec::from_iter(query.all("group")).join("\n");
-    page(Form { operator, picked, max_priority: app.service.policy.highest_priority() })
+    page(Form { operator, picked, max_priority: app.manager.max_priority })
 }
 
 pub async fn form_group(
@@ -65,24 +63,12 @@ pub async fn form_group(
         .map(str::parse)
         .collect::<std::result::Result<Vec<GroupId>, _>>()
         .map_err(Failure::malformed)?;
-    let views = join_all(
-        constituents
-            .iter()
-            .map(async |id| app.service.view(&caller, &app.service.group(&caller, id)?).await),
-    )
-    .await;
-    let services =
-        Services::suited_to(views.iter().flatten().filter_map(|view| Group::of(&view.document)));
     let settings = Settings {
         name: Some(form.text("name")),
         priority: Some(form.text("priority")),
         ..Settings::default()
     };
-    let group = draft::new_temporary_group(&id, &constituents, &services, &settings);
-    let target = app.service.new_group(&caller, &id)?;
-    app.gmop
-        .regroup(&caller, &target, &Preconditions::default(), group.map_err(Failure::malformed)?)
-        .await?;
+    app.manager.regroup(&caller, &id, &constituents, &settings).await?;
     Ok(Redirect::to("/console/temporary"))
 }
 
@@ -92,7 +78,6 @@ pub async fn tear_down(
     Submitted(caller, form): Submitted,
 ) -> Result<Redirect> {
     form.optional::<String>("etag")?.ok_or_else(|| Failure::malformed("the form has no etag"))?;
-    let target = app.service.group(&caller, &form.parse("id")?)?;
-    app.gmop.delete(&caller, &target, &form.unchanged()).await?;
+    app.manager.delete_group(&caller, &form.parse("id")?, &form.unchanged()).await?;
     Ok(Redirect::to("/console/temporary"))
 }

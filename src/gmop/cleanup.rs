@@ -1,31 +1,33 @@
 //! Removing marks from peers' groups, for as long as it takes. Any node works on any clean-up.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use axum::http::StatusCode;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, Semaphore};
 
-use super::peer::{Peer, Peers, describe};
-use crate::auth::Caller;
+use super::requests;
 use crate::client::Failure;
-use crate::config::RegroupConfig;
+use crate::config::{Config, RegroupConfig};
 use crate::group::GroupId;
-use crate::service::Error;
+use crate::peer::{Peer, Peers, describe};
 use crate::store::{self, Cleanup, Store};
-use crate::xcap::Conflict;
+use crate::xcap::Identity;
 
 /// How often a node looks for work that another node, or its own past, has left.
 const POLL: Duration = Duration::from_millis(500);
 
 /// How long a request waits for the clean-up that it caused. A healthy peer is done by then, so
 /// the caller finds the marks gone and the ID free.
-const COURTESY: Duration = Duration::from_millis(250);
+const WAIT_FOR_CLEANUP: Duration = Duration::from_millis(250);
 
 pub struct Cleanups {
     config: RegroupConfig,
     store: Store,
     peers: Arc<Peers>,
+    /// Bounds the attempts under way at each peer, by its identity.
+    slots: HashMap<Identity, Arc<Semaphore>>,
     wake: Notify,
 }
 
@@ -40,8 +42,15 @@ enum Attempt {
 }
 
 impl Cleanups {
-    pub fn start(config: RegroupConfig, store: Store, peers: Arc<Peers>) -> Arc<Self> {
-        let cleanups = Arc::new(Self { config, store, peers, wake: Notify::new() });
+    pub fn start(config: &Config, store: Store, peers: Arc<Peers>) -> Arc<Self> {
+        let at_once = config.regroup.concurrency.min(Semaphore::MAX_PERMITS);
+        let slots = config
+            .peers
+            .iter()
+            .map(|peer| (peer.identity.clone(), Arc::new(Semaphore::new(at_once))))
+            .collect();
+        let config = config.regroup.clone();
+        let cleanups = Arc::new(Self { config, store, peers, slots, wake: Notify::new() });
         tokio::spawn(cleanups.clone().run());
         cleanups
     }
@@ -55,67 +64,39 @@ impl Cleanups {
                 tokio::time::sleep(Duration::from_millis(10)).await;
             }
         };
-        _ = tokio::time::timeout(COURTESY, done).await;
+        _ = tokio::time::timeout(WAIT_FOR_CLEANUP, done).await;
     }
 
-    pub async fn list(&self, caller: &Caller) -> Result<Vec<Cleanup>, Error> {
-        if !caller.is_admin() {
-            return Err(Error::Forbidden("only admins may manage clean-ups".into()));
-        }
-        Ok(self.store.cleanups().await?)
-    }
-
-    pub async fn retry(&self, caller: &Caller, id: i64) -> Result<(), Error> {
-        let temporary = self.find(caller, id).await?.temporary.parse().map_err(Error::not_found)?;
-        if !self.store.hasten_cleanup(id, &temporary).await? {
-            return Err(
-                Conflict::constraint(format!("{temporary} is in use or being formed")).into()
-            );
-        }
+    /// Has this node look for clean-ups that are due, without waiting for its next poll.
+    pub fn wake(&self) {
         self.wake.notify_one();
-        Ok(())
-    }
-
-    pub async fn abandon(&self, caller: &Caller, id: i64) -> Result<(), Error> {
-        let Cleanup { temporary, constituent, .. } = self.find(caller, id).await?;
-        if !self.store.abandon_cleanup(id).await? {
-            return Err(Conflict::constraint(format!("{temporary} is being formed")).into());
-        }
-        tracing::warn!(
-            "{} gave up removing the mark of {temporary} from {constituent}",
-            caller.identity
-        );
-        Ok(())
-    }
-
-    async fn find(&self, caller: &Caller, id: i64) -> Result<Cleanup, Error> {
-        let found = self.list(caller).await?.into_iter().find(|cleanup| cleanup.id == id);
-        found.ok_or_else(|| Error::not_found("there is no such clean-up"))
     }
 
     async fn run(self: Arc<Self>) {
         loop {
-            if let Err(error) = self.launch().await {
+            if let Err(error) = self.start_due_attempts().await {
                 tracing::warn!("cannot look for clean-ups: {error}");
             }
             _ = tokio::time::timeout(POLL, self.wake.notified()).await;
         }
     }
 
-    async fn launch(self: &Arc<Self>) -> Result<(), store::Error> {
+    async fn start_due_attempts(self: &Arc<Self>) -> Result<(), store::Error> {
         for cleanup in self.store.due_cleanups().await? {
             // Each peer has its own slots, so one that hangs holds up no other.
-            let slot = self.owner(&cleanup).map(|peer| peer.slots.clone().try_acquire_owned());
+            let slots = self.owner(&cleanup).and_then(|peer| self.slots.get(&peer.config.identity));
+            let slot = slots.map(|slots| slots.clone().try_acquire_owned());
             let (this, Ok(slot)) = (self.clone(), slot.transpose()) else { continue };
-            // The claim is what would be true if this node died now with its DELETE on the way.
+            // Claim the clean-up by storing the state that would be right if this node died with its
+            // DELETE on the way.
             let (now, lost) =
                 (SystemTime::now(), Attempt::Unanswered("an attempt is under way".into()));
             let mut claim =
-                next(&cleanup, lost, now, &self.config).unwrap_or_else(|| cleanup.clone());
+                state_after(&cleanup, lost, now, &self.config).unwrap_or_else(|| cleanup.clone());
             claim.due = Some(now + self.config.timeout * 2);
             if self.store.advance_cleanup(cleanup.attempts, &claim).await? {
                 tokio::spawn(async move {
-                    if let Err(error) = this.work(cleanup, now).await {
+                    if let Err(error) = this.attempt_and_record(cleanup, now).await {
                         tracing::warn!("cannot record a clean-up: {error}");
                     }
                     drop(slot);
@@ -126,7 +107,11 @@ impl Cleanups {
         Ok(())
     }
 
-    async fn work(&self, cleanup: Cleanup, started: SystemTime) -> Result<bool, store::Error> {
+    async fn attempt_and_record(
+        &self,
+        cleanup: Cleanup,
+        started: SystemTime,
+    ) -> Result<bool, store::Error> {
         let attempt = self.attempt(&cleanup).await;
         if let Attempt::Refused(why) | Attempt::Failed(why) | Attempt::Unanswered(why) = &attempt {
             let Cleanup { temporary, constituent, .. } = &cleanup;
@@ -139,7 +124,7 @@ impl Cleanups {
                 "cannot remove the mark of {temporary} from {constituent}: {why}; {then}"
             );
         }
-        match next(&cleanup, attempt, started, &self.config) {
+        match state_after(&cleanup, attempt, started, &self.config) {
             Some(next) => self.store.advance_cleanup(next.attempts, &next).await,
             None => self.store.finish_cleanup(cleanup.id, cleanup.attempts + 1).await,
         }
@@ -153,7 +138,7 @@ impl Cleanups {
         let Some(peer) = self.owner(cleanup) else {
             return Attempt::Failed("no configured peer owns it".into());
         };
-        match peer.delete_mark(&cleanup.constituent, &cleanup.temporary).await {
+        match requests::delete_mark(peer, &cleanup.constituent, &cleanup.temporary).await {
             Ok(answer) => match answer.status() {
                 status if status.is_success() || status == StatusCode::NOT_FOUND => Attempt::Gone,
                 StatusCode::FORBIDDEN => Attempt::Refused(describe(&answer)),
@@ -172,7 +157,7 @@ impl Cleanups {
 ///
 /// It is not over while a request of ours may still be on its way. A late notification would put
 /// the mark back, and a late DELETE would strike the next group to have this ID.
-fn next(
+fn state_after(
     cleanup: &Cleanup,
     attempt: Attempt,
     started: SystemTime,
@@ -221,8 +206,12 @@ mod tests {
         });
         let step = |attempt: &Attempt| {
             let cleanup = state.take().unwrap();
-            state =
-                next(&cleanup, attempt.clone(), cleanup.due.unwrap(), &RegroupConfig::default());
+            state = state_after(
+                &cleanup,
+                attempt.clone(),
+                cleanup.due.unwrap(),
+                &RegroupConfig::default(),
+            );
             Some(state.as_ref()?.due?.duration_since(UNIX_EPOCH).unwrap().as_secs())
         };
         attempts.iter().map(step).collect()

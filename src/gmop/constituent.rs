@@ -4,11 +4,11 @@
 
 use super::Gmop;
 use super::message::Step;
-use super::peer::Peer;
 use crate::auth::Caller;
 use crate::group::names::{GROUP, LIST_SERVICE, REGROUPED, TEMPORARY_ID};
 use crate::group::{Group, GroupId, Services, regroup};
 use crate::offload::offload;
+use crate::peer::Peer;
 use crate::service::{Error, Target};
 use crate::store::{Action, Version};
 use crate::usage::Address;
@@ -49,18 +49,18 @@ impl Gmop {
         // The mark must pass as part of a group, or the owner could no longer edit theirs.
         let usage = target.usage.clone();
         let validating = offload(mark.len(), move || {
-            let specimen = Document::parse(regroup::specimen(&mark).into(), usize::MAX)?;
+            let sample_group = Document::parse(regroup::sample_group(&mark).into(), usize::MAX)?;
             let mut report = Report::first_error();
-            usage.validate(&specimen, &mut report);
-            report.into_result(&specimen).map(|()| (specimen, mark))
+            usage.validate(&sample_group, &mut report);
+            report.into_result(&sample_group).map(|()| (sample_group, mark))
         });
-        let (specimen, mark) = validating.await?;
-        if let Some(Err(why)) = Group::of(&specimen).map(Group::offered_services) {
+        let (sample_group, mark) = validating.await?;
+        if let Some(Err(why)) = Group::of(&sample_group).map(Group::offered_services) {
             return Err(
                 Conflict::constraint(format!("the mark would disable the group: {why}")).into()
             );
         }
-        let offered = Group::of(&specimen).and_then(|group| group.mark_for(&temporary));
+        let offered = Group::of(&sample_group).and_then(|group| group.mark_for(&temporary));
         let offered = offered.filter(|&mark| regroup::combines(mark, id)).ok_or_else(|| {
             Conflict::constraint(
                 "the mark must name the temporary group and the constituent in the URI",
@@ -70,13 +70,13 @@ impl Gmop {
         let mut shared = wanted.clone();
         let mut place = |current: Option<&Version>| {
             let group = current.ok_or_else(|| refuse("there is no such group"))?;
-            let placed = self.service.place(group, &temporary, &mark, &wanted);
+            let placed = self.splice_for_mark(group, &temporary, &mark, &wanted);
             let splice;
             (splice, shared) = placed.map_err(|why| refuse(&why))?;
             Ok(splice)
         };
         let etag = match step {
-            Step::Check => self.service.rehearse_mark(target, place).await?,
+            Step::Check => self.validate_mark_only(target, place).await?,
             Step::Notification => {
                 let decide = |current: Option<&Version>| {
                     let group = current.and_then(|version| Group::of(&version.document));
@@ -86,7 +86,7 @@ impl Gmop {
                         _ => place(current).map(Some),
                     }
                 };
-                self.service.remark(caller, target, Action::Regroup, decide).await?
+                self.update_marks(caller, target, Action::Regroup, decide).await?
             }
         };
         Ok((etag, shared))
@@ -139,7 +139,7 @@ impl Gmop {
                 _ => Err(forbidden()),
             }
         };
-        self.service.remark(caller, target, Action::Ungroup, decide).await.map(Some)
+        self.update_marks(caller, target, Action::Ungroup, decide).await.map(Some)
     }
 }
 

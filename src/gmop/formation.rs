@@ -10,15 +10,16 @@ use std::time::{Duration, SystemTime};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 
-use super::Gmop;
+use super::local::Formation;
 use super::message::Step;
-use super::peer::{self, describe};
+use super::{Gmop, requests};
 use crate::auth::Caller;
 use crate::client::Failure;
 use crate::group::{Group, GroupId, Pattern, Services, regroup};
 use crate::offload::offload;
-use crate::service::{Error, Formation, Target};
-use crate::store::{Landing, RemoteMarks, Version};
+use crate::peer::describe;
+use crate::service::{Error, Target};
+use crate::store::{RemoteMarks, RequestOutcome, Version};
 use crate::usage::Privilege;
 use crate::validation::Report;
 use crate::xcap::{Conflict, ETag, Preconditions};
@@ -32,7 +33,7 @@ const TIME_TO_COMMIT: Duration = Duration::from_secs(3);
 #[derive(Default)]
 struct Round<'a> {
     /// For each constituent that was asked.
-    landings: HashMap<&'a str, Landing>,
+    outcomes: HashMap<&'a str, RequestOutcome>,
     first_failure: Option<Error>,
 }
 
@@ -44,7 +45,7 @@ impl Gmop {
         preconditions: &Preconditions,
         document: Document,
     ) -> Result<ETag, Error> {
-        // Step b.
+        // Step b: may the caller regroup?
         if !Pattern::any_matches(&self.config.requestors, &caller.identities()) {
             self.service.require(caller, &[Privilege::REGROUP]).await.map_err(
                 |error| match error {
@@ -56,15 +57,15 @@ impl Gmop {
             )?;
         }
         self.service.check_vacant(caller, target, preconditions).await?;
-        // Step c.
+        // Step c: is the request valid?
         let (mut formation, remote) = self.plan(caller, target, document).await?;
         if remote.constituents.is_empty() {
-            self.service.form(caller, target, &mut formation, None).await?;
+            self.commit_formation(caller, target, &mut formation, None).await?;
             return Ok(formation.temporary.etag.clone());
         }
 
-        // Step d.
-        self.service.check_local(&mut formation).await?;
+        // Step d: can every constituent be regrouped?
+        self.check_local(&mut formation).await?;
         if let Some(failure) = self.ask(Step::Check, &mut formation, &remote).await.first_failure {
             // If a rival has just taken the ID, that is the cause, and another ID would do.
             self.service.check_new_id(target, &formation.temporary.document).await?;
@@ -127,16 +128,17 @@ impl Gmop {
             }
         };
 
-        let Round { landings, first_failure } =
+        let Round { outcomes, first_failure } =
             self.ask(Step::Notification, formation, remote).await;
         let outcome = match first_failure {
-            None => self.service.form(caller, target, formation, Some(&reservation)).await,
+            None => self.commit_formation(caller, target, formation, Some(&reservation)).await,
             Some(failure) => Err(failure),
         };
         if outcome.is_err() {
-            let landing =
-                |constituent: &str| landings.get(constituent).copied().unwrap_or(Landing::Never);
-            match store.release(&reservation, landing).await {
+            let outcome_of = |constituent: &str| {
+                outcomes.get(constituent).copied().unwrap_or(RequestOutcome::NoEffect)
+            };
+            match store.release(&reservation, outcome_of).await {
                 Ok(()) => self.cleanups.begin(&remote.id).await,
                 // The clean-ups fall due by themselves.
                 Err(error) => tracing::warn!("cannot start cleaning up {}: {error}", remote.id),
@@ -170,10 +172,10 @@ impl Gmop {
                     )
                 });
             }
-            let Some((constituent, (landing, offered))) = in_flight.next().await else {
+            let Some((constituent, (outcome, offered))) = in_flight.next().await else {
                 return round;
             };
-            round.landings.insert(constituent, landing);
+            round.outcomes.insert(constituent, outcome);
             match offered
                 .and_then(|offered| regroup::shared_services(&offered, &formation.services))
             {
@@ -198,25 +200,27 @@ impl Gmop {
         temporary: &str,
         mark: &str,
         wanted: &Services,
-    ) -> (Landing, Result<Services, String>) {
+    ) -> (RequestOutcome, Result<Services, String>) {
         let id = constituent.parse::<GroupId>().ok();
         let Some(peer) = id.and_then(|id| self.peers.owner_of(id.as_identity())) else {
-            return (Landing::Never, Err("no peer owns it".into()));
+            return (RequestOutcome::NoEffect, Err("no peer owns it".into()));
         };
-        match peer.offer_mark(step, constituent, temporary, mark, wanted).await {
+        match requests::offer_mark(peer, step, constituent, temporary, mark, wanted).await {
             Ok(answer) if answer.status().is_success() => {
-                (Landing::Over, Ok(peer::services_in(answer.headers())))
+                (RequestOutcome::Finished, Ok(requests::services_in(answer.headers())))
             }
             Ok(answer) if answer.status().is_client_error() => {
-                (Landing::Never, Err(describe(&answer)))
+                (RequestOutcome::NoEffect, Err(describe(&answer)))
             }
             Ok(answer) if answer.status().is_redirection() => {
-                (Landing::Over, Err(describe(&answer)))
+                (RequestOutcome::Finished, Err(describe(&answer)))
             }
             // A gateway's 5xx says nothing of what the server behind it will yet do.
-            Ok(answer) => (Landing::Unknown, Err(describe(&answer))),
-            Err(failure @ Failure::Unreachable(_)) => (Landing::Never, Err(failure.to_string())),
-            Err(failure) => (Landing::Unknown, Err(failure.to_string())),
+            Ok(answer) => (RequestOutcome::Unknown, Err(describe(&answer))),
+            Err(failure @ Failure::Unreachable(_)) => {
+                (RequestOutcome::NoEffect, Err(failure.to_string()))
+            }
+            Err(failure) => (RequestOutcome::Unknown, Err(failure.to_string())),
         }
     }
 }

@@ -3,32 +3,34 @@
 mod cleanup;
 mod constituent;
 mod formation;
-mod forward;
+mod local;
+mod marks;
 mod message;
-mod peer;
+mod requests;
+mod tear_down;
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 
 pub use self::cleanup::Cleanups;
-pub use self::message::{ROOT, check, request};
-pub use self::peer::{MEMBER_OF, SERVICES, VIA, services_in};
-
 use self::message::Request;
-use self::peer::Peers;
+pub use self::message::{ROOT, check, request};
+pub use self::requests::{SERVICES, services_in};
+pub use self::tear_down::TearDown;
 use crate::auth::Caller;
-use crate::config::{Config, RegroupConfig, SetupError};
+use crate::config::{Config, RegroupConfig};
 use crate::group::names::GROUP;
 use crate::group::{Group, Services, view};
 use crate::offload::offload;
+use crate::peer::Peers;
 use crate::service::{self, Change, Error, Representation, Service, Target, Written};
 use crate::store::Action;
 use crate::xcap::{Conflict, ETag, Preconditions};
 use crate::xml::Document;
 
 pub struct Gmop {
-    pub cleanups: Arc<Cleanups>,
+    cleanups: Arc<Cleanups>,
     service: Arc<Service>,
     peers: Arc<Peers>,
     config: RegroupConfig,
@@ -44,11 +46,13 @@ pub enum Answer {
 }
 
 impl Gmop {
-    pub fn start(config: &Config, service: Arc<Service>) -> Result<Self, SetupError> {
-        let peers = Arc::new(Peers::new(config)?);
-        let cleanups =
-            Cleanups::start(config.regroup.clone(), service.store.clone(), peers.clone());
-        Ok(Self { cleanups, service, peers, config: config.regroup.clone() })
+    pub fn new(
+        config: &Config,
+        service: Arc<Service>,
+        peers: Arc<Peers>,
+        cleanups: Arc<Cleanups>,
+    ) -> Self {
+        Self { cleanups, service, peers, config: config.regroup.clone() }
     }
 
     /// Whether a POST to `target` means anything: it is a group, or the place of a mark on one.
@@ -58,35 +62,24 @@ impl Gmop {
             && (target.node.is_none() || constituent::marked_for(target).is_some())
     }
 
-    /// A GET, which goes to a peer if the group is theirs.
-    pub async fn read(
-        &self,
-        caller: &Caller,
-        target: &Target,
-        preconditions: &Preconditions,
-    ) -> Result<Representation, Error> {
-        match self.forward(caller, target, preconditions, None).await {
-            Some(answer) => answer,
-            None => self.service.read(caller, target).await,
-        }
+    /// Whether `target` is the place of a mark, as a peer addresses it.
+    pub fn is_mark(target: &Target) -> bool {
+        target.node.is_some() && Self::serves(target)
     }
 
-    /// A DELETE, which may be of a peer's mark or of a temporary group.
-    pub async fn delete(
+    /// A DELETE of a target that [is a mark](Self::is_mark).
+    pub async fn delete_mark(
         &self,
         caller: &Caller,
         target: &Target,
         preconditions: &Preconditions,
     ) -> Result<Written, Error> {
-        let unmarked = self.remove_mark(caller, target, preconditions).await;
-        if let Some(etag) = self.service.audited(caller, Action::Ungroup, target, unmarked).await? {
-            return Ok(Written { etag: Some(etag), ..Written::default() });
+        let removed = self.remove_mark(caller, target, preconditions).await;
+        match self.service.audited(caller, Action::Ungroup, target, removed).await? {
+            Some(etag) => Ok(Written { created: false, etag: Some(etag) }),
+            // It is not a peer's mark, so the ordinary write path gives the refusal.
+            None => self.service.write(caller, target, preconditions, Change::Delete).await,
         }
-        let written = self.service.write(caller, target, preconditions, Change::Delete).await?;
-        if let Some(temporary) = &written.to_clean_up {
-            self.cleanups.begin(temporary).await;
-        }
-        Ok(written)
     }
 
     /// `services` are those that a peer's temporary group may be for.
@@ -153,7 +146,7 @@ impl Gmop {
         preconditions: &Preconditions,
     ) -> Result<Representation, Error> {
         let request = message::request("get-excluding-memberlist", "");
-        if let Some(answer) = self.forward(caller, target, preconditions, Some(request)).await {
+        if let Some(answer) = self.peers.read(caller, target, preconditions, Some(request)).await {
             return answer;
         }
         let view = self.service.view(caller, target).await?;

@@ -1,7 +1,7 @@
 //! MCPTT group documents (TS 24.481 7.2): what they mean, what they must obey and who sees what.
 
+pub mod compose;
 mod constraints;
-pub mod draft;
 mod id;
 mod model;
 pub mod names;

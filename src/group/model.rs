@@ -112,6 +112,10 @@ impl<'a> Group<'a> {
 }
 
 impl<'a> Member<'a> {
+    pub fn of(entry: Element<'a>) -> Self {
+        Self(entry)
+    }
+
     pub fn element(self) -> Element<'a> {
         self.0
     }

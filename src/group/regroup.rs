@@ -154,14 +154,14 @@ pub fn combines(mark: Element<'_>, constituent: &GroupId) -> bool {
 }
 
 /// A faultless group with `mark` in it, in which to validate the mark.
-pub fn specimen(mark: &str) -> String {
+pub fn sample_group(mark: &str) -> String {
     // The mark is kept out of the scope of these prefixes, since it must declare its own.
     let services = format!(
         "<oxe:supported-services xmlns:oxe='{OXE}' xmlns:mcpttgi='{GI}'>{}</oxe:supported-services>",
         Service::Mcptt.declaration()
     );
     format!(
-        "<group xmlns='{LS}'><list-service uri='sip:specimen'>{services}{mark}</list-service></group>"
+        "<group xmlns='{LS}'><list-service uri='sip:sample_group'>{services}{mark}</list-service></group>"
     )
 }
 

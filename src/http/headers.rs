@@ -14,14 +14,14 @@ use tracing::Span;
 use super::connection::Link;
 use super::{App, Error};
 use crate::auth::{Caller, Credentials, Protocol, Refusal};
-use crate::gmop;
+use crate::peer;
 use crate::xcap::{Preconditions, TagList};
 
 const ASSERTED: [&str; 2] = ["x-3gpp-asserted-identity", "x-xcap-asserted-identity"];
 
 pub async fn caller(app: &App, request: &Parts) -> Result<Caller, Error> {
     let link = link(request)?;
-    let member_of: Vec<&str> = values(&request.headers, gmop::MEMBER_OF).collect();
+    let member_of: Vec<&str> = values(&request.headers, peer::MEMBER_OF).collect();
     let asserted: Vec<&str> =
         ASSERTED.iter().flat_map(|name| values(&request.headers, name)).collect();
     let credentials = Credentials {
@@ -72,7 +72,7 @@ async fn authenticate(
         Ok(caller) => {
             Span::current().record("caller", tracing::field::display(&caller.identity));
             let mut via = values(&request.headers, VIA.as_str()).flat_map(|line| line.split(','));
-            let relayed = caller.relayed || via.any(|hop| hop.trim() == gmop::VIA);
+            let relayed = caller.relayed || via.any(|hop| hop.trim() == peer::VIA);
             Ok(Caller { relayed, ..caller })
         }
         Err(Refusal::Store(error)) => Err(Error::Service(error.into())),

@@ -28,6 +28,8 @@ pub use self::observe::record_metrics;
 use crate::auth::Authenticator;
 use crate::config::HttpConfig;
 use crate::gmop::Gmop;
+use crate::manage::Manager;
+use crate::peer::Peers;
 use crate::service::{self, Service};
 use crate::subscription::Hub;
 
@@ -38,7 +40,9 @@ pub struct App {
     pub hub: Arc<Hub>,
     pub stopping: CancellationToken,
     pub service: Arc<Service>,
-    pub gmop: Gmop,
+    pub peers: Arc<Peers>,
+    pub gmop: Arc<Gmop>,
+    pub manager: Manager,
     pub metrics: PrometheusHandle,
 }
 

@@ -51,7 +51,10 @@ pub async fn handle(State(app): State<Arc<App>>, request: Request) -> Result<Res
 
     match request.method {
         Method::GET | Method::HEAD => {
-            let found = app.gmop.read(&caller, &target, &preconditions).await?;
+            let found = match app.peers.read(&caller, &target, &preconditions, None).await {
+                Some(partners_answer) => partners_answer?,
+                None => service.read(&caller, &target).await?,
+            };
             answer_read(&app, Some(&caller), &target, &preconditions, found)
         }
         Method::PUT if target.writable().is_some() => {
@@ -65,8 +68,11 @@ pub async fn handle(State(app): State<Arc<App>>, request: Request) -> Result<Res
             let (body, _room) = body::read(body, &app, &caller).await?;
             Ok(written(service.write(&caller, &target, &preconditions, Change::Put(body)).await?))
         }
+        Method::DELETE if Gmop::is_mark(&target) => {
+            Ok(written(app.gmop.delete_mark(&caller, &target, &preconditions).await?))
+        }
         Method::DELETE if target.writable().is_some() => {
-            Ok(written(app.gmop.delete(&caller, &target, &preconditions).await?))
+            Ok(written(service.write(&caller, &target, &preconditions, Change::Delete).await?))
         }
         Method::POST if Gmop::serves(&target) => {
             let sent = headers::content_type(&request.headers, &GMOP_TYPES)?;
@@ -139,7 +145,7 @@ fn allowed(target: &Target) -> &'static str {
     }
 }
 
-fn written(Written { created, etag, .. }: Written) -> Response {
+fn written(Written { created, etag }: Written) -> Response {
     let status = if created { StatusCode::CREATED } else { StatusCode::OK };
     etag.map_or_else(|| status.into_response(), |etag| tagged(&etag, status))
 }

@@ -28,9 +28,11 @@ impl Representation {
     }
 }
 
+/// How much of a document a caller may read.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Sight {
-    Part,
+pub enum Visibility {
+    /// A view, with parts cut out.
+    Reduced,
     /// All of it, for as long as the document itself says so.
     Whole,
     /// All of it, as its owner or by role.
@@ -64,32 +66,33 @@ impl Service {
     pub async fn quote(&self, caller: &Caller, target: &Target) -> Result<String, Error> {
         let (view, node) =
             (self.view(caller, target).await?, target.node.clone().ok_or_else(Error::no_document)?);
-        offload(view.text().len() / SELECTING, move || node.quote(&view.document))
+        offload(view.text().len() / SELECTOR_SPEED, move || node.quote(&view.document))
             .await
             .map_err(Error::not_found)
     }
 
     /// The target's document as the caller may see it. A view keeps the ETag of the whole.
     pub async fn view(&self, caller: &Caller, target: &Target) -> Result<Arc<Version>, Error> {
-        let (version, sight) = self.sight(caller, target).await?;
-        self.reduce(caller, target, version, sight).await
+        let (version, visibility) = self.version_and_visibility(caller, target).await?;
+        self.reduce(caller, target, version, visibility).await
     }
 
-    pub(super) async fn reduce(
+    /// What someone with this `visibility` is shown of `version`.
+    pub async fn reduce(
         &self,
         caller: &Caller,
         target: &Target,
         version: Arc<Version>,
-        sight: Sight,
+        visibility: Visibility,
     ) -> Result<Arc<Version>, Error> {
-        if sight > Sight::Part {
+        if visibility > Visibility::Reduced {
             return Ok(version);
         }
         let key = (version.etag.clone(), caller.identities());
         let reduce = async {
             let (usage, viewer, whole) =
                 (target.usage.clone(), caller.identities(), version.clone());
-            let cuts = offload(unlisted(&version), move || {
+            let cuts = offload(size_without_members(&version), move || {
                 usage
                     .sharing()
                     .map(|sharing| sharing.redact(&viewer, &whole.document, &whole.index))
@@ -100,11 +103,11 @@ impl Service {
     }
 
     /// The target's document, whole, and how much of it the caller may be shown.
-    pub async fn sight(
+    pub async fn version_and_visibility(
         &self,
         caller: &Caller,
         target: &Target,
-    ) -> Result<(Arc<Version>, Sight), Error> {
+    ) -> Result<(Arc<Version>, Visibility), Error> {
         match &target.source {
             Source::LookUp(_) if caller.role.is_none() => {
                 return Err(Error::Forbidden(
@@ -112,7 +115,10 @@ impl Service {
                 ));
             }
             Source::Generated => {
-                return Ok((Arc::new(self.generate(caller, target).await?), Sight::Privileged));
+                return Ok((
+                    Arc::new(self.generate(caller, target).await?),
+                    Visibility::Privileged,
+                ));
             }
             Source::Stored(_) | Source::LookUp(_) => {}
         }
@@ -127,30 +133,30 @@ impl Service {
             version.owner.as_ref()
         };
         if target.access(caller, owner) >= Access::Read {
-            return Ok((version, Sight::Privileged));
+            return Ok((version, Visibility::Privileged));
         }
         if is_public(target, &version).await {
-            return Ok((version, Sight::Whole));
+            return Ok((version, Visibility::Whole));
         }
         let (usage, viewer, whole) = (target.usage.clone(), caller.identities(), version.clone());
-        let sight = match offload(unlisted(&version), move || {
+        let visibility = match offload(size_without_members(&version), move || {
             usage.sharing().map_or(Share::Nothing, |sharing| {
                 sharing.share(&viewer, &whole.document, &whole.index)
             })
         })
         .await
         {
-            Share::Whole => Sight::Whole,
-            Share::Part => Sight::Part,
+            Share::Whole => Visibility::Whole,
+            Share::Part => Visibility::Reduced,
             Share::PartIfMemberOf(groups)
                 if groups.iter().any(|id| caller.member_of.contains(id))
                     || self.store.is_member_of_any(&caller.identities(), &groups).await? =>
             {
-                Sight::Part
+                Visibility::Reduced
             }
             Share::PartIfMemberOf(_) | Share::Nothing => return Err(may_not_read(caller)),
         };
-        Ok((version, sight))
+        Ok((version, visibility))
     }
 
     /// Whether the caller may read a document as its owner or by role.
@@ -189,7 +195,7 @@ impl Service {
 }
 
 /// Running a selector is about this many times as fast as parsing and validating.
-const SELECTING: usize = 32;
+const SELECTOR_SPEED: usize = 32;
 
 /// The target's node in `view`, or all of it.
 async fn select(target: &Target, view: Arc<Version>) -> Result<Representation, Error> {
@@ -202,7 +208,7 @@ async fn select(target: &Target, view: Arc<Version>) -> Result<Representation, E
         node.read(&view.document)
     } else {
         let node = node.clone();
-        offload(view.text().len() / SELECTING, move || node.read(&view.document)).await
+        offload(view.text().len() / SELECTOR_SPEED, move || node.read(&view.document)).await
     };
     // A copy, so that a slow reader of one node does not keep the whole in memory.
     Ok(Representation::new(etag, selected.map_err(Error::not_found)?.to_string().into()))
@@ -218,7 +224,7 @@ async fn is_public(target: &Target, version: &Arc<Version>) -> bool {
     }
     let (usage, selector, version) =
         (target.usage.clone(), target.document.clone(), version.clone());
-    let work = version.text().len() / SELECTING;
+    let work = version.text().len() / SELECTOR_SPEED;
     offload(work, move || usage.is_public(&selector, Some(&version.document))).await
 }
 
@@ -237,7 +243,7 @@ pub async fn cut(version: Arc<Version>, cuts: Vec<Splice>) -> Result<Version, Er
 }
 
 /// The index finds a caller among the members, so the work of a view is in the rest of the text.
-fn unlisted(version: &Version) -> usize {
+fn size_without_members(version: &Version) -> usize {
     version.text().len() - version.index.member_span.len()
 }
 

@@ -5,45 +5,41 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::{BoxFuture, OptionFuture};
 
-use super::draft::Draft;
+use super::edit::{Change, PendingEdit};
 use super::{Error, Service, Target};
 use crate::auth::Caller;
-use crate::group::{Group, GroupId};
 use crate::offload::offload;
-use crate::store::{Action, Commit, Outcome, Quota, Version};
-use crate::xcap::{Conflict, ETag, Identity, NodeKind, Preconditions};
-use crate::xml::{self, Document};
+use crate::store::{Commit, Outcome, Quota, Version};
+use crate::xcap::{Conflict, ETag, NodeKind, Preconditions};
+use crate::xml::Document;
 
-#[derive(Clone)]
-pub enum Change {
-    Put(Bytes),
-    /// `owner` is for a document that this creates, in place of the usual one.
-    Revise {
-        edit: Arc<Revision>,
-        owner: Option<Identity>,
-    },
-    Delete,
-}
-
-type Revision = dyn Fn(Option<&Document>) -> Result<Document, xml::Error> + Send + Sync;
-
-impl Change {
-    fn action(&self) -> Action {
-        match self {
-            Self::Put(_) | Self::Revise { .. } => Action::Put,
-            Self::Delete => Action::Delete,
-        }
-    }
-}
-
-#[derive(Default)]
 pub struct Written {
     pub created: bool,
     /// `None` once the document is gone.
     pub etag: Option<ETag>,
-    /// A temporary group that is gone, but whose marks are still on peers' groups.
-    pub to_clean_up: Option<GroupId>,
+}
+
+/// Lets a feature add to the deletion of a document, in the same commit, whatever must go with it.
+pub trait DeletionHook: Send + Sync {
+    fn extend<'a>(
+        &'a self,
+        target: &'a Target,
+        deleted: &'a Version,
+        commit: &'a mut Commit,
+    ) -> BoxFuture<'a, Result<Option<FollowUp>, Error>>;
+}
+
+/// Runs once the commit has been made, and before the writer is answered.
+pub type FollowUp = BoxFuture<'static, ()>;
+
+/// A write that lacks only its commit.
+struct Prepared {
+    commit: Commit,
+    /// Whether it creates the target, as opposed to replacing it.
+    creates: bool,
+    follow_up: Option<FollowUp>,
 }
 
 impl Service {
@@ -54,24 +50,14 @@ impl Service {
         preconditions: &Preconditions,
         change: Change,
     ) -> Result<Written, Error> {
-        let outcome = self.attempt(caller, target, preconditions, &change).await;
-        self.audited(caller, change.action(), target, outcome).await
+        let outcome = self.write_in_turn(caller, target, preconditions, &change).await;
+        let (written, follow_up) = self.audited(caller, change.action(), target, outcome).await?;
+        OptionFuture::from(follow_up).await;
+        Ok(written)
     }
 
-    /// Puts the document that `edit` makes of the current one. No other write comes between.
-    pub async fn revise(
-        &self,
-        caller: &Caller,
-        target: &Target,
-        preconditions: &Preconditions,
-        edit: impl Fn(Option<&Document>) -> Result<Document, xml::Error> + Send + Sync + 'static,
-    ) -> Result<Written, Error> {
-        let change = Change::Revise { edit: Arc::new(edit), owner: None };
-        self.write(caller, target, preconditions, change).await
-    }
-
-    /// Refuses what a PUT would, but for a quota, which only a commit can judge.
-    pub async fn rehearse(
+    /// Refuses what a PUT would, but stores nothing. It cannot judge a quota: only a commit can.
+    pub async fn validate_only(
         &self,
         caller: &Caller,
         target: &Target,
@@ -82,49 +68,63 @@ impl Service {
         self.prepare(caller, target, preconditions, current, Change::Put(body)).await.map(drop)
     }
 
-    async fn attempt(
+    /// Whether the caller could create a document at the target right now.
+    pub async fn check_vacant(
+        &self,
+        caller: &Caller,
+        target: &Target,
+        preconditions: &Preconditions,
+    ) -> Result<(), Error> {
+        let current = self.store.read(target.writable().ok_or(Error::ReadOnly)?).await?;
+        target.authorise_write(caller, current.as_deref())?;
+        preconditions.check(current.as_ref().map(|version| &version.etag))?;
+        match current {
+            Some(_) => Err(Conflict::constraint("there is a document at this URI already").into()),
+            None => target.check_creation(caller),
+        }
+    }
+
+    async fn write_in_turn(
         &self,
         caller: &Caller,
         target: &Target,
         preconditions: &Preconditions,
         change: &Change,
-    ) -> Result<Written, Error> {
+    ) -> Result<(Written, Option<FollowUp>), Error> {
         let address = target.writable().ok_or(Error::ReadOnly)?;
         let mut current = self.store.read(address).await?;
         target.authorise_write(caller, current.as_deref())?;
 
-        let keys = turn_keys(target, current.as_deref(), change);
+        let keys = queue_keys(target, current.as_deref(), change);
         // A writer that has to wait does not keep a large version in memory meanwhile.
-        let large = current
+        let large_size = current
             .take_if(|version| version.text().len() > Version::LARGE)
-            .map(|v| v.text().len());
-        let turn = self.turns.take(keys).await;
-        let _room = self.turns.room_for(large.unwrap_or_default()).await;
-        if turn.waited || large.is_some() {
+            .map(|version| version.text().len());
+        let turn = self.queues.wait_for_turn(keys).await;
+        let _memory = self.queues.reserve_memory(large_size.unwrap_or_default()).await;
+        if turn.waited || large_size.is_some() {
             current = self.store.read(address).await?;
         }
         loop {
             let was_absent = current.is_none();
             let prepared =
                 self.prepare(caller, target, preconditions, current, change.clone()).await;
-            // A group ID may look taken only because another node has just created this document.
+            // An ID may look taken only because another node has just created this very document.
             if was_absent && matches!(prepared, Err(Error::Conflict(_))) {
                 current = self.store.read(address).await?;
                 if current.is_some() {
                     continue;
                 }
             }
-            let (commit, created) = prepared?;
-            let to_clean_up = commit.cleanups.as_ref().map(|marks| marks.id.clone());
-            let written = Written { created, etag: commit.etag(), to_clean_up };
+            let Prepared { commit, creates, follow_up } = prepared?;
+            let written = Written { created: creates, etag: commit.etag() };
             if self.commit(commit).await? {
-                return Ok(written);
+                return Ok((written, follow_up));
             }
             current = self.store.read(address).await?;
         }
     }
 
-    /// Everything short of the commit, and whether that would create the target.
     async fn prepare(
         &self,
         caller: &Caller,
@@ -132,7 +132,7 @@ impl Service {
         preconditions: &Preconditions,
         current: Option<Arc<Version>>,
         change: Change,
-    ) -> Result<(Commit, bool), Error> {
+    ) -> Result<Prepared, Error> {
         let owner = match (target.authorise_write(caller, current.as_deref())?, &change) {
             (_, Change::Revise { owner: Some(owner), .. }) => Some(owner.clone()),
             (usual, _) => usual,
@@ -161,14 +161,14 @@ impl Service {
             Change::Delete => 0,
         };
         let size = body_size + current.as_ref().map_or(0, |version| version.text().len());
-        let draft = Draft {
+        let edit = PendingEdit {
             target: target.clone(),
             registry: self.registry.clone(),
             limits: self.limits,
             current: current.clone(),
             owner,
         };
-        let (write, created) = offload(size, move || draft.apply(change)).await?;
+        let (write, creates) = offload(size, move || edit.apply(change)).await?;
 
         if let Some(new) = write.new_version() {
             self.check_against_store(caller, target, current.as_deref(), new).await?;
@@ -179,20 +179,19 @@ impl Service {
             quota: self.quota(caller),
             ..Commit::new(&caller.identity, action, vec![write])
         };
-        if let Some(group) =
-            deleted.and_then(|old| Group::of(&old.document)).filter(|g| g.is_temporary())
-        {
-            self.tear_down(target, group, &mut commit).await?;
-        }
-        Ok((commit, created))
+        let follow_up = match deleted {
+            Some(deleted) => self.deletion_hook.extend(target, deleted, &mut commit).await?,
+            None => None,
+        };
+        Ok(Prepared { commit, creates, follow_up })
     }
 
     /// Returns `false` if another node's commit came first, so that the caller must start again.
-    pub(super) async fn commit(&self, commit: Commit) -> Result<bool, Error> {
+    pub async fn commit(&self, commit: Commit) -> Result<bool, Error> {
         let refusal = match self.store.commit(commit).await? {
             Outcome::Committed => return Ok(true),
             Outcome::Overtaken => {
-                // Out of step, the same node does not lose every time.
+                // Random back-off, so that one node does not lose every race.
                 tokio::time::sleep(Duration::from_millis(rand::random_range(0..8))).await;
                 return Ok(false);
             }
@@ -207,7 +206,7 @@ impl Service {
         Err(Conflict::constraint(format!("one user may store at most {refusal}")).into())
     }
 
-    pub(super) fn quota(&self, caller: &Caller) -> Option<Quota> {
+    pub fn quota(&self, caller: &Caller) -> Option<Quota> {
         let bytes = self.limits.bytes_per_user.map(|bytes| bytes.as_u64());
         (!caller.is_admin()).then_some(Quota { documents: self.limits.documents_per_user, bytes })
     }
@@ -224,14 +223,15 @@ fn check_deletion(target: &Target, document: &Document) -> Result<(), Error> {
     refusal.map_or(Ok(()), |why| Err(Error::Forbidden(why.into())))
 }
 
-/// A group is known by its ID, so that writers by either address share a queue.
-fn turn_keys(target: &Target, current: Option<&Version>, change: &Change) -> BTreeSet<String> {
-    let Some(group) = current.and_then(|version| Group::of(&version.document)) else {
+/// A document that has an ID queues under it, so that writers by either address share a queue. A
+/// deletion also queues for the document's constituents, since it will change them too.
+fn queue_keys(target: &Target, current: Option<&Version>, change: &Change) -> BTreeSet<String> {
+    let Some(index) =
+        current.map(|version| &version.index).filter(|index| index.group_id.is_some())
+    else {
         return [target.document.to_string()].into();
     };
-    let mut ids = Vec::from_iter(group.id());
-    if matches!((change, &target.node), (Change::Delete, None)) {
-        ids.extend(group.constituents());
-    }
-    ids.iter().map(GroupId::to_string).collect()
+    let deletes_document = matches!((change, &target.node), (Change::Delete, None));
+    let constituents = index.constituents.iter().filter(|_| deletes_document);
+    index.group_id.iter().chain(constituents).map(ToString::to_string).collect()
 }

@@ -23,10 +23,12 @@ pub struct Reservation(Vec<(i64, String)>);
 
 /// What is known of a notification when its formation has failed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Landing {
-    Never,
+pub enum RequestOutcome {
+    /// It was never sent, or was refused.
+    NoEffect,
     /// It may have placed a mark, but will not from now on.
-    Over,
+    Finished,
+    /// It got no answer, and may still reach the peer.
     Unknown,
 }
 
@@ -86,15 +88,15 @@ impl Store {
     pub async fn release(
         &self,
         reservation: &Reservation,
-        landing: impl Fn(&str) -> Landing,
+        outcome_of: impl Fn(&str) -> RequestOutcome,
     ) -> Result<(), Error> {
         let releasing = async {
             let mut tx = self.database.begin().await?;
-            let ids = |wanted| reservation.ids(|constituent| landing(constituent) == wanted);
+            let ids = |wanted| reservation.ids(|constituent| outcome_of(constituent) == wanted);
             let sql = sql!("DELETE FROM cleanups WHERE CAST(id AS TEXT) IN "["$1"]);
-            tx.execute(sql, args![&ids(Landing::Never)[..]]).await?;
+            tx.execute(sql, args![&ids(RequestOutcome::NoEffect)[..]]).await?;
             let sql = sql!("UPDATE cleanups SET settles_at = 0 WHERE CAST(id AS TEXT) IN "["$1"]);
-            tx.execute(sql, args![&ids(Landing::Over)[..]]).await?;
+            tx.execute(sql, args![&ids(RequestOutcome::Finished)[..]]).await?;
             let sql = sql!(
                 "UPDATE cleanups SET reason = 'failed', due_at = $1
                  WHERE reason = 'forming' AND CAST(id AS TEXT) IN "["$2"]
@@ -165,7 +167,7 @@ impl Store {
 
     /// Makes a clean-up due now. A refused one has let go of its ID, and is not revived once that
     /// is in use again: it would remove the new group's mark.
-    pub async fn hasten_cleanup(&self, id: i64, temporary: &GroupId) -> Result<bool, Error> {
+    pub async fn make_cleanup_due(&self, id: i64, temporary: &GroupId) -> Result<bool, Error> {
         let hastening = async {
             let mut tx = self.database.begin().await?;
             tx.lock(temporary.as_str()).await?;

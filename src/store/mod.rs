@@ -23,7 +23,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 pub use cache::{Versions, versions};
-pub use cleanups::{Cleanup, Landing, RemoteMarks, Reservation};
+pub use cleanups::{Cleanup, RemoteMarks, RequestOutcome, Reservation};
 pub use commit::{Action, Commit, Outcome, Quota, Write};
 pub use dialogs::{Admission, DialogRecord};
 pub use history::{Entry, Refusal, Span};

@@ -7,7 +7,7 @@ use tokio::sync::watch;
 
 use super::Hub;
 use crate::auth::Caller;
-use crate::service::{Access, Error, Sight};
+use crate::service::{Access, Error, Visibility};
 use crate::store::{Cursor, Record};
 use crate::usage::{Address, DocumentSummary};
 
@@ -21,7 +21,7 @@ pub enum Event {
     Change {
         record: Box<Record>,
         /// `None` if the document is gone, or the caller may see it no longer.
-        sight: Option<Sight>,
+        visibility: Option<Visibility>,
         /// Whether the caller may know who changed which node.
         in_full: bool,
     },
@@ -75,7 +75,7 @@ impl Events {
             let Some(target) = service.stored(caller, &temporary.selector, address) else {
                 continue;
             };
-            let is_readable = match service.sight(caller, &target).await {
+            let is_readable = match service.version_and_visibility(caller, &target).await {
                 Ok(_) => true,
                 // One that may have been formed since is not for a former member to hear of.
                 Err(Error::Forbidden(_)) if temporary.modified <= record.at => false,
@@ -99,18 +99,17 @@ impl Events {
             return Ok(None);
         };
         if target.access(caller, record.owner.as_ref()) >= Access::Read {
-            let sight = record.new.as_ref().map(|_| Sight::Privileged);
+            let visibility = record.new.as_ref().map(|_| Visibility::Privileged);
             let in_full = caller.oversees(record.owner.as_ref());
-            return Ok(Some(Event::Change { record, sight, in_full }));
+            return Ok(Some(Event::Change { record, visibility, in_full }));
         }
         if record.group_id.is_none() {
             return Ok(None);
         }
-        let sight = match service.sight(caller, &target).await {
+        let visibility = match service.version_and_visibility(caller, &target).await {
             // The ID may since have gone to another group.
-            Ok((version, sight)) => {
-                Some(sight).filter(|_| record.new.is_some() && version.selector == record.selector)
-            }
+            Ok((version, visibility)) => Some(visibility)
+                .filter(|_| record.new.is_some() && version.selector == record.selector),
             Err(Error::NotFound(_) | Error::Forbidden(_)) => None,
             Err(error) => return Err(error),
         };
@@ -123,7 +122,7 @@ impl Events {
             )
         };
         let is_told =
-            sight.is_some() || record.affects(&caller.identities()) || had_access().await?;
-        Ok(is_told.then_some(Event::Change { record, sight, in_full: false }))
+            visibility.is_some() || record.affects(&caller.identities()) || had_access().await?;
+        Ok(is_told.then_some(Event::Change { record, visibility, in_full: false }))
     }
 }

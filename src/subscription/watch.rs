@@ -12,7 +12,7 @@ use super::diff::Diff;
 use super::hub::{Hub, Inbox, Stale};
 use crate::auth::Caller;
 use crate::group::GroupId;
-use crate::service::{Access, Error, Sight, Target};
+use crate::service::{Access, Error, Target, Visibility};
 use crate::store::Record;
 use crate::xcap::{DocumentSelector, ETag, NodeKind};
 
@@ -38,7 +38,7 @@ pub struct Watch {
 
 #[derive(Clone, PartialEq)]
 enum State {
-    Document(ETag, Sight),
+    Document(ETag, Visibility),
     Node(NodeKind, [u8; 32]),
 }
 
@@ -169,8 +169,8 @@ impl Watch {
     fn chain(
         &self,
         caller: &Caller,
-        from: (&ETag, Sight),
-        to: (&ETag, Sight),
+        from: (&ETag, Visibility),
+        to: (&ETag, Visibility),
         mut length: usize,
     ) -> Vec<Arc<Record>> {
         let mut chain: Vec<Arc<Record>> = Vec::new();
@@ -187,9 +187,9 @@ impl Watch {
         let is_neutral =
             |record: &Arc<Record>| record.in_list && !record.affects(&caller.identities());
         let is_entitled = match from.1.min(to.1) {
-            Sight::Privileged => true,
-            Sight::Whole => chain.len() == 1 || chain.iter().all(is_neutral),
-            Sight::Part => false,
+            Visibility::Privileged => true,
+            Visibility::Whole => chain.len() == 1 || chain.iter().all(is_neutral),
+            Visibility::Reduced => false,
         };
         if is_entitled { chain } else { Vec::new() }
     }
@@ -263,7 +263,7 @@ impl Watch {
             if target.access(caller, listed.owner.as_ref()) >= Access::Read {
                 found.insert(
                     sel,
-                    Some((State::Document(listed.etag, Sight::Privileged), String::new())),
+                    Some((State::Document(listed.etag, Visibility::Privileged), String::new())),
                 );
             } else {
                 questions.insert(sel, target);
@@ -291,9 +291,11 @@ impl Watch {
     async fn look(&self, caller: &Caller, target: &Target) -> Result<Found, Error> {
         let service = &self.hub.service;
         let found = match &target.node {
-            None => service.sight(caller, target).await.map(|(version, sight)| {
-                (State::Document(version.etag.clone(), sight), String::new())
-            }),
+            None => {
+                service.version_and_visibility(caller, target).await.map(|(version, visibility)| {
+                    (State::Document(version.etag.clone(), visibility), String::new())
+                })
+            }
             Some(node) => service.quote(caller, target).await.map(|content| {
                 let state = State::Node(node.kind(), Sha256::digest(&content).into());
                 // Just enough is kept of a long one to show that it is too long.

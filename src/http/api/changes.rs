@@ -52,8 +52,8 @@ async fn next(app: &App, caller: &Caller, events: &mut Events) -> Option<Vec<Eve
 }
 
 fn describe(event: Event) -> sse::Event {
-    let (record, sight, in_full) = match event {
-        Event::Change { record, sight, in_full } => (record, sight, in_full),
+    let (record, visibility, in_full) = match event {
+        Event::Change { record, visibility, in_full } => (record, visibility, in_full),
         // It has no ID, so a client that is cut off before the change itself hears both again.
         Event::Access { temporary, at, is_readable } => {
             let data = json!({
@@ -70,7 +70,7 @@ fn describe(event: Event) -> sse::Event {
         "document": record.selector.to_string(),
         "group": record.group_id.as_ref().map(|id| id.as_str()),
         "previous_etag": record.previous.as_ref().map(|etag| etag.as_str()),
-        "new_etag": record.new.as_ref().filter(|_| sight.is_some()).map(|etag| etag.as_str()),
+        "new_etag": record.new.as_ref().filter(|_| visibility.is_some()).map(|etag| etag.as_str()),
         "at": timestamp(record.at),
     });
     if in_full {

@@ -13,7 +13,7 @@ use crate::http::App;
 use crate::store::Cleanup;
 
 pub async fn list(State(app): State<Arc<App>>, caller: Caller) -> Result<Json<Value>> {
-    let cleanups = app.gmop.cleanups.list(&caller).await?;
+    let cleanups = app.manager.list_cleanups(&caller).await?;
     Ok(Json(json!({ "cleanups": Vec::from_iter(cleanups.iter().map(describe)) })))
 }
 
@@ -22,7 +22,7 @@ pub async fn retry(
     caller: Caller,
     Path(id): Path<i64>,
 ) -> Result<StatusCode> {
-    app.gmop.cleanups.retry(&caller, id).await?;
+    app.manager.retry_cleanup(&caller, id).await?;
     Ok(StatusCode::ACCEPTED)
 }
 
@@ -31,7 +31,7 @@ pub async fn abandon(
     caller: Caller,
     Path(id): Path<i64>,
 ) -> Result<StatusCode> {
-    app.gmop.cleanups.abandon(&caller, id).await?;
+    app.manager.abandon_cleanup(&caller, id).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 

@@ -28,7 +28,7 @@ pub async fn me(State(app): State<Arc<App>>, caller: Caller) -> Json<Value> {
         "identity": caller.identity,
         "role": caller.role,
         "xcap_root": app.config.root.as_str(),
-        "max_priority": app.service.policy.highest_priority(),
+        "max_priority": app.manager.max_priority,
     }))
 }
 
@@ -46,7 +46,7 @@ pub async fn list(
             "modified": timestamp(listed.modified),
         })
     };
-    let page = app.service.documents(&caller, &after, limit.0).await?;
+    let page = app.manager.documents(&caller, &after, limit.0).await?;
     Ok(Json(
         json!({ "documents": Vec::from_iter(page.items.iter().map(describe)), "next": page.next }),
     ))
@@ -63,6 +63,6 @@ pub async fn check(
     let uri = XcapUri::parse(&place.document, "").map_err(service::Error::from)?;
     let target = app.service.resolve(&caller, app.config.root.as_str().into(), uri)?;
     let (body, _room) = body::read(body, &app, &caller).await?;
-    app.service.rehearse(&caller, &target, &headers::preconditions(&headers)?, body).await?;
+    app.service.validate_only(&caller, &target, &headers::preconditions(&headers)?, body).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -11,7 +11,7 @@ use super::{Limit, Path, Query, Result};
 use crate::auth::Caller;
 use crate::group::GroupId;
 use crate::http::App;
-use crate::service::{Members, Overview, Rights};
+use crate::manage::{Members, Overview, Rights};
 use crate::store::Search;
 use crate::xcap::Identity;
 
@@ -53,7 +53,7 @@ pub async fn search(
     let (owners, members) = (Vec::from_iter(owner), Vec::from_iter(member));
     let search =
         Search { text, name, id, owners, members, or_owned: false, temporary, after, limit };
-    let page = app.service.search(&caller, search).await?;
+    let page = app.manager.search(&caller, search).await?;
     Ok(Json(json!({ "groups": page.items, "next": page.next })))
 }
 
@@ -62,7 +62,7 @@ pub async fn show(
     caller: Caller,
     Path(id): Path<GroupId>,
 ) -> Result<Json<Overview>> {
-    Ok(Json(app.service.overview(&caller, &id).await?))
+    Ok(Json(app.manager.overview(&caller, &id).await?))
 }
 
 pub async fn members(
@@ -71,7 +71,7 @@ pub async fn members(
     Path(id): Path<GroupId>,
     Query(among): Query<Among>,
 ) -> Result<Json<Members>> {
-    Ok(Json(app.service.members(&caller, &id, &among.q, among.offset, among.limit.0).await?))
+    Ok(Json(app.manager.members(&caller, &id, &among.q, among.offset, among.limit.0).await?))
 }
 
 pub async fn rights(
@@ -79,7 +79,7 @@ pub async fn rights(
     caller: Caller,
     Path((id, identity)): Path<(GroupId, Identity)>,
 ) -> Result<Json<Rights>> {
-    Ok(Json(app.service.rights(&caller, &id, identity).await?))
+    Ok(Json(app.manager.rights(&caller, &id, identity).await?))
 }
 
 pub async fn temporary(
@@ -87,6 +87,6 @@ pub async fn temporary(
     caller: Caller,
     Query(After { after, limit }): Query<After>,
 ) -> Result<Json<Value>> {
-    let page = app.service.temporary_groups(&caller, after, limit.0).await?;
+    let page = app.manager.temporary_groups(&caller, after, limit.0).await?;
     Ok(Json(json!({ "temporary_groups": page.items, "next": page.next })))
 }

@@ -57,7 +57,7 @@ pub async fn list(
         }
     };
     let page =
-        app.service.history(&caller, of.as_ref(), span(filters.before, filters.limit)).await?;
+        app.manager.history(&caller, of.as_ref(), span(filters.before, filters.limit)).await?;
     Ok(Json(json!({ "changes": page.items, "next": page.next })))
 }
 
@@ -66,7 +66,7 @@ pub async fn refusals(
     caller: Caller,
     Query(Before { before, limit }): Query<Before>,
 ) -> Result<Json<Value>> {
-    let page = app.service.refusals(&caller, span(before, limit)).await?;
+    let page = app.manager.refusals(&caller, span(before, limit)).await?;
     Ok(Json(json!({ "refusals": page.items, "next": page.next })))
 }
 
@@ -75,8 +75,8 @@ pub async fn version(
     caller: Caller,
     Path(id): Path<i64>,
 ) -> Result<impl IntoResponse> {
-    let (entry, target) = app.service.change(&caller, id).await?;
-    Ok(([(CONTENT_TYPE, target.mime_type())], app.service.version(&entry).await?))
+    let (entry, target) = app.manager.change(&caller, id).await?;
+    Ok(([(CONTENT_TYPE, target.mime_type())], app.manager.version(&entry).await?))
 }
 
 pub async fn diff(
@@ -85,12 +85,12 @@ pub async fn diff(
     Path(id): Path<i64>,
     Query(since): Query<Since>,
 ) -> Result<String> {
-    let (to, _) = app.service.change(&caller, id).await?;
+    let (to, _) = app.manager.change(&caller, id).await?;
     let from = match since.from {
-        Some(id) => Some(app.service.change(&caller, id).await?.0),
+        Some(id) => Some(app.manager.change(&caller, id).await?.0),
         None => None,
     };
-    Ok(app.service.diff(from.as_ref(), &to).await?)
+    Ok(app.manager.diff(from.as_ref(), &to).await?)
 }
 
 pub async fn restore(
@@ -99,7 +99,7 @@ pub async fn restore(
     Path(id): Path<i64>,
     headers: HeaderMap,
 ) -> Result<Json<Value>> {
-    let written = app.service.restore(&caller, id, &headers::preconditions(&headers)?).await?;
+    let (_, written) = app.manager.restore(&caller, id, &headers::preconditions(&headers)?).await?;
     Ok(Json(
         json!({ "created": written.created, "etag": written.etag.as_ref().map(|etag| etag.as_str()) }),
     ))

@@ -1,6 +1,6 @@
 //! Makes this node's writers of one document queue, instead of racing and redoing their work.
 //!
-//! This is only an economy. What keeps writes from being lost is the condition in the commit.
+//! This only saves work. What keeps writes from being lost is the condition in the commit.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::{Arc, Mutex, Weak};
@@ -11,17 +11,17 @@ use crate::sync::lock;
 
 type Queue = tokio::sync::Mutex<()>;
 
-/// The bytes of large documents that are being rewritten at once. Each is in memory several times.
-const ROOM: usize = 24 << 20;
+/// How many bytes of large documents may be rewritten at once. Each is in memory several times.
+const LARGE_WRITE_BYTES: usize = 24 << 20;
 
-pub struct Turns {
+pub struct WriteQueues {
     queues: Mutex<HashMap<String, Weak<Queue>>>,
-    room: Semaphore,
+    memory: Semaphore,
 }
 
-impl Default for Turns {
+impl Default for WriteQueues {
     fn default() -> Self {
-        Self { queues: Mutex::default(), room: Semaphore::new(ROOM) }
+        Self { queues: Mutex::default(), memory: Semaphore::new(LARGE_WRITE_BYTES) }
     }
 }
 
@@ -31,9 +31,9 @@ pub struct Turn {
     held: Vec<OwnedMutexGuard<()>>,
 }
 
-impl Turns {
+impl WriteQueues {
     /// Waits for a turn at all of `keys`. They are taken in order, so there is no deadlock.
-    pub async fn take(&self, keys: BTreeSet<String>) -> Turn {
+    pub async fn wait_for_turn(&self, keys: BTreeSet<String>) -> Turn {
         let mut turn = Turn { waited: false, held: Vec::new() };
         for key in keys {
             let queue = self.queue(key);
@@ -47,10 +47,11 @@ impl Turns {
         turn
     }
 
-    pub async fn room_for(&self, bytes: usize) -> Option<SemaphorePermit<'_>> {
+    /// Waits until a document of this size may be rewritten.
+    pub async fn reserve_memory(&self, bytes: usize) -> Option<SemaphorePermit<'_>> {
         match bytes {
             0 => None,
-            _ => self.room.acquire_many(bytes.min(ROOM) as u32).await.ok(),
+            _ => self.memory.acquire_many(bytes.min(LARGE_WRITE_BYTES) as u32).await.ok(),
         }
     }
 

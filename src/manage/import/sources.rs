@@ -1,87 +1,51 @@
-//! Reading all the files of an import, and sorting what they say by the document it concerns.
+//! Sorting what the files of an import say by the document that it concerns.
 
 use std::collections::{BTreeMap, HashMap};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use encoding_rs::Encoding;
-use walkdir::WalkDir;
 
-use super::text;
-use crate::cli::remote::Me;
-use crate::cli::roster::{self, Row};
-use crate::config::Config;
-use crate::group::draft::Details;
+use super::wanted::WantedDocument;
 use crate::group::names::GROUPS_AUID;
-use crate::group::{Group, GroupId};
-use crate::usage::{Descriptor, Home, Registry};
+use crate::group::{Group, GroupId, Policy};
+use crate::roster::{self, Row};
+use crate::usage::{Descriptor, Home, Registry, Settings};
 use crate::xcap::{Identity, XcapUri, encode_segment};
 use crate::xml::syntax::{excerpt, trim};
 use crate::xml::{self, Document};
 
-/// What the files want one document to be.
-#[derive(Default)]
-pub struct Wish {
-    /// The file, and the line, that first spoke of it.
-    pub source: String,
-    pub group: Option<GroupId>,
-    /// Where it goes if it is new.
-    pub home: String,
-    pub document: Option<Document>,
-    /// A group's name, with its source.
-    pub name: Option<(String, String)>,
-    pub members: Vec<(Identity, Details)>,
-    member_sources: HashMap<Identity, String>,
-}
-
-pub struct Sources<'a> {
+pub struct Sources {
     /// By the path at which each is looked for.
-    pub wishes: BTreeMap<String, Wish>,
+    pub wanted: BTreeMap<String, WantedDocument>,
     pub faults: Vec<String>,
     pub notes: Vec<String>,
+    /// Only for the names and places of documents. The server does the validating.
     pub registry: Registry,
     /// The file that has each alias.
     alias_sources: HashMap<String, String>,
-    me: &'a Me,
+    /// In whose tree a new document goes, unless it names another.
+    importer: Identity,
+    max_priority: u8,
+    /// For files that are not Unicode.
     encoding: Option<&'static Encoding>,
 }
 
-impl<'a> Sources<'a> {
-    pub fn read(paths: &[PathBuf], me: &'a Me, encoding: Option<&'static Encoding>) -> Self {
-        let registry = Registry::new(Config::default().usage_settings());
-        let mut sources = Self {
-            wishes: BTreeMap::new(),
+impl Sources {
+    pub fn new(importer: Identity, max_priority: u8, encoding: Option<&'static Encoding>) -> Self {
+        Self {
+            wanted: BTreeMap::new(),
             faults: Vec::new(),
             notes: Vec::new(),
-            registry,
+            registry: Registry::new(Settings { groups: Policy::default(), default_user: None }),
             alias_sources: HashMap::new(),
-            me,
+            importer,
+            max_priority,
             encoding,
-        };
-        for path in paths {
-            let mut files = 0;
-            for entry in WalkDir::new(path).follow_links(true).sort_by_file_name() {
-                let outcome = match &entry {
-                    Ok(entry) if entry.file_type().is_dir() => continue,
-                    Ok(entry) if entry.depth() > 0 && !sources.is_wanted(entry.path()) => continue,
-                    Ok(entry) => sources
-                        .read_file(entry.path())
-                        .map_err(|why| format!("{}: {why}", entry.path().display())),
-                    Err(error) => Err(error.to_string()),
-                };
-                sources.faults.extend(outcome.err());
-                files += 1;
-            }
-            if files == 0 {
-                sources.faults.push(format!(
-                    "{}: the folder has no .xml, .csv or .tsv files",
-                    path.display()
-                ));
-            }
         }
-        sources
     }
 
-    fn is_wanted(&self, path: &Path) -> bool {
+    /// Whether a file that was found in a folder is meant to be imported.
+    pub fn is_importable(&self, path: &Path) -> bool {
         let is_hidden =
             path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
         let extension = path.extension().unwrap_or_default().to_ascii_lowercase();
@@ -99,9 +63,9 @@ impl<'a> Sources<'a> {
         })
     }
 
-    fn read_file(&mut self, path: &Path) -> Result<(), String> {
-        let bytes = std::fs::read(path).map_err(|error| error.to_string())?;
-        let (text, is_guess) = text::decode(&bytes, self.encoding)?;
+    /// Takes an XML document or a roster. A fault in one row goes to [`Self::faults`].
+    pub fn add_file(&mut self, path: &Path, bytes: Vec<u8>) -> Result<(), String> {
+        let (text, is_guess) = roster::decode(&bytes, self.encoding)?;
         self.notes.extend(is_guess.then(|| {
             format!("{}: read as Windows-1252; --encoding names another", path.display())
         }));
@@ -124,7 +88,7 @@ impl<'a> Sources<'a> {
     fn read_xml(&mut self, path: &Path, text: bytestring::ByteString) -> Result<(), String> {
         let document = Document::parse(text, usize::MAX).map_err(|error| error.to_string())?;
         let (source, place) = (path.display().to_string(), self.exported_place(path));
-        let wish = match Group::of(&document) {
+        let wanted = match Group::of(&document) {
             Some(group) if group.is_temporary() => {
                 self.notes.push(format!(
                     "{source}: left out, since only a regroup forms a temporary group"
@@ -136,19 +100,19 @@ impl<'a> Sources<'a> {
             None => {
                 let home = place.clone().map_or_else(|| self.natural_place(path, &document), Ok)?;
                 self.claim_aliases(&home, &document, &source)?;
-                self.wishes.entry(home.clone()).or_insert(Wish {
+                self.wanted.entry(home.clone()).or_insert(WantedDocument {
                     source: source.clone(),
                     home,
-                    ..Wish::default()
+                    ..WantedDocument::default()
                 })
             }
         };
-        if wish.document.replace(document).is_some() {
-            return Err(format!("it is the same document as {}", wish.source));
+        if wanted.document.replace(document).is_some() {
+            return Err(format!("it is the same document as {}", wanted.source));
         }
-        wish.source = source;
+        wanted.source = source;
         if let Some(place) = place {
-            wish.home = place;
+            wanted.home = place;
         }
         Ok(())
     }
@@ -174,7 +138,7 @@ impl<'a> Sources<'a> {
                 "global".into()
             }
             (Some(user), _) => format!("users/{}", encode_segment(trim(&user))),
-            (None, _) => format!("users/{}", encode_segment(self.me.identity.as_str())),
+            (None, _) => format!("users/{}", encode_segment(self.importer.as_str())),
         };
         Ok(format!("{auid}/{tree}/{}", encode_segment(&name)))
     }
@@ -198,7 +162,7 @@ impl<'a> Sources<'a> {
     }
 
     fn read_roster(&mut self, path: &Path, text: &str) {
-        let (mut roster, file) = (roster::parse(text, self.me.max_priority), path.display());
+        let (mut roster, file) = (roster::parse(text, self.max_priority), path.display());
         self.notes.extend(roster.notes.iter().map(|note| format!("{file}: {note}")));
         for row in roster.rows {
             let line = row.line;
@@ -211,27 +175,27 @@ impl<'a> Sources<'a> {
     }
 
     fn add(&mut self, row: Row, source: String) -> Result<(), String> {
-        let wish = self.group(row.group, &source);
-        if let Some(first) = wish.member_sources.get(&row.member) {
+        let wanted = self.group(row.group, &source);
+        if let Some(first) = wanted.member_sources.get(&row.member) {
             return Err(format!("{} is in this group already, at {first}", row.member));
         }
-        wish.member_sources.insert(row.member.clone(), source.clone());
-        wish.members.push((row.member, row.details));
+        wanted.member_sources.insert(row.member.clone(), source.clone());
+        wanted.members.push((row.member, row.details));
         if row.group_name.is_empty() {
             return Ok(());
         }
-        match wish.name.get_or_insert((row.group_name.clone(), source)) {
+        match wanted.name.get_or_insert((row.group_name.clone(), source)) {
             (name, _) if *name == row.group_name => Ok(()),
             (name, first) => Err(format!("the group is named \"{}\" at {first}", excerpt(name))),
         }
     }
 
-    fn group(&mut self, id: GroupId, source: &str) -> &mut Wish {
-        self.wishes.entry(id.global_path()).or_insert_with(|| Wish {
+    fn group(&mut self, id: GroupId, source: &str) -> &mut WantedDocument {
+        self.wanted.entry(id.global_path()).or_insert_with(|| WantedDocument {
             source: source.into(),
-            home: id.path_for(&self.me.identity),
+            home: id.path_for(&self.importer),
             group: Some(id),
-            ..Wish::default()
+            ..WantedDocument::default()
         })
     }
 }

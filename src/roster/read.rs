@@ -1,22 +1,12 @@
-//! The roster: a table with one row for each membership.
+//! Reading a roster from CSV, as people and spreadsheets save it.
 
 use csv::{ReaderBuilder, StringRecord};
 
-use crate::group::draft::Details;
-use crate::group::{Group, GroupId, Member};
+use super::{COLUMNS, looks_like_formula, tidy};
+use crate::group::GroupId;
+use crate::group::compose::Details;
 use crate::xcap::Identity;
 use crate::xml::syntax::excerpt;
-
-pub const COLUMNS: [&str; 8] = [
-    "group",
-    "group name",
-    "member",
-    "member name",
-    "priority",
-    "participant type",
-    "required",
-    "receive only",
-];
 
 pub struct Row {
     pub line: usize,
@@ -40,32 +30,6 @@ pub struct Roster {
     /// Each with its line.
     pub faults: Vec<(usize, String)>,
     pub notes: Vec<String>,
-}
-
-/// In the order of [`COLUMNS`].
-pub fn cells(group: &[String; 2], member: Member<'_>) -> [String; 8] {
-    let yes_no = |holds| if holds { "yes" } else { "no" }.to_owned();
-    let [id, name] = group.clone();
-    [
-        id,
-        name,
-        member.uri(),
-        member.display_name().unwrap_or_default(),
-        member.stated_priority().map(|priority| priority.to_string()).unwrap_or_default(),
-        member.participant_type().unwrap_or_default(),
-        yes_no(member.is_required()),
-        yes_no(member.is_receive_only()),
-    ]
-    .map(|cell| tidy(&cell))
-}
-
-pub fn group_cells(group: Group<'_>) -> [String; 2] {
-    [group.uri(), group.display_name().unwrap_or_default()]
-}
-
-/// An apostrophe keeps a spreadsheet from running the cell. Reading takes it off again.
-pub fn defused(cell: String) -> String {
-    if looks_like_formula(&cell) { format!("'{cell}") } else { cell }
 }
 
 pub fn parse(text: &str, max_priority: u8) -> Roster {
@@ -262,15 +226,6 @@ fn flag(cell: &str) -> Result<bool, String> {
         "no" | "n" | "false" | "0" | "" => Ok(false),
         _ => Err(format!("\"{}\" is neither yes nor no", excerpt(cell))),
     }
-}
-
-fn looks_like_formula(cell: &str) -> bool {
-    cell.trim_start_matches('\'').starts_with(['=', '+', '-', '@'])
-}
-
-/// Each run of white space becomes one space, and none is left at the ends.
-fn tidy(cell: &str) -> String {
-    Vec::from_iter(cell.split_whitespace()).join(" ")
 }
 
 /// Without the characters that nobody sees, which would make a URI someone else's.

@@ -1,25 +1,20 @@
 //! `gms import`: read every file, have the server check every result, and only then write.
 
-mod sources;
-mod text;
-
-use std::collections::BTreeMap;
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use bytes::Bytes;
 use encoding_rs::Encoding;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use reqwest::Method;
+use walkdir::WalkDir;
 
-use self::sources::{Sources, Wish};
 use super::remote::{self, Login, Remote};
-use super::{Result, count, printable, progress, roster};
+use super::{Result, count, printable, progress};
 use crate::group::Group;
-use crate::group::draft::{self, Settings};
+use crate::manage::import::{Sources, WantedDocument, member_changes};
 use crate::usage::Registry;
-use crate::xml::Document;
 
 #[derive(clap::Args)]
 #[command(
@@ -41,7 +36,7 @@ pub struct Import {
 }
 
 /// One write, which the server has said that it would accept.
-struct Step {
+struct PlannedWrite {
     source: String,
     path: String,
     /// `None` for a new document.
@@ -55,18 +50,20 @@ struct Step {
 impl Import {
     pub async fn run(self) -> Result {
         let remote = self.login.connect().await?;
-        let Sources { wishes, mut faults, notes, registry, .. } =
-            Sources::read(&self.paths, &remote.me, self.encoding);
+        let mut sources =
+            Sources::new(remote.me.identity.clone(), remote.me.max_priority, self.encoding);
+        self.paths.iter().for_each(|path| read_files(path, &mut sources));
+        let Sources { wanted, mut faults, notes, registry, .. } = sources;
         notes.iter().for_each(|note| eprintln!("{}", printable(note.chars())));
-        let total = wishes.len();
-        let planning = wishes.into_iter().map(async |(path, wish)| {
-            let source = wish.source.clone();
-            plan(&remote, &registry, path, wish).await.map_err(|why| format!("{source}: {why}"))
+        let total = wanted.len();
+        let planning = wanted.into_iter().map(async |(path, wanted)| {
+            let source = wanted.source.clone();
+            plan(&remote, &registry, path, wanted).await.map_err(|why| format!("{source}: {why}"))
         });
-        let mut steps = Vec::new();
+        let mut writes = Vec::new();
         for outcome in progress::run("checking", planning).await {
             match outcome {
-                Ok(step) => steps.extend(step),
+                Ok(planned) => writes.extend(planned),
                 Err(fault) => faults.push(fault),
             }
         }
@@ -74,27 +71,27 @@ impl Import {
             return Err(report(&faults, "nothing was written"));
         }
 
-        let (mut out, unchanged) = (io::stdout().lock(), total - steps.len());
+        let (mut out, unchanged) = (io::stdout().lock(), total - writes.len());
         if !self.dry_run {
             let mut outcomes =
-                progress::run("writing", steps.iter().map(|step| step.take(&remote)))
+                progress::run("writing", writes.iter().map(|planned| planned.send(&remote)))
                     .await
                     .into_iter();
-            steps.retain(|step| {
+            writes.retain(|planned| {
                 let fault = outcomes.next().and_then(|outcome| outcome.err());
-                faults.extend(fault.as_ref().map(|why| format!("{}: {why}", step.source)));
+                faults.extend(fault.as_ref().map(|why| format!("{}: {why}", planned.source)));
                 fault.is_none()
             });
         }
-        for step in &steps {
-            let details = step.member_changes.iter().filter(|_| self.dry_run);
-            for line in [&step.summary].into_iter().chain(details) {
+        for planned in &writes {
+            let details = planned.member_changes.iter().filter(|_| self.dry_run);
+            for line in [&planned.summary].into_iter().chain(details) {
                 writeln!(out, "{}", printable(line.chars()))?;
             }
         }
-        let created = steps.iter().filter(|step| step.etag.is_none()).count();
+        let created = writes.iter().filter(|planned| planned.etag.is_none()).count();
         let (updated, dry) = (
-            steps.len() - created,
+            writes.len() - created,
             if self.dry_run { " (dry run: nothing was written)" } else { "" },
         );
         writeln!(out, "{created} created, {updated} updated, {unchanged} unchanged{dry}")?;
@@ -106,8 +103,8 @@ impl Import {
     }
 }
 
-impl Step {
-    async fn take(&self, remote: &Remote) -> Result<()> {
+impl PlannedWrite {
+    async fn send(&self, remote: &Remote) -> Result<()> {
         remote::write(
             remote.xcap(Method::PUT, &self.path),
             self.etag.as_deref(),
@@ -118,21 +115,44 @@ impl Step {
     }
 }
 
-/// `None` if the document at `path` is as wished already.
+/// Reads one file, or those in a folder.
+fn read_files(path: &Path, sources: &mut Sources) {
+    let mut files = 0;
+    for entry in WalkDir::new(path).follow_links(true).sort_by_file_name() {
+        let outcome = match &entry {
+            Ok(entry) if entry.file_type().is_dir() => continue,
+            Ok(entry) if entry.depth() > 0 && !sources.is_importable(entry.path()) => continue,
+            Ok(entry) => std::fs::read(entry.path())
+                .map_err(|error| error.to_string())
+                .and_then(|bytes| sources.add_file(entry.path(), bytes))
+                .map_err(|why| format!("{}: {why}", entry.path().display())),
+            Err(error) => Err(error.to_string()),
+        };
+        sources.faults.extend(outcome.err());
+        files += 1;
+    }
+    if files == 0 {
+        sources
+            .faults
+            .push(format!("{}: the folder has no .xml, .csv or .tsv files", path.display()));
+    }
+}
+
+/// `None` if the document at `path` is as wanted already.
 async fn plan(
     remote: &Remote,
     registry: &Registry,
     path: String,
-    mut wish: Wish,
-) -> Result<Option<Step>> {
+    mut wanted: WantedDocument,
+) -> Result<Option<PlannedWrite>> {
     let (old, etag) = remote.get(&path).await?.map(|stored| (stored.document, stored.etag)).unzip();
-    let new = realise(&mut wish, old.as_ref())?;
+    let new = wanted.build_document(old.as_ref())?;
     // Without a role, what looks the same may be only a member's view of the group.
     let is_same = old.as_ref().is_some_and(|old| old.text() == new.text());
     if is_same && remote.me.role.is_some() {
         return Ok(None);
     }
-    let (path, verb) = if old.is_some() { (path, "update") } else { (wish.home, "create") };
+    let (path, verb) = if old.is_some() { (path, "update") } else { (wanted.home, "create") };
     let usage =
         path.split('/').next().and_then(|auid| registry.get(auid)).ok_or("its usage is unknown")?;
     let (mime_type, body) = (usage.descriptor().mime_type, new.text().as_bytes().clone());
@@ -160,41 +180,15 @@ async fn plan(
             )
         }
     };
-    Ok(Some(Step { source: wish.source, path, etag, mime_type, body, summary, member_changes }))
-}
-
-/// A roster applies to the group's XML file if there is one, and otherwise to what is stored.
-fn realise(wish: &mut Wish, old: Option<&Document>) -> Result<Document> {
-    let document = match (wish.document.take(), &wish.group, old) {
-        (Some(document), None, _) => return Ok(document),
-        (Some(document), Some(_), _) => draft::with_marks_of(&document, old)?,
-        (None, _, Some(old)) => old.clone(),
-        (None, id, None) => draft::new_group(id.as_ref().ok_or("it names no group")?)?,
-    };
-    if wish.members.is_empty() {
-        return Ok(document);
-    }
-    let settings = Settings { name: wish.name.take().map(|(name, _)| name), ..Settings::default() };
-    Ok(draft::with_members(&draft::with_settings(&document, &settings)?, &wish.members, |_| false)?)
-}
-
-fn member_changes(old: Option<Group<'_>>, new: Group<'_>) -> Vec<String> {
-    let lines = |group: Option<Group<'_>>| {
-        let members = group.into_iter().flat_map(Group::members);
-        BTreeMap::from_iter(members.map(|member| {
-            (member.identity(), roster::cells(&Default::default(), member)[2..].join(" | "))
-        }))
-    };
-    let (before, after) = (lines(old), lines(Some(new)));
-    let gone = before
-        .iter()
-        .filter(|(who, _)| !after.contains_key(who))
-        .map(|(_, line)| format!("  - {line}"));
-    let present = after.iter().filter_map(|(who, line)| match before.get(who) {
-        None => Some(format!("  + {line}")),
-        Some(earlier) => (earlier != line).then(|| format!("  ~ {line}")),
-    });
-    present.chain(gone).collect()
+    Ok(Some(PlannedWrite {
+        source: wanted.source,
+        path,
+        etag,
+        mime_type,
+        body,
+        summary,
+        member_changes,
+    }))
 }
 
 fn report(faults: &[String], consequence: &str) -> Box<dyn std::error::Error> {

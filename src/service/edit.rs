@@ -2,15 +2,41 @@
 
 use std::sync::Arc;
 
-use super::{Change, Error, Target};
+use bytes::Bytes;
+
+use super::{Error, Target};
 use crate::config::Limits;
-use crate::store::{Version, Write};
+use crate::store::{Action, Version, Write};
 use crate::usage::Registry;
 use crate::validation::Report;
 use crate::xcap::{Conflict, Edit, Identity};
 use crate::xml::{self, Document};
 
-pub struct Draft {
+#[derive(Clone)]
+pub enum Change {
+    Put(Bytes),
+    /// Puts the document that `edit` makes of the current one, with no other write in between.
+    /// If that creates it, `owner` takes the place of the usual owner.
+    Revise {
+        edit: Arc<Revision>,
+        owner: Option<Identity>,
+    },
+    Delete,
+}
+
+type Revision = dyn Fn(Option<&Document>) -> Result<Document, xml::Error> + Send + Sync;
+
+impl Change {
+    pub(super) fn action(&self) -> Action {
+        match self {
+            Self::Put(_) | Self::Revise { .. } => Action::Put,
+            Self::Delete => Action::Delete,
+        }
+    }
+}
+
+/// All that is needed to apply a change on another thread.
+pub struct PendingEdit {
     pub target: Target,
     pub registry: Registry,
     pub limits: Limits,
@@ -18,7 +44,8 @@ pub struct Draft {
     pub owner: Option<Identity>,
 }
 
-impl Draft {
+impl PendingEdit {
+    /// Also returns whether the target is new.
     pub fn apply(self, change: Change) -> Result<(Write, bool), Error> {
         let usage = &*self.target.usage;
         let rules = usage.write_rules();

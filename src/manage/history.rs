@@ -7,16 +7,18 @@ use std::time::Duration;
 
 use similar::TextDiff;
 
-use super::{Change, Error, Page, Service, Target, Written};
+use super::Manager;
+use super::page::Page;
 use crate::auth::Caller;
-use crate::group::{Group, GroupId, draft};
+use crate::group::{Group, GroupId, compose};
 use crate::offload::offload;
-use crate::store::{Action, Entry, Refusal, Span};
+use crate::service::{Change, Error, Target, Written};
+use crate::store::{Entry, Refusal, Span};
 use crate::usage::Address;
-use crate::xcap::Preconditions;
+use crate::xcap::{ETag, Preconditions};
 use crate::xml::Document;
 
-impl Service {
+impl Manager {
     pub async fn history(
         &self,
         caller: &Caller,
@@ -25,6 +27,7 @@ impl Service {
     ) -> Result<Page<Entry, i64>, Error> {
         let owners = caller.limited_to();
         let entries = self
+            .service
             .store
             .history(of, owners.as_deref(), Span { limit: span.limit + 1, ..span })
             .await?;
@@ -36,15 +39,23 @@ impl Service {
     /// Admins see everyone's, and others their own.
     pub async fn refusals(&self, caller: &Caller, span: Span) -> Result<Page<Refusal, i64>, Error> {
         let actors = (!caller.is_admin()).then(|| caller.identities());
-        let refusals =
-            self.store.refusals(actors.as_deref(), Span { limit: span.limit + 1, ..span }).await?;
+        let refusals = self
+            .service
+            .store
+            .refusals(actors.as_deref(), Span { limit: span.limit + 1, ..span })
+            .await?;
         Ok(Page::of(refusals, span.limit, |refusal| refusal.id))
     }
 
     pub async fn change(&self, caller: &Caller, id: i64) -> Result<(Entry, Target), Error> {
         let span = Span { before: id.saturating_add(1), limit: 1 };
-        let entry =
-            self.store.history(None, None, span).await?.pop().filter(|entry| entry.id == id);
+        let entry = self
+            .service
+            .store
+            .history(None, None, span)
+            .await?
+            .pop()
+            .filter(|entry| entry.id == id);
         entry
             .and_then(|entry| self.target_of(caller, &entry).map(|target| (entry, target)))
             .ok_or_else(no_change)
@@ -52,15 +63,17 @@ impl Service {
 
     /// The document as a change left it. For a deletion, what was deleted.
     pub async fn version(&self, entry: &Entry) -> Result<String, Error> {
-        let [before, after] = self.store.texts_around(entry).await?.ok_or_else(no_change)?;
+        let [before, after] =
+            self.service.store.texts_around(entry).await?.ok_or_else(no_change)?;
         Ok(if entry.new_etag.is_some() { after } else { before })
     }
 
     /// A unified diff of what a change did, or of all that lies between `from` and it.
     pub async fn diff(&self, from: Option<&Entry>, to: &Entry) -> Result<String, Error> {
-        let [mut before, after] = self.store.texts_around(to).await?.ok_or_else(no_change)?;
+        let [mut before, after] =
+            self.service.store.texts_around(to).await?.ok_or_else(no_change)?;
         if let Some(from) = from {
-            [_, before] = self.store.texts_around(from).await?.ok_or_else(no_change)?;
+            [_, before] = self.service.store.texts_around(from).await?.ok_or_else(no_change)?;
         }
         let comparing = offload(usize::MAX, move || {
             let diff =
@@ -77,65 +90,61 @@ impl Service {
         caller: &Caller,
         id: i64,
         preconditions: &Preconditions,
-    ) -> Result<Written, Error> {
+    ) -> Result<(Entry, Written), Error> {
         let (entry, target) = self.change(caller, id).await?;
-        let target = self.successor(caller, &entry, target).await?;
+        let target = self.restore_target(caller, &entry, target).await?;
         let text = bytestring::ByteString::from(self.version(&entry).await?);
         let restore = move |current: Option<&Document>| {
             let earlier = Document::parse(text.clone(), usize::MAX)?;
             match Group::of(&earlier) {
-                Some(_) => draft::with_marks_of(&earlier, current),
+                Some(_) => compose::with_marks_of(&earlier, current),
                 None => Ok(earlier),
             }
         };
-        let change = Change::Revise { edit: Arc::new(restore), owner: entry.owner };
-        self.write(caller, &target, preconditions, change).await
+        let change = Change::Revise { edit: Arc::new(restore), owner: entry.owner.clone() };
+        Ok((entry, self.service.write(caller, &target, preconditions, change).await?))
     }
 
-    /// What a restore of `entry` writes. Its group may since have been created again elsewhere.
-    pub async fn successor(
+    /// The ETag of the document that restoring change `id` would replace, if the caller can see one.
+    pub async fn etag_replaced_by_restore(
+        &self,
+        caller: &Caller,
+        id: i64,
+    ) -> Result<Option<ETag>, Error> {
+        let (entry, original) = self.change(caller, id).await?;
+        let target = self.restore_target(caller, &entry, original).await?;
+        match self.service.version_and_visibility(caller, &target).await {
+            Ok((version, _)) => Ok(Some(version.etag.clone())),
+            Err(Error::NotFound(_) | Error::Forbidden(_)) => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Where a restore of `entry` writes. Its group may since have been created again elsewhere.
+    async fn restore_target(
         &self,
         caller: &Caller,
         entry: &Entry,
         original: Target,
     ) -> Result<Target, Error> {
         match entry.group.as_ref().and_then(|id| id.parse::<GroupId>().ok()) {
-            Some(id) if self.store.current_etag(&Address::GroupId(id.clone())).await?.is_some() => {
-                self.group(caller, &id)
+            Some(id)
+                if self
+                    .service
+                    .store
+                    .current_etag(&Address::GroupId(id.clone()))
+                    .await?
+                    .is_some() =>
+            {
+                self.group_target(caller, &id)
             }
             _ => Ok(original),
         }
     }
 
-    /// Puts the outcome of a write or a regroup in the audit log if it is a refusal.
-    pub async fn audited<T>(
-        &self,
-        caller: &Caller,
-        action: Action,
-        target: &Target,
-        outcome: Result<T, Error>,
-    ) -> Result<T, Error> {
-        let Err(refusal) = &outcome else { return outcome };
-        if !matches!(refusal, Error::Store(_) | Error::NotFound(_)) {
-            metrics::counter!("gms_refusals_total", "action" => action.name()).increment(1);
-            let (node, reason) =
-                (target.node.as_ref().map(ToString::to_string), refusal.explanation());
-            let recording = self.store.record_refusal(
-                &caller.identity,
-                action,
-                &target.document,
-                node.as_deref(),
-                &reason,
-            );
-            if let Err(error) = recording.await {
-                tracing::warn!("cannot record a refusal ({reason}): {error}");
-            }
-        }
-        outcome
-    }
-
     fn target_of(&self, caller: &Caller, entry: &Entry) -> Option<Target> {
-        let target = self.stored(caller, &entry.selector, Address::Path(entry.selector.clone()))?;
+        let target =
+            self.service.stored(caller, &entry.selector, Address::Path(entry.selector.clone()))?;
         caller.oversees(entry.owner.as_ref()).then_some(target)
     }
 }

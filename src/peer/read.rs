@@ -5,8 +5,7 @@ use axum::http::{Response, StatusCode};
 use bytes::Bytes;
 use reqwest::Method;
 
-use super::Gmop;
-use super::peer::{self, Peer, describe};
+use super::{MEMBER_OF, Peer, Peers, describe};
 use crate::auth::Caller;
 use crate::client::{self, Failure};
 use crate::group::GroupId;
@@ -14,9 +13,10 @@ use crate::service::{Error, Representation, Target};
 use crate::usage::Address;
 use crate::xcap::{ETag, Identity, Precondition, Preconditions};
 
-impl Gmop {
-    /// A GET, or with `gmop` a POST. `None` if the request is to be answered here.
-    pub(super) async fn forward(
+impl Peers {
+    /// Asks the partner that owns the target: by GET, or with a `gmop` body by POST. `None` if the
+    /// request is to be answered here.
+    pub async fn read(
         &self,
         caller: &Caller,
         target: &Target,
@@ -24,8 +24,8 @@ impl Gmop {
         gmop: Option<String>,
     ) -> Option<Result<Representation, Error>> {
         let Some(Address::GroupId(id)) = target.address() else { return None };
-        let is_second_hop = caller.relayed || self.peers.named(&caller.identity).is_some();
-        let peer = self.peers.owner_of(id.as_identity()).filter(|_| !is_second_hop)?;
+        let is_second_hop = caller.relayed || self.named(&caller.identity).is_some();
+        let peer = self.owner_of(id.as_identity()).filter(|_| !is_second_hop)?;
         // A request asserts one identity, and the caller may be a member under any of its own.
         let ask_as = |user| self.ask_owner(peer, id, user, target, preconditions, gmop.clone());
         let mut answer = ask_as(&caller.identity).await;
@@ -50,7 +50,7 @@ impl Gmop {
         let node = target.node.as_ref().map(|node| format!("/~~/{node}")).unwrap_or_default();
         // The ID goes as it came, in case its owner compares text.
         let spelled = target.document.path[1..].join("/");
-        let mut request = peer.request(method, user, &spelled, &node).await.header(VIA, peer::VIA);
+        let mut request = peer.request(method, user, &spelled, &node).await.header(VIA, super::VIA);
         for (name, tags) in
             [(IF_MATCH, &preconditions.if_match), (IF_NONE_MATCH, &preconditions.if_none_match)]
         {
@@ -58,8 +58,8 @@ impl Gmop {
                 request = request.header(name, tags.to_string());
             }
         }
-        for constituent in self.service.store.constituents_with(id, user).await? {
-            request = request.header(peer::MEMBER_OF, constituent);
+        for constituent in self.store.constituents_with(id, user).await? {
+            request = request.header(MEMBER_OF, constituent);
         }
         if let Some(body) = gmop {
             request = peer.with_gmop(request, body);
@@ -68,7 +68,7 @@ impl Gmop {
             timed_out,
             why: format!("cannot read {id}: {why}"),
         };
-        let answer = client::send(request, self.service.limits.body_bytes()).await;
+        let answer = client::send(request, self.max_document).await;
         let answer = answer
             .map_err(|failure| failed(matches!(failure, Failure::TimedOut), failure.to_string()))?;
         match answer.status() {

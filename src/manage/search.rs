@@ -2,18 +2,14 @@
 
 use serde::Serialize;
 
-use super::{Error, Service};
+use super::Manager;
+use super::page::Page;
 use crate::auth::Caller;
 use crate::group::{Group, GroupId};
+use crate::service::Error;
 use crate::store::{Found, Search};
 use crate::usage::{DocumentSummary, Scope};
 use crate::xcap::Identity;
-
-/// Some results, and what to ask with for more.
-pub struct Page<T, K> {
-    pub items: Vec<T>,
-    pub next: Option<K>,
-}
 
 #[derive(Serialize)]
 pub struct Temporary {
@@ -31,16 +27,7 @@ pub struct Constituent {
     pub owner: Option<String>,
 }
 
-impl<T, K> Page<T, K> {
-    /// From the answer to a query for one more than `limit`.
-    pub(super) fn of(mut items: Vec<T>, limit: usize, key: impl Fn(&T) -> K) -> Self {
-        let has_more = items.len() > limit;
-        items.truncate(limit);
-        Self { next: items.last().filter(|_| has_more).map(key), items }
-    }
-}
-
-impl Service {
+impl Manager {
     pub async fn search(
         &self,
         caller: &Caller,
@@ -67,7 +54,7 @@ impl Service {
             }
         }
         let limit = search.limit;
-        let mut groups = self.store.search(&Search { limit: limit + 1, ..search }).await?;
+        let mut groups = self.service.store.search(&Search { limit: limit + 1, ..search }).await?;
         for group in groups.iter_mut().filter(|group| !is_privileged(caller, &group.owner)) {
             group.member_count = None;
         }
@@ -85,11 +72,11 @@ impl Service {
             (self.search(caller, search).await?, Vec::new());
         for group in groups {
             let id: GroupId = group.id.parse().map_err(Error::not_found)?;
-            let view = match self.view(caller, &self.group(caller, &id)?).await {
+            let view = match self.service.view(caller, &self.group_target(caller, &id)?).await {
                 Err(Error::NotFound(_) | Error::Forbidden(_)) => continue,
                 view => view?,
             };
-            let ours = self.store.constituents_of(&id).await?;
+            let ours = self.service.store.constituents_of(&id).await?;
             let describe = |id: GroupId| {
                 let known = ours.iter().find(|(ours, ..)| ours == id.as_str());
                 let (_, name, owner) = known
@@ -113,9 +100,9 @@ impl Service {
     ) -> Result<Page<DocumentSummary, String>, Error> {
         check_key(after)?;
         let listed =
-            self.store.list_after(after, caller.limited_to().as_deref(), limit + 1).await?;
+            self.service.store.list_after(after, caller.limited_to().as_deref(), limit + 1).await?;
         let mut page = Page::of(listed, limit, |listed| listed.selector.to_string());
-        page.items.retain(|summary| self.may_read_whole(caller, summary));
+        page.items.retain(|summary| self.service.may_read_whole(caller, summary));
         Ok(page)
     }
 }

@@ -2,10 +2,11 @@
 
 use serde::Serialize;
 
-use super::{Access, Error, Service, Sight};
+use super::Manager;
 use crate::auth::Caller;
 use crate::group::{self, CallModel, Group, GroupId, Member, Right, TimeoutAction};
 use crate::offload::offload;
+use crate::service::{Access, Error, Visibility};
 use crate::store::Version;
 use crate::validation::Report;
 use crate::xcap::Identity;
@@ -25,13 +26,13 @@ pub struct Overview {
     pub temporary: bool,
     pub constituents: Vec<String>,
     pub regrouped_into: Vec<String>,
-    pub settings: Effective,
+    pub settings: EffectiveSettings,
     pub warnings: Vec<String>,
 }
 
 /// With the defaults filled in.
 #[derive(Serialize)]
-pub struct Effective {
+pub struct EffectiveSettings {
     pub services: Vec<group::Service>,
     pub mcptt: bool,
     pub disabled: bool,
@@ -77,15 +78,15 @@ pub struct Grant {
     pub rules: Vec<String>,
 }
 
-impl Service {
+impl Manager {
     pub async fn overview(&self, caller: &Caller, id: &GroupId) -> Result<Overview, Error> {
-        let target = self.group(caller, id)?;
-        let (version, sight) = self.sight(caller, &target).await?;
-        let view = self.reduce(caller, &target, version, sight).await?;
+        let target = self.group_target(caller, id)?;
+        let (version, visibility) = self.service.version_and_visibility(caller, &target).await?;
+        let view = self.service.reduce(caller, &target, version, visibility).await?;
         let writable = target.access(caller, view.owner.as_ref()) == Access::Write;
         offload(view.text().len(), move || {
             let (group, mut report) = (group_of(&view)?, Report::everything());
-            if sight == Sight::Privileged {
+            if visibility == Visibility::Privileged {
                 target.usage.validate(&view.document, &mut report);
             }
             let findings = report.into_findings().into_iter().take(MAX_WARNINGS);
@@ -97,7 +98,7 @@ impl Service {
                 document: view.selector.to_string(),
                 etag: view.etag.as_str().into(),
                 writable,
-                member_count: (sight > Sight::Part && !group.is_temporary())
+                member_count: (visibility > Visibility::Reduced && !group.is_temporary())
                     .then(|| group.members().count()),
                 temporary: group.is_temporary(),
                 constituents: strings(group.constituents()),
@@ -118,8 +119,10 @@ impl Service {
         offset: usize,
         limit: usize,
     ) -> Result<Members, Error> {
-        let (view, text) =
-            (self.view(caller, &self.group(caller, id)?).await?, text.trim().to_lowercase());
+        let (view, text) = (
+            self.service.view(caller, &self.group_target(caller, id)?).await?,
+            text.trim().to_lowercase(),
+        );
         offload(view.text().len(), move || {
             let has_text = |field: String| field.to_lowercase().contains(&text);
             let matches = |m: &Member<'_>| {
@@ -140,14 +143,15 @@ impl Service {
         id: &GroupId,
         identity: Identity,
     ) -> Result<Rights, Error> {
-        let (version, sight) = self.sight(caller, &self.group(caller, id)?).await?;
-        if sight == Sight::Part && !caller.is(&identity) {
+        let (version, visibility) =
+            self.service.version_and_visibility(caller, &self.group_target(caller, id)?).await?;
+        if visibility == Visibility::Reduced && !caller.is(&identity) {
             return Err(Error::Forbidden("you may see only your own rights in this group".into()));
         }
         offload(version.text().len(), move || {
             let group = group_of(&version)?;
-            let member =
-                group.members().find(|member| member.identity().as_ref() == Some(&identity));
+            let entry = version.index.members.get(&identity);
+            let member = entry.map(|&id| Member::of(version.document.element(id)));
             let grant = |right: Right| {
                 let rules =
                     member.map(|_| group.rules_granting(&identity, right)).unwrap_or_default();
@@ -167,7 +171,7 @@ fn group_of(version: &Version) -> Result<Group<'_>, Error> {
     Group::of(&version.document).ok_or_else(Error::no_document)
 }
 
-impl From<Group<'_>> for Effective {
+impl From<Group<'_>> for EffectiveSettings {
     fn from(group: Group<'_>) -> Self {
         Self {
             services: group.declared_services().map(|(service, _)| service).collect(),

@@ -1,0 +1,46 @@
+//! What an operator does: the use cases behind the API, the console and the command line.
+//!
+//! Each goes through the one read path or the one write path, with the caller's own rights.
+
+mod cleanups;
+mod edit;
+mod history;
+pub mod import;
+mod overview;
+mod page;
+mod search;
+
+use std::sync::Arc;
+
+pub use self::overview::{Members, Membership, Overview, Rights};
+pub use self::page::Page;
+pub use self::search::Temporary;
+use crate::auth::Caller;
+use crate::config::Config;
+use crate::gmop::{Cleanups, Gmop};
+use crate::group::GroupId;
+use crate::service::{Error, Service, Target};
+
+pub struct Manager {
+    /// The highest priority that an MCPTT group or member may be given.
+    pub max_priority: u8,
+    service: Arc<Service>,
+    gmop: Arc<Gmop>,
+    cleanups: Arc<Cleanups>,
+}
+
+impl Manager {
+    pub fn new(
+        config: &Config,
+        service: Arc<Service>,
+        gmop: Arc<Gmop>,
+        cleanups: Arc<Cleanups>,
+    ) -> Self {
+        Self { max_priority: config.group_policy().highest_priority(), service, gmop, cleanups }
+    }
+
+    /// One of our groups, by its ID.
+    fn group_target(&self, caller: &Caller, id: &GroupId) -> Result<Target, Error> {
+        self.service.resolve_path(caller, &id.global_path())
+    }
+}
