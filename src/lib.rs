@@ -37,4 +37,7 @@ mod validation;
 mod xcap;
 mod xml;
 
+#[cfg(test)]
+mod layout_tests;
+
 pub use cli::main;

@@ -154,7 +154,6 @@ impl Config {
             id_pattern,
             creation_xui,
             creators,
-            exclusive: self.regroup.exclusive,
         }
     }
 }

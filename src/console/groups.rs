@@ -10,14 +10,14 @@ use super::{Fields, PAGE, Result, page};
 use crate::group::{CallModel, GroupId};
 use crate::http::App;
 use crate::manage::{Members, Membership, Overview, Page, Rights};
-use crate::store::{Found, Search};
+use crate::store::{GroupSummary, Search};
 
 #[derive(Template)]
 #[template(path = "groups.html")]
 struct List {
     operator: Operator,
     query: Fields,
-    groups: Page<Found, String>,
+    groups: Page<GroupSummary, String>,
 }
 
 #[derive(Template)]

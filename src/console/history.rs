@@ -10,7 +10,7 @@ use super::session::{Operator, Submitted};
 use super::{Fields, PAGE, Result, clock, page, to_group};
 use crate::http::App;
 use crate::manage::Page;
-use crate::store::{Entry, Refusal, Span};
+use crate::store::{HistoryEntry, HistoryRange, Refusal};
 use crate::usage::Address;
 use crate::xcap::{Preconditions, TagList};
 
@@ -22,7 +22,7 @@ const MAX_SHOWN: usize = 200_000;
 struct List {
     operator: Operator,
     group: String,
-    changes: Page<Entry, i64>,
+    changes: Page<HistoryEntry, i64>,
 }
 
 #[derive(Template)]
@@ -36,7 +36,7 @@ struct Refusals {
 #[template(path = "change.html")]
 struct Change {
     operator: Operator,
-    entry: Entry,
+    entry: HistoryEntry,
     diff: String,
     is_cut: bool,
     /// Empty if the document does not exist now.
@@ -49,7 +49,7 @@ pub async fn list(
     Query(query): Query<Fields>,
 ) -> Result {
     let of = query.optional("group")?.map(Address::GroupId);
-    let changes = app.manager.history(&operator.caller, of.as_ref(), span(&query)?).await?;
+    let changes = app.manager.history(&operator.caller, of.as_ref(), range(&query)?).await?;
     page(List { operator, group: query.text("group"), changes })
 }
 
@@ -58,7 +58,7 @@ pub async fn refusals(
     operator: Operator,
     Query(query): Query<Fields>,
 ) -> Result {
-    let refusals = app.manager.refusals(&operator.caller, span(&query)?).await?;
+    let refusals = app.manager.refusals(&operator.caller, range(&query)?).await?;
     page(Refusals { operator, refusals })
 }
 
@@ -86,11 +86,11 @@ pub async fn restore(
     Ok(entry.group.map_or_else(|| Redirect::to("/console/history"), to_group))
 }
 
-fn span(query: &Fields) -> Result<Span> {
-    Ok(Span { before: query.optional("before")?.unwrap_or(i64::MAX), limit: PAGE })
+fn range(query: &Fields) -> Result<HistoryRange> {
+    Ok(HistoryRange { before: query.optional("before")?.unwrap_or(i64::MAX), limit: PAGE })
 }
 
-fn verb(entry: &Entry) -> &'static str {
+fn verb(entry: &HistoryEntry) -> &'static str {
     match (entry.action.as_str(), &entry.previous_etag, &entry.new_etag) {
         ("regroup", None, _) => "Formed",
         ("regroup", ..) => "Regrouped",

@@ -20,8 +20,6 @@ pub struct Policy {
     pub creation_xui: Option<Identity>,
     /// `None` is everyone.
     pub creators: Option<Vec<Pattern>>,
-    /// Whether a group can be in only one temporary group at a time.
-    pub exclusive: bool,
 }
 
 /// A URI in which `*` stands for any text and `?` for any one character.

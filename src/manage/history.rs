@@ -13,7 +13,7 @@ use crate::auth::Caller;
 use crate::group::{Group, GroupId, compose};
 use crate::offload::offload;
 use crate::service::{Change, Error, Target, Written};
-use crate::store::{Entry, Refusal, Span};
+use crate::store::{HistoryEntry, HistoryRange, Refusal};
 use crate::usage::Address;
 use crate::xcap::{ETag, Preconditions};
 use crate::xml::Document;
@@ -23,36 +23,40 @@ impl Manager {
         &self,
         caller: &Caller,
         of: Option<&Address>,
-        span: Span,
-    ) -> Result<Page<Entry, i64>, Error> {
+        range: HistoryRange,
+    ) -> Result<Page<HistoryEntry, i64>, Error> {
         let owners = caller.limited_to();
         let entries = self
             .service
             .store
-            .history(of, owners.as_deref(), Span { limit: span.limit + 1, ..span })
+            .history(of, owners.as_deref(), HistoryRange { limit: range.limit + 1, ..range })
             .await?;
-        let mut page = Page::of(entries, span.limit, |entry| entry.id);
+        let mut page = Page::of(entries, range.limit, |entry| entry.id);
         page.items.retain(|entry| self.target_of(caller, entry).is_some());
         Ok(page)
     }
 
     /// Admins see everyone's, and others their own.
-    pub async fn refusals(&self, caller: &Caller, span: Span) -> Result<Page<Refusal, i64>, Error> {
+    pub async fn refusals(
+        &self,
+        caller: &Caller,
+        range: HistoryRange,
+    ) -> Result<Page<Refusal, i64>, Error> {
         let actors = (!caller.is_admin()).then(|| caller.identities());
         let refusals = self
             .service
             .store
-            .refusals(actors.as_deref(), Span { limit: span.limit + 1, ..span })
+            .refusals(actors.as_deref(), HistoryRange { limit: range.limit + 1, ..range })
             .await?;
-        Ok(Page::of(refusals, span.limit, |refusal| refusal.id))
+        Ok(Page::of(refusals, range.limit, |refusal| refusal.id))
     }
 
-    pub async fn change(&self, caller: &Caller, id: i64) -> Result<(Entry, Target), Error> {
-        let span = Span { before: id.saturating_add(1), limit: 1 };
+    pub async fn change(&self, caller: &Caller, id: i64) -> Result<(HistoryEntry, Target), Error> {
+        let range = HistoryRange { before: id.saturating_add(1), limit: 1 };
         let entry = self
             .service
             .store
-            .history(None, None, span)
+            .history(None, None, range)
             .await?
             .pop()
             .filter(|entry| entry.id == id);
@@ -62,14 +66,18 @@ impl Manager {
     }
 
     /// The document as a change left it. For a deletion, what was deleted.
-    pub async fn version(&self, entry: &Entry) -> Result<String, Error> {
+    pub async fn version(&self, entry: &HistoryEntry) -> Result<String, Error> {
         let [before, after] =
             self.service.store.texts_around(entry).await?.ok_or_else(no_change)?;
         Ok(if entry.new_etag.is_some() { after } else { before })
     }
 
     /// A unified diff of what a change did, or of all that lies between `from` and it.
-    pub async fn diff(&self, from: Option<&Entry>, to: &Entry) -> Result<String, Error> {
+    pub async fn diff(
+        &self,
+        from: Option<&HistoryEntry>,
+        to: &HistoryEntry,
+    ) -> Result<String, Error> {
         let [mut before, after] =
             self.service.store.texts_around(to).await?.ok_or_else(no_change)?;
         if let Some(from) = from {
@@ -90,7 +98,7 @@ impl Manager {
         caller: &Caller,
         id: i64,
         preconditions: &Preconditions,
-    ) -> Result<(Entry, Written), Error> {
+    ) -> Result<(HistoryEntry, Written), Error> {
         let (entry, target) = self.change(caller, id).await?;
         let target = self.restore_target(caller, &entry, target).await?;
         let text = bytestring::ByteString::from(self.version(&entry).await?);
@@ -124,7 +132,7 @@ impl Manager {
     async fn restore_target(
         &self,
         caller: &Caller,
-        entry: &Entry,
+        entry: &HistoryEntry,
         original: Target,
     ) -> Result<Target, Error> {
         match entry.group.as_ref().and_then(|id| id.parse::<GroupId>().ok()) {
@@ -142,7 +150,7 @@ impl Manager {
         }
     }
 
-    fn target_of(&self, caller: &Caller, entry: &Entry) -> Option<Target> {
+    fn target_of(&self, caller: &Caller, entry: &HistoryEntry) -> Option<Target> {
         let target =
             self.service.stored(caller, &entry.selector, Address::Path(entry.selector.clone()))?;
         caller.oversees(entry.owner.as_ref()).then_some(target)

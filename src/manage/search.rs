@@ -7,14 +7,14 @@ use super::page::Page;
 use crate::auth::Caller;
 use crate::group::{Group, GroupId};
 use crate::service::Error;
-use crate::store::{Found, Search};
+use crate::store::{GroupSummary, Search};
 use crate::usage::{DocumentSummary, Scope};
 use crate::xcap::Identity;
 
 #[derive(Serialize)]
 pub struct Temporary {
     #[serde(flatten)]
-    pub group: Found,
+    pub group: GroupSummary,
     pub constituents: Vec<Constituent>,
 }
 
@@ -32,7 +32,7 @@ impl Manager {
         &self,
         caller: &Caller,
         mut search: Search,
-    ) -> Result<Page<Found, String>, Error> {
+    ) -> Result<Page<GroupSummary, String>, Error> {
         if !caller.has_scope(Some(Scope::GroupManagement)) {
             return Err(Error::InsufficientScope(Some(Scope::GroupManagement)));
         }
@@ -78,11 +78,10 @@ impl Manager {
             };
             let ours = self.service.store.constituents_of(&id).await?;
             let describe = |id: GroupId| {
-                let known = ours.iter().find(|(ours, ..)| ours == id.as_str());
-                let (_, name, owner) = known
-                    .filter(|(.., owner)| is_privileged(caller, owner))
-                    .cloned()
-                    .unwrap_or_default();
+                let known = ours.iter().find(|ours| ours.group_id == id.as_str());
+                let shown = known.filter(|known| is_privileged(caller, &known.owner));
+                let name = shown.and_then(|shown| shown.name.clone());
+                let owner = shown.and_then(|shown| shown.owner.clone());
                 Constituent { id: id.to_string(), remote: known.is_none(), name, owner }
             };
             let constituents = Group::of(&view.document).into_iter().flat_map(Group::constituents);

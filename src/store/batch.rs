@@ -1,6 +1,6 @@
 //! Small, unrelated revisions that arrive together share one transaction, and so one sync.
 //!
-//! This is only an economy. If any of them has been overtaken, none is applied, and each writer
+//! This only saves work. If any of them has been overtaken, none is applied, and each writer
 //! goes on by itself.
 
 use std::sync::Arc;
@@ -9,16 +9,16 @@ use std::time::Duration;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 
+use super::database::Database;
 use super::rows::Rows;
-use super::sql::Database;
 use super::{Commit, Error, Outcome, Version, now};
 
 const MAX_BATCH: usize = 64;
 
 /// A batch that waits for a lock or a distant standby holds up the next for only this long.
-const PATIENCE: Duration = Duration::from_millis(20);
+const MAX_WAIT_FOR_BATCH: Duration = Duration::from_millis(20);
 
-/// The answer is `None` if the commit has not been applied, perhaps for another's fault.
+/// The answer is `None` if the commit has not been applied, perhaps because another in its batch failed.
 type Waiter = (Arc<Commit>, oneshot::Sender<Result<Option<Outcome>, Error>>);
 
 #[derive(Clone)]
@@ -37,16 +37,16 @@ impl Batches {
                 let database = database.clone();
                 let (commits, replies): (Vec<_>, Vec<_>) = batch.drain(..).unzip();
                 let committing = tokio::spawn(async move {
-                    let outcome = database.in_time(together(&database, &commits)).await;
+                    let outcome = database.in_time(commit_together(&database, &commits)).await;
                     replies.into_iter().for_each(|reply| _ = reply.send(outcome.clone()));
                 });
-                _ = timeout(PATIENCE, committing).await;
+                _ = timeout(MAX_WAIT_FOR_BATCH, committing).await;
             }
         });
         batches
     }
 
-    /// Only for a commit that [is plain](Commit::is_plain).
+    /// Only for a commit that [can be batched](Commit::can_be_batched).
     pub async fn commit(&self, commit: Arc<Commit>) -> Result<Outcome, Error> {
         if commit.writes.iter().all(|write| write.latest.text().len() <= Version::LARGE) {
             let (reply, answer) = oneshot::channel();
@@ -55,13 +55,16 @@ impl Batches {
                 return Ok(outcome);
             }
         }
-        alone(&self.database, &commit).await
+        commit_alone(&self.database, &commit).await
     }
 }
 
-async fn together(database: &Database, commits: &[Arc<Commit>]) -> Result<Option<Outcome>, Error> {
+async fn commit_together(
+    database: &Database,
+    commits: &[Arc<Commit>],
+) -> Result<Option<Outcome>, Error> {
     if let [only] = commits {
-        return alone(database, only).await.map(Some);
+        return commit_alone(database, only).await.map(Some);
     }
     let rows = Rows::of(commits.iter().map(Arc::as_ref), now());
     let mut tx = database.begin().await?;
@@ -71,12 +74,12 @@ async fn together(database: &Database, commits: &[Arc<Commit>]) -> Result<Option
     tx.commit().await.map(|()| Some(Outcome::Committed))
 }
 
-async fn alone(database: &Database, commit: &Commit) -> Result<Outcome, Error> {
+async fn commit_alone(database: &Database, commit: &Commit) -> Result<Outcome, Error> {
     let rows = Rows::of([commit], now());
     if let [only] = &rows[..]
         && database.is_postgres()
     {
-        let is_applied = only.apply_at_once(database).await?;
+        let is_applied = only.apply_in_one_statement(database).await?;
         return Ok(if is_applied { Outcome::Committed } else { Outcome::Overtaken });
     }
     let mut tx = database.begin().await?;

@@ -10,7 +10,7 @@ use quick_cache::{OptionsBuilder, Weighter};
 use tokio::sync::Semaphore;
 
 use super::queries::{identity, selector};
-use super::sql::{args, sql};
+use super::statement::{args, sql};
 use super::{Error, Store, Version};
 use crate::offload::offload;
 use crate::usage::{Address, Index};
@@ -49,6 +49,14 @@ pub fn versions<K: Eq + Hash>(capacity: u64) -> Versions<K> {
     }
 }
 
+#[derive(sqlx::FromRow)]
+struct StoredRow {
+    path: String,
+    owner: Option<String>,
+    etag: String,
+    body: Option<Vec<u8>>,
+}
+
 impl Store {
     /// The document at `address`: never older than a write that any node has acknowledged.
     pub async fn read(&self, address: &Address) -> Result<Option<Arc<Version>>, Error> {
@@ -59,7 +67,7 @@ impl Store {
     /// The document at the first of `addresses` that has one.
     pub async fn read_first(&self, addresses: &[&Address]) -> Result<Option<Arc<Version>>, Error> {
         for _ in 0..ATTEMPTS {
-            let first = self.database.in_time(self.heads.first(addresses)).await?;
+            let first = self.database.in_time(self.current_etags.first(addresses)).await?;
             let Some((position, etag)) = first else { return Ok(None) };
             if let Some(version) = self.read_at_least(addresses[position], etag).await? {
                 return Ok(Some(version));
@@ -101,21 +109,23 @@ impl Store {
     }
 
     pub async fn current_etag(&self, address: &Address) -> Result<Option<ETag>, Error> {
-        Ok(self.database.in_time(self.heads.first(&[address])).await?.map(|(_, etag)| etag))
+        Ok(self.database.in_time(self.current_etags.first(&[address])).await?.map(|(_, etag)| etag))
     }
 
     async fn load(&self, address: &Address) -> Result<Option<Version>, Error> {
-        type Row = (String, Option<String>, String, Option<Vec<u8>>);
         let sql = sql!(
-            "SELECT path, owner, etag, CASE WHEN size <= $2 THEN body END FROM documents
+            "SELECT path, owner, etag, CASE WHEN size <= $2 THEN body END AS body FROM documents
              WHERE path = $1 OR group_id = $1 OR id = (SELECT document_id FROM aliases WHERE alias = $1)"
         );
         let (key, mut turn) = (address.to_string(), None);
+        // A large body is left out at first, and fetched once this reader's turn has come.
         let (path, owner, etag, body) = loop {
             let largest = if turn.is_some() { i64::MAX } else { Version::LARGE as i64 };
-            match self.database.fetch::<Row>(sql, args![&*key, largest]).await?.pop() {
+            match self.database.fetch(sql.clone(), args![&*key, largest]).await?.pop() {
                 None => return Ok(None),
-                Some((path, owner, etag, Some(body))) => break (path, owner, etag, body),
+                Some(StoredRow { path, owner, etag, body: Some(body) }) => {
+                    break (path, owner, etag, body);
+                }
                 Some(_) => turn = Some(LARGE_LOADS.acquire().await),
             }
         };

@@ -5,7 +5,8 @@
 
 use std::time::SystemTime;
 
-use super::sql::{Sql, Transaction, args, sql};
+use super::database::Transaction;
+use super::statement::{Parameters, Sql, args, sql, strings};
 use super::{Error, Store, milliseconds, now, time};
 use crate::group::GroupId;
 
@@ -42,23 +43,50 @@ pub struct Cleanup {
     /// `None` once the peer has refused.
     pub due: Option<SystemTime>,
     pub attempts: i64,
-    /// Until when an unanswered request of ours may still land.
+    /// Until when a request of ours that got no answer may still reach the peer.
     pub settles: SystemTime,
     pub last_error: Option<String>,
 }
 
-type Row = (i64, String, String, String, i64, Option<i64>, i64, i64, Option<String>);
+#[derive(sqlx::FromRow)]
+struct CleanupRow {
+    id: i64,
+    temporary_uri: String,
+    constituent: String,
+    reason: String,
+    created_at: i64,
+    due_at: Option<i64>,
+    attempts: i64,
+    settles_at: i64,
+    last_error: Option<String>,
+}
 
-impl From<Row> for Cleanup {
-    fn from(
-        (id, temporary, constituent, reason, created, due, attempts, settles, last_error): Row,
-    ) -> Self {
-        let (created, due, settles) = (time(created), due.map(time), time(settles));
-        Self { id, temporary, constituent, reason, created, due, attempts, settles, last_error }
+impl From<CleanupRow> for Cleanup {
+    fn from(row: CleanupRow) -> Self {
+        Self {
+            id: row.id,
+            temporary: row.temporary_uri,
+            constituent: row.constituent,
+            reason: row.reason,
+            created: time(row.created_at),
+            due: row.due_at.map(time),
+            attempts: row.attempts,
+            settles: time(row.settles_at),
+            last_error: row.last_error,
+        }
     }
 }
 
 impl Store {
+    /// Those of `ids` that are neither taken nor reserved, in their order.
+    pub async fn unused(&self, mut ids: Vec<GroupId>) -> Result<Vec<GroupId>, Error> {
+        let (texts, mut parameters) = (strings(&ids), self.database.parameters());
+        let sql = taken_ids(&mut parameters, &texts);
+        let taken: Vec<(String,)> = self.database.fetch(sql, &parameters.values).await?;
+        ids.retain(|id| taken.iter().all(|(taken,)| taken != id.as_str()));
+        Ok(ids)
+    }
+
     /// Records the intent to place `marks`. `None` if the ID is taken or reserved.
     pub async fn reserve(
         &self,
@@ -69,11 +97,9 @@ impl Store {
         let reserving = async {
             let mut tx = self.database.begin().await?;
             tx.lock(marks.id.as_str()).await?;
-            let sql = sql!(
-                "SELECT 1 FROM documents WHERE group_id = $1 UNION ALL
-                 SELECT 1 FROM cleanups WHERE temporary_id = $1 AND (due_at IS NOT NULL OR settles_at > $2)"
-            );
-            if !tx.fetch::<()>(sql, args![marks.id.as_str(), now()]).await?.is_empty() {
+            let (id, mut parameters) = ([marks.id.to_string()], tx.parameters());
+            let sql = taken_ids(&mut parameters, &id);
+            if !tx.fetch::<()>(sql, &parameters.values).await?.is_empty() {
                 return Ok(None);
             }
             let rows = add(&mut tx, marks, "forming", deadline, milliseconds(settles)).await?;
@@ -129,7 +155,7 @@ impl Store {
              FROM cleanups WHERE coalesce(due_at, 9223372036854775807) <= $1
              ORDER BY coalesce(due_at, 0), id"
         );
-        let rows: Vec<Row> = self.database.fetch(sql, args![time]).await?;
+        let rows: Vec<CleanupRow> = self.database.fetch(sql, args![time]).await?;
         Ok(rows.into_iter().map(Cleanup::from).collect())
     }
 
@@ -187,7 +213,7 @@ impl Store {
 
 impl Reservation {
     /// Returns `false` if time ran out and a clean-up has begun.
-    pub(super) async fn redeem(&self, tx: &mut Transaction) -> Result<bool, Error> {
+    pub(super) async fn cancel_cleanups(&self, tx: &mut Transaction) -> Result<bool, Error> {
         let sql = sql!("DELETE FROM cleanups WHERE reason = 'forming' AND CAST(id AS TEXT) IN " ["$1"] " RETURNING 1");
         Ok(tx.fetch::<()>(sql, args![&self.ids(|_| true)[..]]).await?.len() == self.0.len())
     }
@@ -198,11 +224,27 @@ impl Reservation {
     }
 }
 
+/// A query for those of `ids` that a clean-up still holds.
+fn reserved_ids<'a>(parameters: &mut Parameters<'a>, ids: &'a [String]) -> String {
+    format!(
+        "SELECT temporary_id FROM cleanups
+         WHERE temporary_id IN {} AND (due_at IS NOT NULL OR settles_at > {})",
+        parameters.list(ids),
+        parameters.bind(now()),
+    )
+}
+
+/// The same, with those that a document has. One statement sees a tear-down whole or not at all.
+fn taken_ids<'a>(parameters: &mut Parameters<'a>, ids: &'a [String]) -> Sql {
+    let in_use =
+        format!("SELECT group_id FROM documents WHERE group_id IN {}", parameters.list(ids));
+    Sql::Built(format!("{in_use} UNION ALL {}", reserved_ids(parameters, ids)))
+}
+
 pub(super) async fn is_reserved(tx: &mut Transaction, id: &GroupId) -> Result<bool, Error> {
-    let sql = sql!(
-        "SELECT 1 FROM cleanups WHERE temporary_id = $1 AND (due_at IS NOT NULL OR settles_at > $2)"
-    );
-    Ok(!tx.fetch::<()>(sql, args![id.as_str(), now()]).await?.is_empty())
+    let (id, mut parameters) = ([id.to_string()], tx.parameters());
+    let sql = Sql::Built(reserved_ids(&mut parameters, &id));
+    Ok(!tx.fetch::<()>(sql, &parameters.values).await?.is_empty())
 }
 
 pub(super) async fn add(

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::SystemTime;
 
-use super::sql::{args, sql};
+use super::statement::{args, sql};
 use super::{Error, Store, milliseconds, now, time};
 
 impl Store {

@@ -5,7 +5,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use super::sql::{Sql, args, sql};
+use super::statement::{Sql, args, sql};
 use super::{Error, Store, milliseconds, now};
 use crate::xcap::Identity;
 

@@ -4,17 +4,17 @@ use std::time::SystemTime;
 
 use serde::Serialize;
 
-use super::queries::{identity, selector, strings};
-use super::sql::{args, sql};
+use super::queries::{identity, selector};
+use super::statement::{Sql, args, sql, strings};
 use super::{Action, Error, Store, now, time};
 use crate::usage::Address;
 use crate::xcap::{DocumentSelector, Identity};
 
-/// Few, since each step may hold two whole versions.
+/// How many changes are fetched at a time to be undone. Each may hold a whole version.
 const STEPS: i64 = 16;
 
 #[derive(Serialize)]
-pub struct Entry {
+pub struct HistoryEntry {
     pub id: i64,
     #[serde(with = "humantime_serde")]
     pub at: SystemTime,
@@ -45,102 +45,119 @@ pub struct Refusal {
 
 /// The newest `limit` records whose IDs are below `before`.
 #[derive(Clone, Copy)]
-pub struct Span {
+pub struct HistoryRange {
     pub before: i64,
     pub limit: usize,
 }
 
-type Text = Option<String>;
+#[derive(sqlx::FromRow)]
+struct EntryRow {
+    seq: i64,
+    changed_at: i64,
+    actor: String,
+    action: String,
+    path: String,
+    node: Option<String>,
+    group_id: Option<String>,
+    previous_etag: Option<String>,
+    new_etag: Option<String>,
+    owner: Option<String>,
+}
 
-macro_rules! entries {
-    ($condition:literal) => {
-        sql!(
-            "SELECT seq, changed_at, actor, action, path, node, group_id, previous_etag, new_etag, owner
-             FROM changes WHERE seq < $1 AND ($3 = 1 OR owner IN " ["$5"] ") AND " $condition
-            " ORDER BY seq DESC LIMIT $2"
-        )
-    };
+/// What it takes to undo one change.
+#[derive(sqlx::FromRow)]
+struct UndoRow {
+    seq: i64,
+    previous_etag: Option<String>,
+    new_etag: Option<String>,
+    splice_offset: i64,
+    inserted_length: i64,
+    removed: Vec<u8>,
+}
+
+#[derive(sqlx::FromRow)]
+struct RefusalRow {
+    id: i64,
+    refused_at: i64,
+    actor: String,
+    action: String,
+    path: String,
+    node: Option<String>,
+    reason: String,
 }
 
 impl Store {
+    /// With `of`, only the changes of that document; with `owners`, only those of their documents.
     pub async fn history(
         &self,
         of: Option<&Address>,
         owners: Option<&[Identity]>,
-        span: Span,
-    ) -> Result<Vec<Entry>, Error> {
-        type Row = (i64, i64, String, String, String, Text, Text, Text, Text, Text);
-        let sql = match of {
-            None => entries!("$4 = ''"),
-            Some(Address::Path(_)) => entries!("path = $4"),
-            Some(Address::Alias(_)) => return Ok(Vec::new()),
-            Some(Address::GroupId(_)) => entries!("group_id = $4"),
+        range: HistoryRange,
+    ) -> Result<Vec<HistoryEntry>, Error> {
+        let (key, owners) = (of.map(Address::to_string), owners.map(strings));
+        let mut parameters = self.database.parameters();
+        let is_of_document = match of {
+            None => "true".into(),
+            Some(Address::GroupId(_)) => format!("group_id = {}", parameters.bind(key.as_deref())),
+            Some(_) => format!("path = {}", parameters.bind(key.as_deref())),
         };
-        let of = of.map(Address::to_string).unwrap_or_default();
-        let (of_anyone, owners) =
-            (i64::from(owners.is_none()), strings(owners.unwrap_or_default()));
-        let rows = self
-            .database
-            .fetch(sql, args![span.before, span.limit as i64, of_anyone, &*of, &owners[..]])
-            .await?;
-        let entry = |(
-            id,
-            at,
-            actor,
-            action,
-            document,
-            node,
-            group,
-            previous_etag,
-            new_etag,
-            owner,
-        ): Row| {
-            let (selector, owner, at) =
-                (selector(&document)?, identity(&document, owner)?, time(at));
-            Ok(Entry {
-                id,
-                at,
-                actor,
-                action,
-                document,
-                node,
-                group,
-                previous_etag,
-                new_etag,
-                selector,
-                owner,
+        let sql = format!(
+            "SELECT seq, changed_at, actor, action, path, node, group_id, previous_etag, new_etag, owner
+             FROM changes WHERE {is_of_document} AND {} AND seq < {} ORDER BY seq DESC LIMIT {}",
+            parameters.is_among_if_given("owner", owners.as_deref()),
+            parameters.bind(range.before),
+            parameters.bind(range.limit as i64),
+        );
+        let rows: Vec<EntryRow> = self.database.fetch(Sql::Built(sql), &parameters.values).await?;
+        let entry = |row: EntryRow| {
+            Ok(HistoryEntry {
+                selector: selector(&row.path)?,
+                owner: identity(&row.path, row.owner)?,
+                id: row.seq,
+                at: time(row.changed_at),
+                actor: row.actor,
+                action: row.action,
+                document: row.path,
+                node: row.node,
+                group: row.group_id,
+                previous_etag: row.previous_etag,
+                new_etag: row.new_etag,
             })
         };
         rows.into_iter().map(entry).collect()
     }
 
     /// The text before and after a change, found by undoing all since. `None` if it has been pruned.
-    pub async fn texts_around(&self, entry: &Entry) -> Result<Option<[String; 2]>, Error> {
+    pub async fn texts_around(&self, entry: &HistoryEntry) -> Result<Option<[String; 2]>, Error> {
         let damaged = || Error::damaged(&entry.document, "its history does not fit it");
         let current = self.read(&Address::Path(entry.selector.clone())).await?;
         let mut etag = current.as_ref().map(|version| version.etag.as_str().to_owned());
         let mut text =
             current.map(|version| version.text().as_bytes().to_vec()).unwrap_or_default();
         let sql = sql!(
-            "SELECT seq, previous_etag, new_etag, splice_offset, CAST(length(inserted) AS BIGINT), removed
+            "SELECT seq, previous_etag, new_etag, splice_offset, removed,
+                    CAST(length(inserted) AS BIGINT) AS inserted_length
              FROM changes WHERE path = $1 AND seq >= $2 AND seq < $3 ORDER BY seq DESC LIMIT $4"
         );
         let mut before = i64::MAX;
         loop {
-            let steps: Vec<(i64, Text, Text, i64, i64, Vec<u8>)> =
-                self.database.fetch(sql, args![&*entry.document, entry.id, before, STEPS]).await?;
+            let steps: Vec<UndoRow> = self
+                .database
+                .fetch(sql.clone(), args![&*entry.document, entry.id, before, STEPS])
+                .await?;
             let Some(last) = steps.last() else { return Ok(None) };
-            before = last.0;
-            for (id, previous, new, offset, inserted, removed) in steps {
+            before = last.seq;
+            for step in steps {
                 // It was committed after the document was read.
-                if new != etag {
+                if step.new_etag != etag {
                     continue;
                 }
-                let range = offset as usize..(offset + inserted) as usize;
+                let range = step.splice_offset as usize
+                    ..(step.splice_offset + step.inserted_length) as usize;
                 text.get(range.clone()).ok_or_else(damaged)?;
-                let after = (id == entry.id).then(|| text.clone());
-                text.splice(range, removed);
-                etag = previous;
+                let after = (step.seq == entry.id).then(|| text.clone());
+                text.splice(range, step.removed);
+                etag = step.previous_etag;
                 if let Some(after) = after {
                     let [before, after] = [text, after].map(String::from_utf8);
                     return Ok(Some([before.or(Err(damaged()))?, after.or(Err(damaged()))?]));
@@ -169,24 +186,25 @@ impl Store {
     pub async fn refusals(
         &self,
         actors: Option<&[Identity]>,
-        span: Span,
+        range: HistoryRange,
     ) -> Result<Vec<Refusal>, Error> {
-        let sql = sql!(
+        let actors = actors.map(strings);
+        let mut parameters = self.database.parameters();
+        let sql = format!(
             "SELECT id, refused_at, actor, action, path, node, reason FROM refusals
-             WHERE id < $1 AND ($3 = 1 OR actor IN " ["$4"] ") ORDER BY id DESC LIMIT $2"
+             WHERE {} AND id < {} ORDER BY id DESC LIMIT {}",
+            parameters.is_among_if_given("actor", actors.as_deref()),
+            parameters.bind(range.before),
+            parameters.bind(range.limit as i64),
         );
-        let (of_anyone, actors) =
-            (i64::from(actors.is_none()), strings(actors.unwrap_or_default()));
-        let rows = self
-            .database
-            .fetch(sql, args![span.before, span.limit as i64, of_anyone, &actors[..]])
-            .await?;
-        let refusal = |(id, at, actor, action, document, node, reason)| Refusal {
+        let rows: Vec<RefusalRow> =
+            self.database.fetch(Sql::Built(sql), &parameters.values).await?;
+        let refusal = |RefusalRow { id, refused_at, actor, action, path, node, reason }| Refusal {
             id,
-            at: time(at),
+            at: time(refused_at),
             actor,
             action,
-            document,
+            document: path,
             node,
             reason,
         };

@@ -8,7 +8,7 @@ use std::fmt;
 use std::time::SystemTime;
 
 use super::queries::{identity, selector};
-use super::sql::{args, sql};
+use super::statement::{Sql, args, sql};
 use super::{Error, Store, time};
 use crate::group::GroupId;
 use crate::xcap::{DocumentSelector, ETag, Identity};
@@ -44,8 +44,36 @@ pub struct Record {
     affected: String,
 }
 
-type Text = Option<String>;
-type Row = (i64, i64, String, String, String, Text, Text, Text, Text, Text, i64, Text, String);
+#[derive(sqlx::FromRow)]
+struct RecordRow {
+    seq: i64,
+    changed_at: i64,
+    actor: String,
+    action: String,
+    path: String,
+    node: Option<String>,
+    owner: Option<String>,
+    group_id: Option<String>,
+    previous_etag: Option<String>,
+    new_etag: Option<String>,
+    in_list: i64,
+    patch: Option<String>,
+    affected: String,
+}
+
+/// Each chooses at most `$4` changes that the snapshot `$2` sees and `$1` does not, from those
+/// numbered above `$3`.
+const NEW_IN_SQLITE: &str =
+    "seq > max(CAST($1 AS INTEGER), $3) AND seq <= CAST($2 AS INTEGER) ORDER BY seq LIMIT $4";
+
+/// `+ 0` keeps the planner from the index on `seq`. The one on `txid` finds far fewer rows.
+const NEW_IN_POSTGRES: &str = "seq IN (
+        SELECT seq FROM changes
+        WHERE (txid BETWEEN pg_snapshot_xmax($1::pg_snapshot) AND pg_snapshot_xmax($2::pg_snapshot)
+               OR txid = ANY (ARRAY(SELECT pg_snapshot_xip($1::pg_snapshot))))
+        AND pg_visible_in_snapshot(txid, $2::pg_snapshot) AND seq + 0 > $3
+        ORDER BY seq + 0 LIMIT $4)
+    ORDER BY seq";
 
 impl Record {
     /// The members that an edit added or removed. For a deletion, all the members and constituents.
@@ -57,36 +85,21 @@ impl Record {
         self.affected().any(|affected| identities.iter().any(|who| who.as_str() == affected))
     }
 
-    fn new(row: Row, read: &str, next: &str) -> Result<Self, Error> {
-        let (
-            seq,
-            at,
-            actor,
-            action,
-            path,
-            node,
-            owner,
-            group_id,
-            previous,
-            new,
-            in_list,
-            patch,
-            affected,
-        ) = row;
+    fn new(row: RecordRow, read: &str, next: &str) -> Result<Self, Error> {
         Ok(Self {
-            cursor: Cursor { read: read.to_owned(), reading: Some((next.to_owned(), seq)) },
-            at: time(at),
-            actor,
-            action,
-            selector: selector(&path)?,
-            node,
-            owner: identity(&path, owner)?,
-            group_id: group_id.and_then(|id| id.parse().ok()),
-            previous: previous.map(ETag::new),
-            new: new.map(ETag::new),
-            in_list: in_list != 0,
-            patch,
-            affected,
+            cursor: Cursor { read: read.to_owned(), reading: Some((next.to_owned(), row.seq)) },
+            at: time(row.changed_at),
+            actor: row.actor,
+            action: row.action,
+            selector: selector(&row.path)?,
+            node: row.node,
+            owner: identity(&row.path, row.owner)?,
+            group_id: row.group_id.and_then(|id| id.parse().ok()),
+            previous: row.previous_etag.map(ETag::new),
+            new: row.new_etag.map(ETag::new),
+            in_list: row.in_list != 0,
+            patch: row.patch,
+            affected: row.affected,
         })
     }
 }
@@ -110,7 +123,7 @@ impl Store {
         Ok(Cursor { read: rows.pop().ok_or(sqlx::Error::RowNotFound)?.0, reading: None })
     }
 
-    /// Some of the records after `cursor`, which moves past them. None means that it is at the end.
+    /// Some of the records after `cursor`, which moves past them. There are none at the end of the log.
     pub async fn read_log(&self, cursor: &mut Cursor) -> Result<Vec<Record>, Error> {
         loop {
             let (next, after) = match &cursor.reading {
@@ -121,22 +134,13 @@ impl Store {
                 cursor.reading = None;
                 return Ok(Vec::new());
             }
-            let sql = sql!(
-                sqlite: "SELECT seq, changed_at, actor, action, path, node, owner, group_id, previous_etag,
-                                new_etag, in_list, patch, affected
-                         FROM changes WHERE seq > max(CAST($1 AS INTEGER), $3) AND seq <= CAST($2 AS INTEGER)
-                         ORDER BY seq LIMIT $4",
-                postgres: "SELECT seq, changed_at, actor, action, path, node, owner, group_id, previous_etag,
-                                  new_etag, in_list, patch, affected
-                           FROM changes WHERE seq IN (
-                               SELECT seq FROM changes
-                               WHERE (txid BETWEEN pg_snapshot_xmax($1::pg_snapshot) AND pg_snapshot_xmax($2::pg_snapshot)
-                                      OR txid = ANY (ARRAY(SELECT pg_snapshot_xip($1::pg_snapshot))))
-                               AND pg_visible_in_snapshot(txid, $2::pg_snapshot) AND seq + 0 > $3
-                               ORDER BY seq + 0 LIMIT $4)
-                           ORDER BY seq",
-            );
-            let rows: Vec<Row> =
+            let are_new = if self.database.is_postgres() { NEW_IN_POSTGRES } else { NEW_IN_SQLITE };
+            let sql = Sql::Built(format!(
+                "SELECT seq, changed_at, actor, action, path, node, owner, group_id, previous_etag,
+                        new_etag, in_list, patch, affected
+                 FROM changes WHERE {are_new}"
+            ));
+            let rows: Vec<RecordRow> =
                 self.database.fetch(sql, args![&*cursor.read, &*next, after, PAGE]).await?;
             let records = rows.into_iter().map(|row| Record::new(row, &cursor.read, &next));
             let records = records.collect::<Result<Vec<_>, _>>()?;

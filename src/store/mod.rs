@@ -5,9 +5,11 @@ mod cache;
 mod cleanups;
 mod commit;
 mod credentials;
+mod current_etags;
+mod database;
 mod dialogs;
-mod heads;
 mod history;
+mod listing;
 mod log;
 mod open;
 mod pool;
@@ -15,29 +17,30 @@ mod queries;
 mod retention;
 mod rows;
 mod search;
-mod sql;
+mod statement;
 mod transfer;
 mod version;
+mod write;
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 pub use cache::{Versions, versions};
 pub use cleanups::{Cleanup, RemoteMarks, RequestOutcome, Reservation};
-pub use commit::{Action, Commit, Outcome, Quota, Write};
 pub use dialogs::{Admission, DialogRecord};
-pub use history::{Entry, Refusal, Span};
+pub use history::{HistoryEntry, HistoryRange, Refusal};
 pub use log::{Cursor, Record};
 pub use open::OpenError;
-pub use search::{Found, Search};
+pub use search::{GroupSummary, Search};
 pub use version::Version;
+pub use write::{Action, Commit, Outcome, Quota, Write};
 
 use metrics::{Counter, counter};
 use tokio::sync::Notify;
 
 use self::batch::Batches;
-use self::heads::Heads;
-use self::sql::Database;
+use self::current_etags::CurrentEtags;
+use self::database::Database;
 use crate::config::Config;
 use crate::usage::Registry;
 use crate::xcap::ETag;
@@ -45,7 +48,7 @@ use crate::xcap::ETag;
 #[derive(Clone)]
 pub struct Store {
     database: Database,
-    heads: Heads,
+    current_etags: CurrentEtags,
     batches: Batches,
     cache: Arc<Versions<ETag>>,
     /// Reads that the cache could answer, and could not.
@@ -93,7 +96,7 @@ impl Store {
         let database = Database::open(&config.database_url(), &config.store).await?;
         let cache = Arc::new(versions(config.store.cache.as_u64()));
         Ok(Self {
-            heads: Heads::spawn(database.clone()),
+            current_etags: CurrentEtags::spawn(database.clone()),
             batches: Batches::spawn(database.clone()),
             database,
             cache,

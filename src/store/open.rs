@@ -9,8 +9,8 @@ use sqlx::postgres::PgConnectOptions;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous};
 use sqlx::{ConnectOptions, Connection};
 
+use super::database::{Database, Pools};
 use super::pool::Pool;
-use super::sql::{Database, Pools};
 use crate::config::{DatabaseUrl, StoreConfig};
 
 #[derive(Debug, thiserror::Error)]

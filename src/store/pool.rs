@@ -87,7 +87,7 @@ impl Pool {
 impl Lease {
     pub async fn fetch(
         &mut self,
-        sql: &'static str,
+        sql: sqlx::SqlStr,
         arguments: PgArguments,
     ) -> sqlx::Result<Vec<PgRow>> {
         let (mut connection, slot) = self.held.take().ok_or(sqlx::Error::PoolClosed)?;

@@ -1,86 +1,14 @@
 //! Questions that the index rows answer without loading a document.
 
-use super::sql::{Arg, Sql, args, sql};
-use super::{Error, Store, Version, now, time};
+use super::statement::{args, sql, strings};
+use super::{Error, Store, Version};
 use crate::group::GroupId;
-use crate::usage::{Alias, DocumentSummary};
-use crate::xcap::{DocumentSelector, ETag, Identity, XcapUri};
+use crate::usage::Alias;
+use crate::xcap::{DocumentSelector, Identity, XcapUri};
 
 impl Store {
     pub async fn ping(&self) -> Result<(), Error> {
         self.database.fetch::<()>(sql!("SELECT 1 FROM documents LIMIT 1"), args![]).await.map(drop)
-    }
-
-    /// The documents in a user's tree, and those that the user owns elsewhere.
-    pub async fn list(&self, user: &Identity) -> Result<Vec<DocumentSummary>, Error> {
-        let sql = sql!(
-            "SELECT path, owner, group_id, etag, size, modified_at FROM documents
-             WHERE xui = $1 OR owner = $1 ORDER BY path"
-        );
-        self.listed(sql, args![user.as_str()]).await
-    }
-
-    /// Documents whose path starts with `prefix`; with `users`, only those that could concern them.
-    pub async fn list_under(
-        &self,
-        prefix: &str,
-        users: Option<&[Identity]>,
-        limit: usize,
-    ) -> Result<Vec<DocumentSummary>, Error> {
-        // Paths are ASCII.
-        let (end, limit) = (format!("{prefix}\u{7F}"), limit as i64);
-        let Some(users) = users else {
-            let sql = sql!(
-                "SELECT path, owner, group_id, etag, size, modified_at FROM documents
-                 WHERE path >= $1 AND path < $2 ORDER BY path LIMIT $3"
-            );
-            return self.listed(sql, args![prefix, &*end, limit]).await;
-        };
-        let sql = sql!(
-            "SELECT path, owner, group_id, etag, size, modified_at FROM documents
-             WHERE path || '' >= $1 AND path || '' < $2 AND id IN (
-                 SELECT id FROM documents WHERE owner IS NULL
-                 UNION SELECT id FROM documents WHERE owner IN " ["$4"] "
-                 UNION SELECT document_id FROM members WHERE member IN " ["$4"] "
-                 UNION SELECT id FROM members JOIN regroupings USING (document_id)
-                       JOIN documents ON group_id = temporary_id WHERE member IN " ["$4"] ")
-             ORDER BY path || '' LIMIT $3"
-        );
-        self.listed(sql, args![prefix, &*end, limit, &strings(users)[..]]).await
-    }
-
-    /// Our temporary groups that combine any of `groups`.
-    pub async fn temporary_groups_of(
-        &self,
-        groups: &[GroupId],
-    ) -> Result<Vec<DocumentSummary>, Error> {
-        if groups.is_empty() {
-            return Ok(Vec::new());
-        }
-        let sql = sql!(
-            "SELECT path, owner, group_id, etag, size, modified_at FROM documents WHERE group_id IN (
-                 SELECT temporary_id FROM documents JOIN regroupings ON document_id = id WHERE group_id IN " ["$1"] ")"
-        );
-        self.listed(sql, args![&strings(groups)[..]]).await
-    }
-
-    pub(super) async fn listed(
-        &self,
-        sql: Sql,
-        args: &[Arg<'_>],
-    ) -> Result<Vec<DocumentSummary>, Error> {
-        type Row = (String, Option<String>, Option<String>, String, i64, i64);
-        let listed = |(path, owner, group_id, etag, size, modified): Row| {
-            Ok(DocumentSummary {
-                selector: selector(&path)?,
-                owner: identity(&path, owner)?,
-                group_id: group_id.and_then(|id| id.parse().ok()),
-                etag: ETag::new(etag),
-                size: size.unsigned_abs(),
-                modified: time(modified),
-            })
-        };
-        self.database.fetch(sql, args).await?.into_iter().map(listed).collect()
     }
 
     pub async fn is_member_of_any(
@@ -143,23 +71,6 @@ impl Store {
             self.database.fetch(sql, args![temporary.as_str(), user.as_str()]).await?;
         Ok(rows.into_iter().map(|(id,)| id).collect())
     }
-
-    /// Those of `ids` that are neither taken nor reserved, in their order.
-    pub async fn unused(&self, mut ids: Vec<GroupId>) -> Result<Vec<GroupId>, Error> {
-        let sql = sql!(
-            "SELECT group_id FROM documents WHERE group_id IN " ["$1"]
-            " UNION ALL SELECT temporary_id FROM cleanups
-              WHERE (due_at IS NOT NULL OR settles_at > $2) AND temporary_id IN " ["$1"]
-        );
-        let taken: Vec<(String,)> =
-            self.database.fetch(sql, args![&strings(&ids)[..], now()]).await?;
-        ids.retain(|id| taken.iter().all(|(taken,)| taken != id.as_str()));
-        Ok(ids)
-    }
-}
-
-pub(super) fn strings(ids: &[impl ToString]) -> Vec<String> {
-    ids.iter().map(ToString::to_string).collect()
 }
 
 pub(super) fn selector(path: &str) -> Result<DocumentSelector, Error> {

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use super::sql::{args, sql};
+use super::statement::{args, sql};
 use super::{Error, Store, milliseconds};
 
 /// Few enough that writers to SQLite hardly wait.

@@ -1,17 +1,94 @@
-//! The statements that a commit consists of.
+//! The rows that a commit writes, and the statements that write them.
 
-use super::commit::{Commit, Write};
-use super::sql::{Arg, Database, Transaction, args, sql};
+use std::collections::BTreeMap;
+
+use super::database::{Database, Transaction};
+use super::statement::{NamedRow, Parameters, Sql, args, named_row, sql};
+use super::write::{Commit, Write};
 use super::{Error, Version};
 use crate::group::GroupId;
 use crate::xcap::Identity;
 
-/// The columns of [`Rows::document`].
-const DOCUMENT: &str = "path, previous, etag, at, claim, name, body, folded";
+named_row! {
+    /// A row of `documents`, and the ETag that it must have had before.
+    struct DocumentRow<'a> {
+        path: &'a str,
+        previous_etag: Option<&'a str>,
+        etag: &'a str,
+        modified_at: i64,
+        claim: Option<&'a str>,
+        name: Option<&'a str>,
+        folded_name: Option<&'a str>,
+        body: &'a [u8],
+    }
+}
 
-/// The columns of [`Rows::record`].
-const RECORD: &str = "path, previous_etag, new_etag, changed_at, actor, action, node, owner,
-                      group_id, in_list, patch, affected, splice_offset, removed, inserted";
+named_row! {
+    /// The columns of `documents` that are set once, when a document is created.
+    struct OriginRow<'a> {
+        xui: Option<&'a str>,
+        owner: Option<&'a str>,
+        group_id: Option<&'a str>,
+    }
+}
+
+named_row! {
+    /// A row of `changes`. The first migration explains its columns.
+    struct ChangeRow<'a> {
+        path: &'a str,
+        previous_etag: Option<&'a str>,
+        new_etag: Option<&'a str>,
+        changed_at: i64,
+        actor: &'a str,
+        action: &'a str,
+        node: Option<&'a str>,
+        owner: Option<&'a str>,
+        group_id: Option<&'a str>,
+        in_list: i64,
+        patch: Option<&'a str>,
+        affected: &'a str,
+        splice_offset: i64,
+        removed: &'a [u8],
+        inserted: &'a [u8],
+    }
+}
+
+/// Reads each [`DocumentRow`] from a table named `given`.
+const REVISE_DOCUMENTS: &str =
+    "UPDATE documents SET etag = given.etag, modified_at = given.modified_at, claim = given.claim,
+                          name = given.name, folded_name = given.folded_name,
+                          size = length(given.body), body = given.body
+     FROM given WHERE documents.path = given.path AND documents.etag = given.previous_etag";
+
+/// Reads each [`ChangeRow`] from a table named `change`.
+fn record_changes() -> String {
+    format!("INSERT INTO changes ({}) SELECT * FROM change", ChangeRow::COLUMNS.join(", "))
+}
+
+/// `document` is a subquery for the document's `id`.
+fn remove_members<'a>(
+    parameters: &mut Parameters<'a>,
+    document: &str,
+    members: &'a [String],
+) -> String {
+    let is_listed = parameters.is_among("member", members);
+    format!("DELETE FROM members WHERE document_id = {document} AND {is_listed}")
+}
+
+/// `document` is a subquery for the document's `id`. Without a `WHERE`, SQLite would take
+/// `ON CONFLICT` for the condition of a join.
+fn add_members<'a>(
+    parameters: &mut Parameters<'a>,
+    document: &str,
+    members: &'a [String],
+) -> String {
+    let members = parameters.list(members);
+    format!(
+        "INSERT INTO members (document_id, member)
+         SELECT id, value FROM {document} AS document, {members} AS joined
+         WHERE true ON CONFLICT DO NOTHING"
+    )
+}
 
 /// A [`Write`] as the tables take it.
 pub struct Rows<'a> {
@@ -51,98 +128,83 @@ impl<'a> Rows<'a> {
 
     /// Applies them all. Returns `false` if a document has changed since it was read.
     pub async fn apply(all: &[Self], tx: &mut Transaction) -> Result<bool, Error> {
-        let revisions =
-            Vec::from_iter(all.iter().filter(|rows| rows.write.is_revision()).map(Self::document));
-        let update =
-            "UPDATE documents SET etag = given.etag, size = length(given.body), modified_at = at,
-                                  claim = given.claim, name = given.name, body = given.body,
-                                  folded_name = folded
-             FROM given WHERE documents.path = given.path AND documents.etag = previous";
-        if tx.for_each(DOCUMENT, &revisions, update).await? < revisions.len() {
+        let revisions = all.iter().filter(|rows| rows.write.is_revision());
+        let revisions = Vec::from_iter(revisions.map(Self::document_row));
+        if tx.execute_with_rows("given", &revisions, REVISE_DOCUMENTS).await? < revisions.len() {
             return Ok(false);
         }
         for rows in all {
-            if !rows.create_or_delete(tx).await? {
+            let is_applied = match (&rows.write.old, &rows.write.new) {
+                (Some(_), Some(_)) => true,
+                (None, _) => rows.create(tx).await?,
+                (Some(_), None) => rows.delete(tx).await?,
+            };
+            if !is_applied {
                 return Ok(false);
             }
             rows.update_members(tx).await?;
             rows.update_aliases(tx).await?;
         }
         Self::update_regroupings(all, tx).await?;
-        let record = format!("INSERT INTO changes ({RECORD}) SELECT * FROM given");
-        tx.for_each(RECORD, &Vec::from_iter(all.iter().map(Self::record)), &record).await?;
+        let changes = Vec::from_iter(all.iter().map(Self::change_row));
+        tx.execute_with_rows("change", &changes, &record_changes()).await?;
         Ok(true)
     }
 
-    /// The same for one revision that alters no mark, in one round trip to PostgreSQL.
-    pub async fn apply_at_once(&self, database: &Database) -> Result<bool, Error> {
-        let sql = sql!(
-            "WITH revised AS (
-                 UPDATE documents SET etag = $3, size = length($18), modified_at = $4, claim = $16,
-                                      name = $17, body = $18, folded_name = $19
-                 WHERE path = $1 AND etag = $2 RETURNING id
-             ), departed AS (
-                 DELETE FROM members WHERE cardinality((SELECT $20)) > 0
-                 AND document_id = (SELECT id FROM revised) AND member = ANY ((SELECT $20)::text[])
-             ), joined AS (
-                 INSERT INTO members (document_id, member) SELECT id, unnest((SELECT $21))
-                 FROM revised ON CONFLICT DO NOTHING
-             )
-             INSERT INTO changes (path, previous_etag, new_etag, changed_at, actor, action, node, owner,
-                                  group_id, in_list, patch, affected, splice_offset, removed, inserted)
-             SELECT $1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15 FROM revised
-             RETURNING 1"
+    /// The same in one round trip to PostgreSQL, for a write that
+    /// [can be batched](Commit::can_be_batched).
+    pub async fn apply_in_one_statement(&self, database: &Database) -> Result<bool, Error> {
+        const REVISED: &str = "(SELECT id FROM revised)";
+        let (document, change) = (self.document_row(), self.change_row());
+        let mut parameters = database.parameters();
+        let sql = format!(
+            "WITH {}, {}, revised AS ({REVISE_DOCUMENTS} RETURNING id), removed AS ({}), added AS ({})
+             {} WHERE EXISTS {REVISED} RETURNING 1",
+            parameters.table("given", &document),
+            parameters.table("change", &change),
+            remove_members(&mut parameters, REVISED, &self.write.left),
+            add_members(&mut parameters, REVISED, &self.write.joined),
+            record_changes(),
         );
-        let members = args![&self.write.left[..], &self.write.joined[..]];
-        let values = [&self.record()[..], &self.document()[4..], members].concat();
-        Ok(!database.change::<()>(sql, &values).await?.is_empty())
+        Ok(!database.change::<()>(Sql::Built(sql), &parameters.values).await?.is_empty())
     }
 
-    async fn create_or_delete(&self, tx: &mut Transaction) -> Result<bool, Error> {
-        let Version { selector, owner, etag, index, .. } = &*self.write.latest;
-        let rows: Vec<()> = match (&self.write.old, &self.write.new) {
-            (Some(_), Some(_)) => return Ok(true),
-            (None, _) => {
-                let sql = sql!(
-                    "INSERT INTO documents (path, etag, modified_at, claim, name, body, size,
-                                            folded_name, xui, owner, group_id)
-                     VALUES ($1, $2, $3, $4, $5, $6, length($6), $7, $8, $9, $10)
-                     ON CONFLICT DO NOTHING RETURNING 1"
-                );
-                let [path, _, etag, at, claim, name, body, folded] = self.document();
-                let [xui, owner] =
-                    [selector.xui(), owner.as_ref()].map(|who| who.map(Identity::as_str));
-                let group_id = index.group_id.as_ref().map(GroupId::as_str);
-                tx.fetch(
-                    sql,
-                    args![path, etag, at, claim, name, body, folded, xui, owner, group_id],
-                )
-                .await?
-            }
-            // This takes its members and regroupings with it.
-            (Some(_), None) => {
-                let sql = sql!("DELETE FROM documents WHERE path = $1 AND etag = $2 RETURNING 1");
-                tx.fetch(sql, args![&*self.path, etag.as_str()]).await?
-            }
-        };
-        Ok(!rows.is_empty())
+    /// Returns `false` if its path, its ID or its claim is taken.
+    async fn create(&self, tx: &mut Transaction) -> Result<bool, Error> {
+        const COLUMNS: &str =
+            "path, etag, modified_at, claim, name, folded_name, body, xui, owner, group_id";
+        let (document, origin) = (self.document_row(), self.origin_row());
+        let mut parameters = tx.parameters();
+        let sql = format!(
+            "WITH {}, {} INSERT INTO documents (size, {COLUMNS})
+             SELECT length(body), {COLUMNS} FROM given, origin
+             WHERE true ON CONFLICT DO NOTHING RETURNING 1",
+            parameters.table("given", &document),
+            parameters.table("origin", &origin),
+        );
+        Ok(!tx.fetch::<()>(Sql::Built(sql), &parameters.values).await?.is_empty())
+    }
+
+    /// Its members, aliases and regroupings go with it. Returns `false` if it has changed.
+    async fn delete(&self, tx: &mut Transaction) -> Result<bool, Error> {
+        let sql = sql!("DELETE FROM documents WHERE path = $1 AND etag = $2 RETURNING 1");
+        let deleted =
+            tx.fetch::<()>(sql, args![&*self.path, self.write.latest.etag.as_str()]).await?;
+        Ok(!deleted.is_empty())
     }
 
     async fn update_members(&self, tx: &mut Transaction) -> Result<(), Error> {
         let Write { new, left, joined, .. } = self.write;
-        if !left.is_empty() && new.is_some() {
-            let sql = sql!(
-                "DELETE FROM members WHERE document_id = (SELECT id FROM documents WHERE path = $1)
-                 AND member IN "["$2"]
-            );
-            tx.execute(sql, args![&*self.path, &left[..]]).await?;
-        }
-        if !joined.is_empty() {
-            let sql = sql!(
-                "INSERT INTO members (document_id, member) SELECT id, value FROM documents, " ["$2"]
-                " AS joined WHERE path = $1 ON CONFLICT DO NOTHING"
-            );
-            tx.execute(sql, args![&*self.path, &joined[..]]).await?;
+        for (members, have_joined) in [(left, false), (joined, true)] {
+            if members.is_empty() || new.is_none() {
+                continue;
+            }
+            let mut parameters = tx.parameters();
+            let document =
+                format!("(SELECT id FROM documents WHERE path = {})", parameters.bind(&*self.path));
+            let statement = if have_joined { add_members } else { remove_members };
+            let sql = statement(&mut parameters, &document, members);
+            tx.execute(Sql::Built(sql), &parameters.values).await?;
         }
         Ok(())
     }
@@ -165,8 +227,8 @@ impl<'a> Rows<'a> {
     }
 
     async fn update_regroupings(all: &[Self], tx: &mut Transaction) -> Result<(), Error> {
-        // A commit concerns one temporary group, as a rule, and any number of documents.
-        let mut paths = std::collections::BTreeMap::<(bool, &str), Vec<String>>::new();
+        // One statement for each temporary group: a commit has few of those, but many documents.
+        let mut paths = BTreeMap::<(bool, &str), Vec<String>>::new();
         for rows in all.iter().filter(|rows| rows.write.new.is_some()) {
             let [old, new] = rows.write.regroupings();
             for (is_added, these, others) in [(false, old, new), (true, new, old)] {
@@ -191,48 +253,55 @@ impl<'a> Rows<'a> {
         Ok(())
     }
 
-    fn step(&self) -> [Arg<'_>; 4] {
-        let [old, new] =
-            [&self.write.old, &self.write.new].map(|v| v.as_ref().map(|v| v.etag.as_str()));
-        *args![&*self.path, old, new, self.now]
+    fn previous_etag(&self) -> Option<&str> {
+        self.write.old.as_ref().map(|old| old.etag.as_str())
     }
 
-    fn document(&self) -> [Arg<'_>; 8] {
-        let (latest, [path, old, new, at]) = (&self.write.latest, self.step());
-        *args![
-            path,
-            old,
-            new,
-            at,
-            self.claim.as_deref(),
-            latest.index.name.as_deref(),
-            latest.text().as_bytes(),
-            self.folded_name.as_deref()
-        ]
+    fn document_row(&self) -> DocumentRow<'_> {
+        let latest = &self.write.latest;
+        DocumentRow {
+            path: &self.path,
+            previous_etag: self.previous_etag(),
+            etag: latest.etag.as_str(),
+            modified_at: self.now,
+            claim: self.claim.as_deref(),
+            name: latest.index.name.as_deref(),
+            folded_name: self.folded_name.as_deref(),
+            body: latest.text().as_bytes(),
+        }
     }
 
-    fn record(&self) -> [Arg<'_>; 15] {
-        let (Write { latest, splice, patch, .. }, [path, old, new, at]) = (self.write, self.step());
-        let before = self.write.old.as_deref();
-        let in_list = before.map(|old| &old.index.member_span).is_some_and(|list| {
+    fn origin_row(&self) -> OriginRow<'_> {
+        let Version { selector, owner, index, .. } = &*self.write.latest;
+        OriginRow {
+            xui: selector.xui().map(Identity::as_str),
+            owner: owner.as_ref().map(Identity::as_str),
+            group_id: index.group_id.as_ref().map(GroupId::as_str),
+        }
+    }
+
+    fn change_row(&self) -> ChangeRow<'_> {
+        let Write { old, new, splice, patch, .. } = self.write;
+        let OriginRow { owner, group_id, .. } = self.origin_row();
+        let is_in_list = old.as_ref().map(|old| &old.index.member_span).is_some_and(|list| {
             patch.is_some() && list.start <= splice.range.start && splice.range.end <= list.end
         });
-        *args![
-            path,
-            old,
-            new,
-            at,
-            self.commit.actor.as_str(),
-            self.commit.action.name(),
-            self.commit.node.as_deref(),
-            latest.owner.as_ref().map(Identity::as_str),
-            latest.index.group_id.as_ref().map(GroupId::as_str),
-            i64::from(in_list),
-            patch.as_deref(),
-            &*self.affected,
-            splice.range.start as i64,
-            before.map_or("", Version::text)[splice.range.clone()].as_bytes(),
-            splice.text.as_bytes(),
-        ]
+        ChangeRow {
+            path: &self.path,
+            previous_etag: self.previous_etag(),
+            new_etag: new.as_ref().map(|new| new.etag.as_str()),
+            changed_at: self.now,
+            actor: self.commit.actor.as_str(),
+            action: self.commit.action.name(),
+            node: self.commit.node.as_deref(),
+            owner,
+            group_id,
+            in_list: is_in_list.into(),
+            patch: patch.as_deref(),
+            affected: &self.affected,
+            splice_offset: splice.range.start as i64,
+            removed: old.as_deref().map_or("", Version::text)[splice.range.clone()].as_bytes(),
+            inserted: splice.text.as_bytes(),
+        }
     }
 }

@@ -1,12 +1,11 @@
-//! Finding groups and documents, a page at a time.
+//! Finding groups, a page at a time.
 
 use serde::Serialize;
 
-use super::queries::strings;
-use super::sql::{args, sql};
+use super::listing::{documents_owned_by, groups_with_member};
+use super::statement::{Sql, args, sql, strings};
 use super::{Error, Store, time};
 use crate::group::GroupId;
-use crate::usage::DocumentSummary;
 use crate::xcap::Identity;
 
 /// Each text is looked for anywhere in its field, whatever the case.
@@ -29,7 +28,7 @@ pub struct Search {
 }
 
 #[derive(Serialize)]
-pub struct Found {
+pub struct GroupSummary {
     pub id: String,
     pub name: Option<String>,
     pub owner: Option<String>,
@@ -42,92 +41,99 @@ pub struct Found {
     pub member_count: Option<i64>,
 }
 
-type Row = (String, Option<String>, Option<String>, String, String, i64, i64, i64, i64);
-
-/// `$key` is the group ID, in a form that an index can or cannot give in order.
-macro_rules! groups {
-    ($key:literal, $($among:literal $([$list:literal])?)+) => {
-        sql!(
-            "SELECT group_id, name, owner, path, etag, modified_at,
-                    (SELECT count(*) FROM regroupings WHERE document_id = id AND temporary_id = group_id),
-                    (SELECT count(*) FROM regroupings WHERE document_id = id AND temporary_id <> group_id),
-                    (SELECT count(*) FROM members WHERE document_id = id)
-             FROM (SELECT id, group_id, name, owner, path, etag, modified_at FROM documents
-                   WHERE " $key " > $1 AND ($5 = 0 OR owner IN " ["$8"] ")
-                   AND (folded_name LIKE $2 ESCAPE '!' OR lower(group_id) LIKE $2 ESCAPE '!')
-                   AND coalesce(folded_name, '') LIKE $3 ESCAPE '!' AND lower(group_id) LIKE $4 ESCAPE '!'
-                   AND ($6 < 0 OR $6 = (SELECT count(*) FROM regroupings
-                                        WHERE document_id = id AND temporary_id = group_id))
-                   " $($among $([$list])?)+ " ORDER BY " $key " LIMIT $7) AS page
-             ORDER BY group_id"
-        )
-    };
+/// One of our own groups that is part of a temporary group.
+#[derive(sqlx::FromRow)]
+pub struct OwnConstituent {
+    pub group_id: String,
+    pub name: Option<String>,
+    pub owner: Option<String>,
 }
 
+#[derive(sqlx::FromRow)]
+struct GroupRow {
+    group_id: String,
+    name: Option<String>,
+    owner: Option<String>,
+    path: String,
+    etag: String,
+    modified_at: i64,
+    /// 1 for a temporary group, and otherwise 0.
+    temporary: i64,
+    marks: i64,
+    members: i64,
+}
+
+/// A temporary group has a row in `regroupings` with its own ID.
+const IS_TEMPORARY: &str =
+    "(SELECT count(*) FROM regroupings WHERE document_id = id AND temporary_id = group_id)";
+
 impl Store {
-    pub async fn search(&self, search: &Search) -> Result<Vec<Found>, Error> {
+    pub async fn search(&self, search: &Search) -> Result<Vec<GroupSummary>, Error> {
         let [text, name, id] = [&search.text, &search.name, &search.id].map(|text| pattern(text));
         let (owners, members) = (strings(&search.owners), strings(&search.members));
-        let temporary = search.temporary.map_or(-1, i64::from);
-        let common = args![
-            &*search.after,
-            &*text,
-            &*name,
-            &*id,
-            owners.len() as i64,
-            temporary,
-            search.limit as i64,
-            &owners[..]
+        let mut parameters = self.database.parameters();
+        // `|| ''` keeps the planner from the index on IDs. A member's own rows are far fewer.
+        let order = if members.is_empty() { "group_id" } else { "group_id || ''" };
+        let text = parameters.bind(&*text);
+        let mut conditions = vec![
+            format!("{order} > {}", parameters.bind(&*search.after)),
+            format!(
+                "(folded_name LIKE {text} ESCAPE '!' OR lower(group_id) LIKE {text} ESCAPE '!')"
+            ),
+            format!("coalesce(folded_name, '') LIKE {} ESCAPE '!'", parameters.bind(&*name)),
+            format!("lower(group_id) LIKE {} ESCAPE '!'", parameters.bind(&*id)),
         ];
-        let rows: Vec<Row> = if members.is_empty() {
-            self.database.fetch(groups!("group_id", ""), common).await?
-        } else {
-            let sql = groups!(
-                "group_id || ''",
-                "AND id IN (SELECT document_id FROM members WHERE member IN " ["$9"] "
-                            UNION SELECT id FROM members JOIN regroupings USING (document_id)
-                                  JOIN documents ON group_id = temporary_id WHERE member IN " ["$9"] "
-                            UNION SELECT id FROM documents WHERE $10 = 1 AND owner IN " ["$9"] ")"
-            );
-            let more = args![&members[..], i64::from(search.or_owned)];
-            self.database.fetch(sql, &[&common[..], more].concat()).await?
-        };
-        Ok(rows.into_iter().map(found).collect())
+        if !owners.is_empty() {
+            conditions.push(parameters.is_among("owner", &owners));
+        }
+        if let Some(temporary) = search.temporary {
+            conditions.push(format!("{IS_TEMPORARY} = {}", parameters.bind(i64::from(temporary))));
+        }
+        if !members.is_empty() {
+            let members = parameters.list(&members);
+            let mut sources = vec![groups_with_member(&members)];
+            sources.extend(search.or_owned.then(|| documents_owned_by(&members)));
+            conditions.push(format!("id IN ({})", sources.join(" UNION ")));
+        }
+        // The page is chosen first, so that only its groups have their rows counted.
+        let sql = format!(
+            "SELECT group_id, name, owner, path, etag, modified_at, {IS_TEMPORARY} AS temporary,
+                    (SELECT count(*) FROM regroupings
+                     WHERE document_id = id AND temporary_id <> group_id) AS marks,
+                    (SELECT count(*) FROM members WHERE document_id = id) AS members
+             FROM (SELECT id, group_id, name, owner, path, etag, modified_at FROM documents
+                   WHERE {} ORDER BY {order} LIMIT {}) AS page
+             ORDER BY group_id",
+            conditions.join(" AND "),
+            parameters.bind(search.limit as i64),
+        );
+        let rows: Vec<GroupRow> = self.database.fetch(Sql::Built(sql), &parameters.values).await?;
+        Ok(rows.into_iter().map(GroupSummary::from).collect())
     }
 
-    /// Our own groups that are part of `temporary`, as their IDs, names and owners.
-    pub async fn constituents_of(
-        &self,
-        temporary: &GroupId,
-    ) -> Result<Vec<(String, Option<String>, Option<String>)>, Error> {
+    pub async fn constituents_of(&self, temporary: &GroupId) -> Result<Vec<OwnConstituent>, Error> {
         let sql = sql!(
             "SELECT group_id, name, owner FROM regroupings JOIN documents ON id = document_id
              WHERE temporary_id = $1"
         );
         self.database.fetch(sql, args![temporary.as_str()]).await
     }
-
-    /// The documents whose paths follow `after`.
-    pub async fn list_after(
-        &self,
-        after: &str,
-        owners: Option<&[Identity]>,
-        limit: usize,
-    ) -> Result<Vec<DocumentSummary>, Error> {
-        let sql = sql!(
-            "SELECT path, owner, group_id, etag, size, modified_at FROM documents
-             WHERE path > $1 AND ($2 = 1 OR owner IN " ["$4"] ") ORDER BY path LIMIT $3"
-        );
-        let (of_anyone, owners) =
-            (i64::from(owners.is_none()), strings(owners.unwrap_or_default()));
-        self.listed(sql, args![after, of_anyone, limit as i64, &owners[..]]).await
-    }
 }
 
-fn found((id, name, owner, document, etag, modified, own_marks, marks, members): Row) -> Found {
-    let (modified, temporary, regrouped) = (time(modified), own_marks > 0, marks > 0);
-    let member_count = (!temporary).then_some(members);
-    Found { id, name, owner, document, etag, modified, temporary, regrouped, member_count }
+impl From<GroupRow> for GroupSummary {
+    fn from(row: GroupRow) -> Self {
+        Self {
+            id: row.group_id,
+            name: row.name,
+            owner: row.owner,
+            document: row.path,
+            etag: row.etag,
+            modified: time(row.modified_at),
+            temporary: row.temporary > 0,
+            regrouped: row.marks > 0,
+            member_count: (row.temporary == 0).then_some(row.members),
+        }
+    }
 }
 
 /// PostgreSQL refuses text with a NUL in it, and no name has one.

@@ -7,7 +7,7 @@ use sqlx::postgres::PgConnectOptions;
 use sqlx::{AssertSqlSafe, ConnectOptions, Connection, PgConnection, SqliteConnection, SqlitePool};
 
 use super::Store;
-use super::sql::Pools;
+use super::database::Pools;
 
 /// In the order that their references need. Live dialogs and used nonces stay behind.
 const TABLES: [&str; 9] = [

@@ -15,7 +15,7 @@ use crate::auth::Caller;
 use crate::group::GroupId;
 use crate::http::{App, headers};
 use crate::service::Error;
-use crate::store::Span;
+use crate::store::HistoryRange;
 use crate::usage::Address;
 use crate::xcap::XcapUri;
 
@@ -57,7 +57,7 @@ pub async fn list(
         }
     };
     let page =
-        app.manager.history(&caller, of.as_ref(), span(filters.before, filters.limit)).await?;
+        app.manager.history(&caller, of.as_ref(), range(filters.before, filters.limit)).await?;
     Ok(Json(json!({ "changes": page.items, "next": page.next })))
 }
 
@@ -66,7 +66,7 @@ pub async fn refusals(
     caller: Caller,
     Query(Before { before, limit }): Query<Before>,
 ) -> Result<Json<Value>> {
-    let page = app.manager.refusals(&caller, span(before, limit)).await?;
+    let page = app.manager.refusals(&caller, range(before, limit)).await?;
     Ok(Json(json!({ "refusals": page.items, "next": page.next })))
 }
 
@@ -105,6 +105,6 @@ pub async fn restore(
     ))
 }
 
-fn span(before: Option<i64>, Limit(limit): Limit) -> Span {
-    Span { before: before.unwrap_or(i64::MAX), limit }
+fn range(before: Option<i64>, Limit(limit): Limit) -> HistoryRange {
+    HistoryRange { before: before.unwrap_or(i64::MAX), limit }
 }

@@ -9,27 +9,7 @@ use sqlx::{Arguments, AssertSqlSafe, Executor, FromRow, Sqlite, SqlitePool};
 
 use super::Error;
 use super::pool::{Lease, Pool};
-
-/// A statement in both dialects. `["$1"]` stands for a subquery, with the one column `value`,
-/// over an [`Arg::List`]. `(SELECT $1)` hides the list's length from PostgreSQL, which would
-/// otherwise plan the statement afresh for each use.
-macro_rules! sql {
-    (sqlite: $sqlite:literal, postgres: $postgres:literal $(,)?) => {
-        $crate::store::sql::Sql { sqlite: $sqlite, postgres: $postgres }
-    };
-    ($($text:literal $([$list:literal])?)+) => {
-        $crate::store::sql::Sql {
-            sqlite: concat!($($text, $("(SELECT value FROM json_each(", $list, "))",)?)+),
-            postgres: concat!($($text, $("(SELECT unnest((SELECT ", $list, ")) AS value)",)?)+),
-        }
-    };
-}
-
-macro_rules! args {
-    ($($value:expr),* $(,)?) => { &[$($crate::store::sql::Arg::from($value)),*] };
-}
-
-pub(super) use {args, sql};
+use super::statement::{Arg, NamedRow, Parameters, Sql, args, sql};
 
 /// SQLite prepares a statement for each number of rows up to this.
 const ROWS_AT_ONCE: usize = 16;
@@ -37,46 +17,7 @@ const ROWS_AT_ONCE: usize = 16;
 /// Rows that go together are copied together, so large ones go by themselves.
 const BYTES_AT_ONCE: usize = 4 << 20;
 
-#[derive(Clone, Copy)]
-pub struct Sql {
-    pub sqlite: &'static str,
-    pub postgres: &'static str,
-}
-
-#[derive(Clone, Copy)]
-pub enum Arg<'a> {
-    Text(Option<&'a str>),
-    Integer(Option<i64>),
-    Bytes(&'a [u8]),
-    List(&'a [String]),
-}
-
-impl Arg<'_> {
-    /// Roughly, in bytes.
-    fn size(&self) -> usize {
-        match *self {
-            Self::Text(text) => text.map_or(0, str::len),
-            Self::Integer(_) => size_of::<i64>(),
-            Self::Bytes(bytes) => bytes.len(),
-            Self::List(list) => list.iter().map(String::len).sum(),
-        }
-    }
-}
-
-macro_rules! into_arg {
-    ($($source:ty => $variant:ident),*) => {$(
-        impl<'a> From<$source> for Arg<'a> {
-            fn from(value: $source) -> Self {
-                Self::$variant(value.into())
-            }
-        }
-    )*};
-}
-
-into_arg!(&'a str => Text, Option<&'a str> => Text, i64 => Integer, Option<i64> => Integer);
-into_arg!(&'a [u8] => Bytes, &'a [String] => List);
-
-/// A tuple that both databases can fill.
+/// What both databases can fill: a struct with a field for each column, or a tuple of one or two.
 pub trait Row: for<'r> FromRow<'r, SqliteRow> + for<'r> FromRow<'r, PgRow> + Send + Unpin {}
 
 impl<T: for<'r> FromRow<'r, SqliteRow> + for<'r> FromRow<'r, PgRow> + Send + Unpin> Row for T {}
@@ -119,11 +60,11 @@ impl Database {
             Ok(match &self.pools {
                 Pools::Sqlite { readers, writer } => {
                     let pool = if writes { writer } else { readers };
-                    sqlx::query_as_with(sql.sqlite, for_sqlite(args)?).fetch_all(pool).await?
+                    sqlx::query_as_with(sql.for_sqlite(), for_sqlite(args)?).fetch_all(pool).await?
                 }
-                Pools::Postgres(pool) => {
-                    decode(pool.lease().await?.fetch(sql.postgres, for_postgres(args)?).await?)?
-                }
+                Pools::Postgres(pool) => decode(
+                    pool.lease().await?.fetch(sql.for_postgres(), for_postgres(args)?).await?,
+                )?,
             })
         })
         .await
@@ -139,6 +80,10 @@ impl Database {
 
     pub fn is_postgres(&self) -> bool {
         matches!(self.pools, Pools::Postgres(_))
+    }
+
+    pub fn parameters<'a>(&self) -> Parameters<'a> {
+        Parameters::new(self.is_postgres())
     }
 
     pub async fn begin(&self) -> Result<Transaction, Error> {
@@ -186,9 +131,11 @@ impl Transaction {
     pub async fn fetch<R: Row>(&mut self, sql: Sql, args: &[Arg<'_>]) -> Result<Vec<R>, Error> {
         Ok(match self {
             Self::Sqlite(tx) => {
-                sqlx::query_as_with(sql.sqlite, for_sqlite(args)?).fetch_all(&mut **tx).await?
+                sqlx::query_as_with(sql.for_sqlite(), for_sqlite(args)?)
+                    .fetch_all(&mut **tx)
+                    .await?
             }
-            Self::Postgres(tx) => decode(tx.fetch(sql.postgres, for_postgres(args)?).await?)?,
+            Self::Postgres(tx) => decode(tx.fetch(sql.for_postgres(), for_postgres(args)?).await?)?,
         })
     }
 
@@ -196,33 +143,40 @@ impl Transaction {
         self.fetch::<()>(sql, args).await.map(drop)
     }
 
-    /// Runs `statement`, which finds `rows` in the table `given`, and counts the rows that it
-    /// changes. They go together, since each trip to the database costs more than a row does.
-    pub async fn for_each<const N: usize>(
+    pub fn parameters<'a>(&self) -> Parameters<'a> {
+        Parameters::new(matches!(self, Self::Postgres(_)))
+    }
+
+    /// Runs `statement`, which finds `rows` in a table of the name `table`, and counts the rows that
+    /// it changes. They go together, since each trip to the database costs more than a row does.
+    pub async fn execute_with_rows<R: NamedRow>(
         &mut self,
-        columns: &str,
-        rows: &[[Arg<'_>; N]],
+        table: &str,
+        rows: &[R],
         statement: &str,
     ) -> Result<usize, Error> {
-        let given =
-            |source| AssertSqlSafe(format!("WITH given ({columns}) AS ({source}) {statement}"));
-        let widest = rows.iter().map(|row| row.iter().map(Arg::size).sum()).max().unwrap_or(0);
-        let at_once = BYTES_AT_ONCE.div_ceil(1 + widest);
+        let (columns, width) = (R::COLUMNS.join(", "), R::COLUMNS.len());
+        let with =
+            |source| AssertSqlSafe(format!("WITH {table} ({columns}) AS ({source}) {statement}"));
+        let rows = Vec::from_iter(rows.iter().map(R::values));
+        let largest = rows.iter().map(|row| row.iter().map(Arg::size).sum()).max().unwrap_or(0);
+        let at_once = BYTES_AT_ONCE.div_ceil(1 + largest);
         let mut count = 0;
         match self {
             Self::Sqlite(tx) => {
-                let row = format!("({})", ["?"; N].join(", "));
+                let row = format!("({})", vec!["?"; width].join(", "));
                 for rows in rows.chunks(at_once.min(ROWS_AT_ONCE)) {
-                    let sql = given(format!("VALUES {}", vec![&*row; rows.len()].join(", ")));
-                    let query = sqlx::query_with(sql, for_sqlite(rows.as_flattened())?);
+                    let sql = with(format!("VALUES {}", vec![&*row; rows.len()].join(", ")));
+                    let query = sqlx::query_with(sql, for_sqlite(&rows.concat())?);
                     count += query.execute(&mut **tx).await?.rows_affected() as usize;
                 }
             }
             Self::Postgres(tx) => {
-                let arrays = Vec::from_iter((1..=N).map(|column| format!("${column}"))).join(", ");
+                let arrays =
+                    Vec::from_iter((1..=width).map(|column| format!("${column}"))).join(", ");
                 for rows in rows.chunks(at_once) {
-                    let sql = given(format!("SELECT * FROM unnest({arrays})"));
-                    let query = sqlx::query_with(sql, as_arrays(rows)?);
+                    let sql = with(format!("SELECT * FROM unnest({arrays})"));
+                    let query = sqlx::query_with(sql, as_arrays(rows, width)?);
                     count += tx.execute(query).await?.rows_affected() as usize;
                 }
             }
@@ -278,9 +232,9 @@ fn for_postgres(args: &[Arg<'_>]) -> sqlx::Result<PgArguments> {
 }
 
 /// One array for each column.
-fn as_arrays<const N: usize>(rows: &[[Arg<'_>; N]]) -> sqlx::Result<PgArguments> {
+fn as_arrays(rows: &[Vec<Arg<'_>>], width: usize) -> sqlx::Result<PgArguments> {
     let mut bound = PgArguments::default();
-    for column in 0..N {
+    for column in 0..width {
         let (mut texts, mut integers, mut blobs) = (Vec::new(), Vec::new(), Vec::new());
         for row in rows {
             match row[column] {

@@ -10,31 +10,32 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 
 use super::Error;
-use super::sql::{Database, args, sql};
+use super::database::Database;
+use super::statement::{args, sql};
 use crate::usage::Address;
 use crate::xcap::ETag;
 
 const MAX_BATCH: usize = 512;
 
 /// All reads wait for this one query, so after this long it is tried on another connection.
-const PATIENCE: Duration = Duration::from_secs(1);
+const RETRY_AFTER: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
-pub struct Heads(mpsc::UnboundedSender<Waiter>);
+pub struct CurrentEtags(mpsc::UnboundedSender<Waiter>);
 
 struct Waiter {
     keys: Vec<String>,
     reply: oneshot::Sender<Result<Option<(usize, ETag)>, Error>>,
 }
 
-impl Heads {
+impl CurrentEtags {
     pub fn spawn(database: Database) -> Self {
         let (sender, mut receiver) = mpsc::unbounded_channel::<Waiter>();
         tokio::spawn(async move {
             let mut batch = Vec::new();
             while receiver.recv_many(&mut batch, MAX_BATCH).await > 0 {
                 batch.retain(|waiter| !waiter.reply.is_closed());
-                let found = match timeout(PATIENCE, query(&database, &batch)).await {
+                let found = match timeout(RETRY_AFTER, query(&database, &batch)).await {
                     Ok(found) => found,
                     Err(_) => query(&database, &batch).await,
                 };
