@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use super::credentials::termination_for;
 use super::node::Node;
 use super::protocol::delivery::{Delivery, Failure};
+use super::protocol::entity_tag::Condition;
 use super::protocol::last_notify::LastNotify;
 use super::protocol::notify::{Reason, Termination};
 use super::protocol::report::{Report, Scope};
@@ -66,7 +67,7 @@ impl Notifier<'_> {
     /// Does what is due. If nothing is, returns the time until which the task may sleep.
     async fn step(&mut self) -> Result<Option<Instant>, End> {
         let now = Instant::now();
-        let (due, caller, patching) = {
+        let (due, caller, patching, suppress_if) = {
             let mut state = self.subscription.state();
             if self.node.stopping.is_cancelled() {
                 return Err(End::with(Reason::Deactivated));
@@ -78,13 +79,13 @@ impl Notifier<'_> {
             let has_changes = self.delivery.is_idle() && self.subscription.inbox.is_stale();
             let due = state.lifecycle.poll(now, has_changes);
             state.has_ended = matches!(due, Due::End { .. });
-            (due, state.terms.caller.clone(), state.terms.patching)
+            (due, state.terms.caller.clone(), state.terms.patching, state.terms.suppress_if)
         };
         if due == (Due::End { with_state: false }) {
             return Err(End::with(Reason::Timeout));
         }
         let report = match self.node.authenticator.recheck(&caller).await {
-            Ok(()) => self.make_report(due, &caller, patching).await,
+            Ok(()) => self.make_report(due, &caller, patching, suppress_if).await,
             Err(auth::Refusal::Store(error)) => Err(error.into()),
             Err(cause) => return Err(End::with(termination_for(&caller, &cause))),
         };
@@ -132,6 +133,7 @@ impl Notifier<'_> {
         due: Due,
         caller: &Caller,
         patching: bool,
+        suppress_if: Option<Condition>,
     ) -> Result<Option<Report>, Error> {
         let (scope, text) = match due {
             Due::Nothing { .. } => return Ok(None),
@@ -140,18 +142,25 @@ impl Notifier<'_> {
                 (Scope::WholeState, Some(self.watch.state(caller).await?))
             }
         };
-        Ok(text.map(|text| Report::new(scope, MIME_TYPE, text)))
+        let mut report = text.map(|text| Report::new(scope, MIME_TYPE, text));
+        if let (Some(report), Some(condition)) = (&mut report, suppress_if)
+            && self.delivery.is_current(condition)
+        {
+            report.suppress_if(condition);
+        }
+        Ok(report)
     }
 
     /// Sends a NOTIFY and waits for its outcome. Returns `false` if none is to be sent now.
     async fn try_delivery(&mut self) -> Result<bool, End> {
         let now = Instant::now();
         let (notify, recipient) = {
-            let state = self.subscription.state();
+            let mut state = self.subscription.state();
             let Some(notify) = self.delivery.poll_transmit(now, state.lifecycle.remaining(now))
             else {
                 return Ok(false);
             };
+            state.current_tag = notify.entity_tag.filter(|_| !self.delivery.has_more_parts());
             (notify, state.terms.recipient.clone())
         };
         let outcome = tokio::select! {

@@ -1,7 +1,10 @@
 //! From the URIs in a SUBSCRIBE to the resources that they stand for.
 
+use std::collections::BTreeSet;
+
 use super::node::Node;
 use super::protocol::body::Body;
+use super::protocol::entity_tag::EntityTag;
 use super::protocol::response::Refusal;
 use crate::auth::Caller;
 use crate::service;
@@ -14,6 +17,8 @@ const MAX_NAMED_LENGTH: usize = 160;
 
 pub struct ResourceList {
     pub resources: subscription::Request,
+    /// The same for the same URIs in any order.
+    pub digest: EntityTag,
     /// What the subscriber has asked for but will never hear of.
     pub warnings: Vec<String>,
 }
@@ -45,9 +50,12 @@ impl ResourceList {
         } else if uris.is_empty() {
             warnings.push("the list has no entries".into());
         }
+        let sorted = BTreeSet::from_iter(uris.iter().map(String::as_str));
+        let digest = sorted.into_iter().fold(EntityTag::default(), EntityTag::followed_by);
         let (root, max_documents) = (node.root.clone(), node.config.documents);
         Ok(Some(Self {
             resources: subscription::Request { resources, root, max_documents },
+            digest,
             warnings,
         }))
     }

@@ -17,7 +17,7 @@ use super::protocol::response::{Refusal, Response};
 use super::protocol::subscribe::Subscribe;
 use super::protocol::whereabouts::{Evidence, MoveError};
 use super::resource_list::ResourceList;
-use super::subscription::{Subscription, Terms};
+use super::subscription::{Refresh, Subscription, Terms};
 use crate::auth;
 use crate::auth::{Caller, Role};
 use crate::store::Admission;
@@ -26,12 +26,7 @@ use crate::subscription::{Lifecycle, MIME_TYPE};
 /// What is left to do once the response has been sent. It waits so that no NOTIFY overtakes that.
 pub enum Accepted {
     New(Arc<Subscription>),
-    Refresh {
-        subscription: Arc<Subscription>,
-        terms: Box<Terms>,
-        expires: Instant,
-        _lock: OwnedMutexGuard<()>,
-    },
+    Refresh { subscription: Arc<Subscription>, refresh: Box<Refresh>, _lock: OwnedMutexGuard<()> },
 }
 
 impl Accepted {
@@ -40,9 +35,7 @@ impl Accepted {
             Self::New(subscription) => {
                 node.tasks.spawn(notifier::run(node.clone(), subscription));
             }
-            Self::Refresh { subscription, terms, expires, _lock } => {
-                subscription.refresh(*terms, expires)
-            }
+            Self::Refresh { subscription, refresh, _lock } => subscription.refresh(*refresh),
         }
     }
 }
@@ -65,7 +58,7 @@ async fn create(
     flow: &Flow,
     subscribe: Subscribe,
 ) -> Result<(Response, Accepted), Refusal> {
-    let Subscribe { event, patching, expires, encoding, body } = subscribe;
+    let Subscribe { event, patching, expires, encoding, suppress_if, body } = subscribe;
     let caller = identify(&node.authenticator, request, flow, body.token.as_deref()).await?;
     let caller = caller.ok_or_else(|| challenge(&node.authenticator, auth::Refusal::Missing))?;
     let list = ResourceList::resolve(node, &caller, &body)?
@@ -93,8 +86,15 @@ async fn create(
     }
     let contact = node.sockets.contact(request.source, &recipient.dialog);
     let response = success(200, granted, contact, &list.warnings);
-    let terms =
-        Terms { caller, recipient, patching, encoding, new_resources: Some(list.resources) };
+    let terms = Terms {
+        caller,
+        recipient,
+        patching,
+        encoding,
+        suppress_if,
+        list_digest: list.digest,
+        new_resources: Some(list.resources),
+    };
     let lifecycle = Lifecycle::new(node.config.interval, Instant::now() + granted);
     let asserted = node.trust.asserted_identities(request, flow);
     let subscription = Arc::new(Subscription::new(id, request, asserted, terms, lifecycle));
@@ -110,10 +110,10 @@ async fn refresh(
     flow: &Flow,
     subscribe: Subscribe,
 ) -> Result<(Response, Accepted), Refusal> {
-    let Subscribe { event, patching, expires, encoding, body } = subscribe;
+    let Subscribe { event, patching, expires, encoding, suppress_if, body } = subscribe;
     let subscription = node.subscriptions.get(local_tag).ok_or_else(Refusal::no_dialog)?;
     let _lock = subscription.refresh_lock.clone().lock_owned().await;
-    let (subscriber, mut recipient) = subscription.begin_refresh(request, &event)?;
+    let (subscriber, mut recipient, old_digest) = subscription.begin_refresh(request, &event)?;
     let sender = identify(&node.authenticator, request, flow, body.token.as_deref()).await?;
     let asserted = node.trust.asserted_identities(request, flow);
     let is_sender_proven =
@@ -130,12 +130,19 @@ async fn refresh(
         return Err(Refusal::no_dialog());
     }
     let contact = node.sockets.contact(request.source, &recipient.dialog);
-    let response = success(200, granted, contact, list.as_ref().map_or(&[], |list| &list.warnings));
-    let new_resources = list.map(|list| list.resources);
-    let terms = Box::new(Terms { caller, recipient, patching, encoding, new_resources });
+    let (new_resources, list_digest, warnings) = match list {
+        Some(list) => (Some(list.resources), list.digest, list.warnings),
+        None => (None, old_digest, Vec::new()),
+    };
+    let terms =
+        Terms { caller, recipient, patching, encoding, suppress_if, list_digest, new_resources };
+    let is_up_to_date = subscription.is_up_to_date(&terms);
+    // 204 says that no NOTIFY follows. An unsubscription always gets one, if only without a body.
+    let status = if is_up_to_date && !granted.is_zero() { 204 } else { 200 };
+    let refresh = Box::new(Refresh { terms, expires: Instant::now() + granted, is_up_to_date });
     Ok((
-        response,
-        Accepted::Refresh { subscription, terms, expires: Instant::now() + granted, _lock },
+        success(status, granted, contact, &warnings),
+        Accepted::Refresh { subscription, refresh, _lock },
     ))
 }
 

@@ -8,6 +8,7 @@ use super::client::Recipient;
 use super::protocol::delivery::probation;
 use super::protocol::dialog::RequestSequence;
 use super::protocol::encoding::Encoding;
+use super::protocol::entity_tag::{Condition, EntityTag};
 use super::protocol::notify::{Reason, Termination};
 use super::protocol::request::Request;
 use super::protocol::response::Refusal;
@@ -41,6 +42,8 @@ pub struct State {
     sequence: RequestSequence,
     /// The task has not yet seen the latest terms.
     pub has_new_terms: bool,
+    /// The tag in the last NOTIFY, unless there is more that the subscriber must be sent.
+    pub current_tag: Option<EntityTag>,
     /// Tells the task to end the subscription.
     pub must_end: Option<Termination>,
     pub has_ended: bool,
@@ -52,8 +55,18 @@ pub struct Terms {
     pub recipient: Recipient,
     pub patching: bool,
     pub encoding: Option<Encoding>,
+    /// When to leave out the state that the SUBSCRIBE has made due.
+    pub suppress_if: Option<Condition>,
+    pub list_digest: EntityTag,
     /// A new list of resources, until the task takes it.
     pub new_resources: Option<subscription::Request>,
+}
+
+pub struct Refresh {
+    pub terms: Terms,
+    pub expires: Instant,
+    /// The refresh does not make the whole state due.
+    pub is_up_to_date: bool,
 }
 
 impl Subscriptions {
@@ -109,6 +122,7 @@ impl Subscription {
             lifecycle,
             sequence: RequestSequence::new(request),
             has_new_terms: true,
+            current_tag: None,
             must_end: None,
             has_ended: false,
         };
@@ -127,26 +141,46 @@ impl Subscription {
     }
 
     /// Checks that `request` is the next one in the dialog. Returns who and where the subscriber
-    /// has been until now.
+    /// has been until now, and the digest of its list.
     pub fn begin_refresh(
         &self,
         request: &Request,
         event: &str,
-    ) -> Result<(Caller, Recipient), Refusal> {
+    ) -> Result<(Caller, Recipient, EntityTag), Refusal> {
         let State { terms, lifecycle, sequence, has_ended, .. } = &mut *self.state();
         if *has_ended || lifecycle.remaining(Instant::now()).is_zero() {
             return Err(Refusal::no_dialog());
         }
         sequence.handle_request(&terms.recipient.dialog, request, event)?;
-        Ok((terms.caller.clone(), terms.recipient.clone()))
+        Ok((terms.caller.clone(), terms.recipient.clone(), terms.list_digest))
     }
 
-    pub fn refresh(&self, mut terms: Terms, expires: Instant) {
+    /// Whether a refresh with these terms needs no NOTIFY, because the subscriber is up to date.
+    pub fn is_up_to_date(&self, new: &Terms) -> bool {
+        let state = self.state();
+        let old = &state.terms;
+        let sees_the_same = new.list_digest == old.list_digest
+            && new.caller.role == old.caller.role
+            && new.caller.scopes == old.caller.scopes;
+        let current_tag = state.current_tag.filter(|_| !self.inbox.is_stale());
+        sees_the_same && new.suppress_if.is_some_and(|condition| condition.is_met(current_tag))
+    }
+
+    pub fn refresh(&self, refresh: Refresh) {
+        let Refresh { mut terms, expires, is_up_to_date } = refresh;
         let mut state = self.state();
-        terms.new_resources = terms.new_resources.or(state.terms.new_resources.take());
+        if is_up_to_date {
+            // Whatever an earlier SUBSCRIBE has made due is still due, on that one's condition.
+            terms.new_resources = state.terms.new_resources.take();
+            terms.suppress_if = state.terms.suppress_if;
+            state.lifecycle.set_expiry(expires);
+        } else {
+            terms.new_resources = terms.new_resources.or(state.terms.new_resources.take());
+            state.current_tag = None;
+            state.lifecycle.refresh(expires);
+        }
         state.terms = terms;
         state.has_new_terms = true;
-        state.lifecycle.refresh(expires);
         self.inbox.wake.notify_one();
     }
 }

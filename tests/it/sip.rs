@@ -7,6 +7,7 @@ mod limits;
 mod lists;
 mod moving;
 mod sizes;
+mod suppression;
 
 use std::sync::Arc;
 

@@ -11,6 +11,7 @@ use super::answer::Answer;
 use super::backoff::Backoff;
 use super::client_transaction::Outcome;
 use super::encoding::Encoding;
+use super::entity_tag::{Condition, EntityTag};
 use super::notify::{Notify, Reason, SubscriptionState, Termination};
 use super::report::{Report, Scope};
 
@@ -25,6 +26,8 @@ pub struct Delivery {
     /// The first is being sent. There are several only after a report has been split.
     reports: VecDeque<Report>,
     last_cseq: u32,
+    /// Of the last NOTIFY that was acknowledged.
+    acknowledged_tag: EntityTag,
     /// The compression that the subscriber accepts.
     encoding: Option<Encoding>,
     has_proxy: bool,
@@ -50,6 +53,7 @@ impl Delivery {
         Self {
             reports: VecDeque::new(),
             last_cseq: 0,
+            acknowledged_tag: EntityTag::default(),
             encoding: None,
             has_proxy,
             backoff: Backoff::default(),
@@ -62,6 +66,17 @@ impl Delivery {
     /// Whether every report has been acknowledged. Only then may changes be reported.
     pub fn is_idle(&self) -> bool {
         self.reports.is_empty()
+    }
+
+    /// Whether a subscriber that sent this condition is still in the state that it names. It is not,
+    /// if a report of changes has crossed its SUBSCRIBE.
+    pub fn is_current(&self, condition: Condition) -> bool {
+        self.last_cseq == 0 || (self.is_idle() && condition.is_met(Some(self.acknowledged_tag)))
+    }
+
+    /// Whether a report has been split, and more parts follow the one that is being sent.
+    pub fn has_more_parts(&self) -> bool {
+        self.reports.len() > 1
     }
 
     pub fn last_cseq(&self) -> u32 {
@@ -89,13 +104,14 @@ impl Delivery {
             return None;
         }
         while self.refused_size.is_some_and(|refused| self.size() >= refused) && self.shrink() {}
-        let content = Some(self.reports.front()?.content());
+        let report = self.reports.front()?;
         self.was_refreshed = false;
         self.last_cseq += 1;
         Some(Notify {
             cseq: self.last_cseq,
             state: SubscriptionState::Active { remaining },
-            content,
+            entity_tag: Some(report.entity_tag(self.acknowledged_tag)),
+            content: report.content(),
         })
     }
 
@@ -135,7 +151,9 @@ impl Delivery {
         let cause = || format!("a NOTIFY was answered with {}", answer.status);
         match (answer.status, answer.retry_after) {
             (200..300, _) => {
-                self.reports.pop_front();
+                if let Some(report) = self.reports.pop_front() {
+                    self.acknowledged_tag = report.entity_tag(self.acknowledged_tag);
+                }
                 self.forget_failures();
                 Ok(())
             }
@@ -333,5 +351,17 @@ mod tests {
             });
             assert_eq!(last, attempts);
         }
+    }
+
+    #[test]
+    fn a_condition_is_outdated_by_any_later_report() {
+        let (mut delivery, now) = (delivering(Scope::WholeState, 1), test_clock()(0));
+        let tag = delivery.poll_transmit(now, Duration::ZERO).unwrap().entity_tag.unwrap();
+        delivery.handle_outcome(&Outcome::answered(200, None), now).unwrap();
+        assert!(delivery.is_current(Condition::Tag(tag)));
+        delivery.handle_report(Report::example(Scope::Changes, ""));
+        assert!(!delivery.is_current(Condition::Tag(tag)));
+        attempt(&mut delivery, &Outcome::answered(200, None), now).unwrap();
+        assert!(!delivery.is_current(Condition::Tag(tag)));
     }
 }

@@ -8,6 +8,7 @@ use std::time::Instant;
 use super::backoff::Backoff;
 use super::client_transaction::Outcome;
 use super::encoding::Encoding;
+use super::entity_tag::EntityTag;
 use super::notify::{Notify, SubscriptionState, Termination};
 use super::report::Report;
 
@@ -51,7 +52,8 @@ impl LastNotify {
         (!self.is_finished && !self.backoff.must_wait(now)).then(|| Notify {
             cseq: self.cseq,
             state: SubscriptionState::Terminated(self.termination.clone()),
-            content: self.report.as_ref().map(Report::content),
+            entity_tag: self.report.as_ref().map(|report| report.entity_tag(EntityTag::default())),
+            content: self.report.as_ref().and_then(Report::content),
         })
     }
 

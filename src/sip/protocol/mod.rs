@@ -13,6 +13,7 @@ pub mod delivery;
 pub mod dialog;
 pub mod encoding;
 pub mod endpoint;
+pub mod entity_tag;
 pub mod framing;
 pub mod headers;
 pub mod inspection;

@@ -6,11 +6,13 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::encoding::Encoding;
+use super::entity_tag::EntityTag;
 use super::syntax::warning;
 
 pub struct Notify {
     pub cseq: u32,
     pub state: SubscriptionState,
+    pub entity_tag: Option<EntityTag>,
     pub content: Option<Content>,
 }
 
@@ -65,6 +67,9 @@ impl Notify {
         _ = write!(head, "CSeq: {} NOTIFY\r\nSubscription-State: {}\r\n", self.cseq, self.state);
         if let SubscriptionState::Terminated(Termination { cause: Some(cause), .. }) = &self.state {
             _ = write!(head, "Warning: {}\r\n", warning(cause));
+        }
+        if let Some(tag) = self.entity_tag {
+            _ = write!(head, "SIP-ETag: {tag}\r\n");
         }
         if let Some(content) = &self.content {
             _ = write!(head, "Content-Type: {}\r\n", content.media_type);

@@ -3,6 +3,7 @@
 use bytestring::ByteString;
 
 use super::encoding::Encoding;
+use super::entity_tag::{Condition, EntityTag};
 use super::notify::Content;
 use crate::xml::syntax::escape;
 use crate::xml::{Document, Element};
@@ -13,6 +14,10 @@ pub struct Report {
     text: ByteString,
     /// The text as it is sent, which may be compressed.
     content: Content,
+    /// For the whole state. It stays the same when the report is made smaller.
+    state_tag: Option<EntityTag>,
+    /// The subscriber has this state already, so the NOTIFY has no body.
+    is_suppressed: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -27,16 +32,26 @@ impl Report {
     pub fn new(scope: Scope, media_type: &'static str, text: String) -> Self {
         let text = ByteString::from(text);
         let content = Content { media_type, encoding: None, bytes: text.as_bytes().clone() };
-        Self { scope, text, content }
+        let state_tag = (scope == Scope::WholeState).then(|| EntityTag::of(&text));
+        Self { scope, text, content, state_tag, is_suppressed: false }
     }
 
-    pub fn content(&self) -> Content {
-        self.content.clone()
+    pub fn suppress_if(&mut self, condition: Condition) {
+        self.is_suppressed = self.state_tag.is_some() && condition.is_met(self.state_tag);
+    }
+
+    /// The tag of the state in which this report leaves a subscriber that was in state `before`.
+    pub fn entity_tag(&self, before: EntityTag) -> EntityTag {
+        self.state_tag.unwrap_or_else(|| before.followed_by(&self.text))
+    }
+
+    pub fn content(&self) -> Option<Content> {
+        (!self.is_suppressed).then(|| self.content.clone())
     }
 
     /// In bytes, as it is sent.
     pub fn size(&self) -> usize {
-        self.content.bytes.len()
+        if self.is_suppressed { 0 } else { self.content.bytes.len() }
     }
 
     /// One or two smaller reports that can be sent instead, or `None` if there is no way left.
@@ -45,6 +60,9 @@ impl Report {
     /// out patches and the content of elements. The third is to split the report, but the whole
     /// state must come in one NOTIFY (RFC 5875 4.7).
     pub fn shrink(&self, encoding: Option<Encoding>) -> Option<Vec<Self>> {
+        if self.is_suppressed {
+            return None;
+        }
         if self.content.encoding.is_none() && encoding.is_some() {
             return Some(vec![self.with_text(self.text.clone(), encoding)?]);
         }
@@ -73,7 +91,7 @@ impl Report {
             None => text.as_bytes().clone(),
         };
         let content = Content { media_type: self.content.media_type, encoding, bytes };
-        Some(Self { scope: self.scope, text, content })
+        Some(Self { text, content, ..*self })
     }
 }
 
@@ -151,7 +169,7 @@ mod tests {
     #[test]
     fn compression_comes_first_because_it_loses_nothing() {
         let report = Report::example(Scope::WholeState, "<element sel='a'><list/></element>");
-        let content = report.shrink(Some(Encoding::Deflate)).unwrap()[0].content();
+        let content = report.shrink(Some(Encoding::Deflate)).unwrap()[0].content().unwrap();
         assert_eq!(content.encoding, Some(Encoding::Deflate));
         assert_eq!(read_to_string(ZlibDecoder::new(&content.bytes[..])).unwrap(), &*report.text);
     }

@@ -107,6 +107,7 @@ impl From<Refusal> for Response {
 fn reason_phrase(status: u16) -> &'static str {
     match status {
         200 => "OK",
+        204 => "No Notification",
         400 => "Bad Request",
         401 => "Unauthorized",
         403 => "Forbidden",

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::body::Body;
 use super::encoding::Encoding;
+use super::entity_tag::Condition;
 use super::request::Request;
 use super::response::Refusal;
 use super::syntax::{media_type, seconds, split_parameters};
@@ -18,6 +19,7 @@ pub struct Subscribe {
     pub expires: Duration,
     /// A compression that the subscriber accepts for reports.
     pub encoding: Option<Encoding>,
+    pub suppress_if: Option<Condition>,
     pub body: Body,
 }
 
@@ -48,6 +50,7 @@ impl Subscribe {
             expires,
             encoding: accepted(request, "Accept-Encoding")
                 .find_map(|name| Encoding::from_name(&name)),
+            suppress_if: request.headers.first("Suppress-If-Match").and_then(Condition::parse),
             body: Body::parse(request)?,
         })
     }
