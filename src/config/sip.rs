@@ -1,6 +1,6 @@
 //! `[sip]` and `[subscriptions]`.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use bytesize::ByteSize;
@@ -16,6 +16,7 @@ pub struct SipConfig {
     pub advertise: Option<Advertised>,
     pub max_notify_size: Option<ByteSize>,
     pub ioi: Option<Ioi>,
+    pub dns_servers: Vec<DnsServer>,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -24,6 +25,10 @@ pub struct Advertised {
     pub host: String,
     pub port: Option<u16>,
 }
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(try_from = "String")]
+pub struct DnsServer(pub SocketAddr);
 
 /// The inter-operator identifier that names our network in `P-Charging-Vector`.
 #[derive(Debug, Clone, Deserialize)]
@@ -87,5 +92,37 @@ impl TryFrom<String> for Ioi {
             return Err("this must be ASCII without quotes, such as police.example");
         }
         Ok(Self(text))
+    }
+}
+
+impl TryFrom<String> for DnsServer {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let on_usual_port = text.parse::<IpAddr>().map(|ip| SocketAddr::new(ip, 53));
+        let address = on_usual_port.or_else(|_| text.parse());
+        address.map(Self).map_err(|_| "this must be an IP address, with or without a port")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_dns_server_is_an_address_whose_port_is_53_unless_given() {
+        let config: SipConfig = toml::from_str("dns_servers = ['::1', '127.0.0.1:5353']").unwrap();
+        assert_eq!(
+            Vec::from_iter(config.dns_servers.iter().map(|server| server.0.port())),
+            [53, 5353]
+        );
+        assert!(toml::from_str::<SipConfig>("dns_servers = ['dns.example']").is_err());
+    }
+
+    #[test]
+    fn an_ioi_cannot_break_out_of_its_header() {
+        for ioi in ["", "a\"b", "a\r\nb"] {
+            assert!(Ioi::try_from(ioi.to_owned()).is_err(), "{ioi:?}");
+        }
     }
 }

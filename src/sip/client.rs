@@ -1,4 +1,4 @@
-//! Sending a NOTIFY: choosing its way (RFC 3261 18.1.1), and driving its transaction.
+//! Sending a NOTIFY: choosing its way (RFC 3261 18.1.1, RFC 3263 4.3), and driving its transaction.
 
 use std::collections::HashMap;
 use std::io;
@@ -13,11 +13,12 @@ use super::connection::{Connection, Flow};
 use super::protocol::answer::Answer;
 use super::protocol::client_transaction::{ClientTransaction, Outcome};
 use super::protocol::dialog::Dialog;
-use super::protocol::endpoint::Transport;
+use super::protocol::endpoint::{Endpoint, Transport};
 use super::protocol::notify::Notify;
+use super::resolver::Resolver;
 use super::transport::Sockets;
 use super::trust::TrustDomain;
-use crate::config::SipConfig;
+use crate::config::{SetupError, SipConfig};
 use crate::sync::lock;
 
 /// A longer request goes by TCP if it can.
@@ -34,6 +35,7 @@ const BURST_SLOT_TIME: Duration = Duration::from_millis(10);
 
 pub struct Client {
     sockets: Arc<Sockets>,
+    resolver: Resolver,
     trust: TrustDomain,
     max_notify_size: usize,
     /// The running transactions, by the branch in their `Via`.
@@ -74,23 +76,47 @@ impl Recipient {
 }
 
 impl Client {
-    pub fn new(sockets: Arc<Sockets>, trust: TrustDomain, config: &SipConfig) -> Self {
+    pub fn new(
+        sockets: Arc<Sockets>,
+        trust: TrustDomain,
+        config: &SipConfig,
+    ) -> Result<Self, SetupError> {
         let max_notify_size = config.max_notify_size.and_then(|size| size.as_u64().try_into().ok());
-        Self {
+        Ok(Self {
             sockets,
+            resolver: Resolver::new(config)?,
             trust,
             max_notify_size: max_notify_size.unwrap_or(usize::MAX),
             transactions: Mutex::default(),
             burst_slots: Semaphore::new(BURST_SLOTS),
-        }
+        })
     }
 
+    /// Tries each server of the next hop in turn, until one of them takes the request.
     pub async fn notify(&self, recipient: &Recipient, notify: &Notify) -> Outcome {
-        // Rare steps are boxed, because thousands of these futures can exist at once.
-        match Box::pin(self.flow_to(recipient)).await {
-            Ok(flow) => self.notify_over(flow, &recipient.dialog, notify).await,
-            Err(error) => Outcome::Unreachable(error.to_string()),
+        let mut failure = Outcome::Unreachable("the next hop has no address".into());
+        let dialog = &recipient.dialog;
+        if let Some(connection) = recipient.open_connection() {
+            return self.notify_over(Flow::Stream(connection.clone()), dialog, notify).await;
         }
+        let Some(hop) = dialog.whereabouts.next_hop() else { return failure };
+        let servers = self.resolver.locate(&hop).await;
+        for &server in &servers {
+            // Connecting is boxed, because thousands of these futures can exist at once.
+            let outcome = match Box::pin(self.flow_to(server, &hop.tls_name)).await {
+                Ok(flow) => self.notify_over(flow, dialog, notify).await,
+                Err(error) => Outcome::Unreachable(format!("{}: {error}", server.address)),
+            };
+            if servers.len() == 1 || !outcome.calls_for_failover() {
+                return outcome;
+            }
+            self.resolver.demote(server);
+            // The caller must learn of any attempt that may have arrived.
+            if outcome.was_sent() || !failure.was_sent() {
+                failure = outcome;
+            }
+        }
+        failure
     }
 
     pub fn handle_response(&self, branch: &str, answer: Answer) {
@@ -100,16 +126,11 @@ impl Client {
         }
     }
 
-    async fn flow_to(&self, recipient: &Recipient) -> io::Result<Flow> {
-        if let Some(connection) = recipient.open_connection() {
-            return Ok(Flow::Stream(connection.clone()));
-        }
-        let hop = recipient.dialog.whereabouts.next_hop().ok_or(io::ErrorKind::InvalidInput)?;
-        let address = self.sockets.resolve(&hop.host, hop.port).await?;
-        match hop.transport {
-            Transport::Udp => Ok(Flow::Datagram(address)),
-            Transport::Tcp => self.sockets.connect(address, None).await,
-            Transport::Tls => self.sockets.connect(address, Some(&hop.host)).await,
+    async fn flow_to(&self, server: Endpoint, tls_name: &str) -> io::Result<Flow> {
+        match server.transport {
+            Transport::Udp => Ok(Flow::Datagram(server.address)),
+            Transport::Tcp => self.sockets.connect(server.address, None).await,
+            Transport::Tls => self.sockets.connect(server.address, Some(tls_name)).await,
         }
     }
 

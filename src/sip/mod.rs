@@ -15,6 +15,7 @@ mod node;
 mod notifier;
 mod protocol;
 mod registry;
+mod resolver;
 mod resource_list;
 mod server;
 mod subscribe;
@@ -70,7 +71,7 @@ impl Sip {
             root,
             authenticator,
             hub,
-            client: Client::new(sockets.clone(), trust.clone(), &config.sip),
+            client: Client::new(sockets.clone(), trust.clone(), &config.sip)?,
             trust,
             sockets,
             registry,

@@ -127,13 +127,6 @@ impl Sockets {
         }
     }
 
-    /// An address of `host`, of the same family as our UDP socket if there is one.
-    pub async fn resolve(&self, host: &str, port: u16) -> io::Result<SocketAddr> {
-        let addresses = tokio::net::lookup_host((host.trim_matches(['[', ']']), port)).await?;
-        let best = addresses.min_by_key(|address| address.is_ipv4() != self.local.is_ipv4());
-        best.ok_or_else(|| io::ErrorKind::HostUnreachable.into())
-    }
-
     /// A connection to `address`, shared with other dialogs. With `tls_name` it uses TLS, and the
     /// certificate of the other end must have that name.
     pub async fn connect(&self, address: SocketAddr, tls_name: Option<&str>) -> io::Result<Flow> {

@@ -1,5 +1,6 @@
 //! SIP itself: dialogs, transports, refusals, and what happens when a node goes.
 
+mod dns;
 mod failures;
 mod grammar;
 mod ims;

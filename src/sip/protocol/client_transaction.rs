@@ -18,6 +18,7 @@ pub struct ClientTransaction {
     /// Timer F, or an earlier time once the connection has closed.
     give_up_at: Instant,
     connection_closed: bool,
+    had_provisional_response: bool,
     outcome: Option<Outcome>,
 }
 
@@ -26,6 +27,7 @@ pub struct ClientTransaction {
 pub enum Outcome {
     /// With a final response.
     Answered(Answer),
+    /// No response came at all.
     TimedOut,
     /// The connection closed before the answer came. The request may or may not have arrived.
     ConnectionLost,
@@ -34,14 +36,21 @@ pub enum Outcome {
     /// Nothing was sent, because no datagram can hold the request and no connection can be made.
     TooLargeForUdp,
     /// Nothing was sent, because the request is longer than our configuration allows.
-    TooLarge {
-        limit: usize,
-    },
+    TooLarge { limit: usize },
 }
 
 impl Outcome {
     pub fn is_success(&self) -> bool {
         matches!(self, Self::Answered(Answer { status: 200..300, .. }))
+    }
+
+    /// Whether the fault lies with this server, so that the next one is tried (RFC 3263 4.3).
+    pub fn calls_for_failover(&self) -> bool {
+        match self {
+            Self::Answered(answer) => answer.status == 503,
+            Self::TooLarge { .. } => false,
+            _ => true,
+        }
     }
 
     /// Whether the request has left this host, and so may have arrived.
@@ -64,6 +73,7 @@ impl ClientTransaction {
             retransmit_interval: T1,
             give_up_at: now + TRANSACTION_TIMEOUT,
             connection_closed: false,
+            had_provisional_response: false,
             outcome: None,
         }
     }
@@ -74,6 +84,7 @@ impl ClientTransaction {
         } else {
             // The next hop has the request, so retransmissions slow down at once.
             self.retransmit_interval = T2;
+            self.had_provisional_response = true;
         }
     }
 
@@ -86,8 +97,14 @@ impl ClientTransaction {
 
     pub fn handle_timeout(&mut self, now: Instant) {
         if now >= self.give_up_at {
-            let failure =
-                if self.connection_closed { Outcome::ConnectionLost } else { Outcome::TimedOut };
+            let failure = if self.connection_closed {
+                Outcome::ConnectionLost
+            } else if self.had_provisional_response {
+                // The next hop works, and the silence lies beyond it (RFC 3261 8.1.3.1).
+                Outcome::Answered(Answer { status: 408, retry_after: None })
+            } else {
+                Outcome::TimedOut
+            };
             self.outcome.get_or_insert(failure);
         } else if self.retransmit_at.is_some_and(|at| now >= at) {
             self.must_transmit = true;
@@ -176,5 +193,12 @@ mod tests {
         let events = [(100, Event::ConnectionClosed), (101, Event::Response(200))];
         assert_eq!(run(Transport::Tls, &events[..1]), (vec![0], Outcome::ConnectionLost, 600));
         assert_eq!(run(Transport::Tls, &events), (vec![0], Outcome::answered(200, None), 101));
+    }
+
+    #[test]
+    fn silence_after_a_provisional_response_is_not_the_fault_of_the_next_hop() {
+        let (_, outcome, at) = run(Transport::Tcp, &[(100, Event::Response(100))]);
+        assert!(!outcome.calls_for_failover());
+        assert_eq!((outcome, at), (Outcome::answered(408, None), 32_000));
     }
 }

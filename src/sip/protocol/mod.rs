@@ -18,6 +18,7 @@ pub mod framing;
 pub mod headers;
 pub mod inspection;
 pub mod last_notify;
+pub mod location;
 pub mod message;
 pub mod multipart;
 pub mod notify;

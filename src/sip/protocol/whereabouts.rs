@@ -9,6 +9,7 @@ use std::net::{IpAddr, SocketAddr};
 use serde::{Deserialize, Serialize};
 
 use super::endpoint::{Endpoint, Transport};
+use super::location::NextHop;
 use super::request::Request;
 use super::response::Refusal;
 use super::uri::{Address, SipUri};
@@ -45,14 +46,6 @@ pub enum MoveError {
     /// The sender is somewhere new, and must prove that it is the subscriber.
     NotProven,
     Malformed(Refusal),
-}
-
-/// Where a request goes if the dialog has no open connection.
-#[derive(Debug, PartialEq, Eq)]
-pub struct NextHop {
-    pub host: String,
-    pub port: u16,
-    pub transport: Transport,
 }
 
 impl Whereabouts {
@@ -141,24 +134,18 @@ impl Whereabouts {
         self.routes.first().unwrap_or(&self.target)
     }
 
-    /// `None` if the URI of the next hop cannot be read.
+    /// Where a request goes if the dialog has no open connection. `None` if the URI cannot be read.
     pub fn next_hop(&self) -> Option<NextHop> {
         if let Some(address) = self.public_address.filter(|_| !self.secure) {
-            let host = address.ip().to_string();
-            return Some(NextHop { host, port: address.port(), transport: Transport::Udp });
+            let uri = format!("sip:{}", SocketAddr::new(address.ip(), address.port()));
+            return Some(NextHop::new(&SipUri::parse(&uri)?, Transport::Udp));
         }
-        let uri = SipUri::parse(self.next_hop_uri())?;
-        let asks_for =
-            |name| uri.parameter("transport").is_some_and(|t| t.eq_ignore_ascii_case(name));
-        let transport = if self.secure || uri.is_sips || asks_for("tls") {
-            Transport::Tls
-        } else if asks_for("tcp") || (self.reliable && !asks_for("udp")) {
-            Transport::Tcp
-        } else {
-            Transport::Udp
+        let used = match (self.secure, self.reliable) {
+            (true, _) => Transport::Tls,
+            (false, true) => Transport::Tcp,
+            (false, false) => Transport::Udp,
         };
-        let port = uri.host_port.port.unwrap_or(transport.default_port());
-        Some(NextHop { host: uri.host_port.host.to_owned(), port, transport })
+        Some(NextHop::new(&SipUri::parse(self.next_hop_uri())?, used))
     }
 
     /// From now on, sends NOTIFYs back the way that `request` came, where that is possible.
