@@ -1,17 +1,24 @@
 //! Valid SIP in its less usual forms, and bad messages on a connection that others share.
 
+use std::io::Write;
 use std::net::SocketAddr;
+use std::time::Duration;
 
-use tokio::net::TcpStream;
+use flate2::Compression;
+use flate2::write::ZlibEncoder;
+use tokio::net::{TcpStream, UdpSocket};
+use tokio::time::timeout;
 
 use crate::subscriptions::SIP;
 use crate::support::fixtures::*;
-use crate::support::{Backend, Gms, Radio};
+use crate::support::radio::subscribe_body;
+use crate::support::{Backend, Gms, Radio, text};
 
 on_both_stores!(
     uris_and_headers_go_back_as_they_came,
     a_bad_request_does_not_close_a_shared_connection,
     a_cancel_is_answered_and_changes_nothing,
+    a_deflated_body_with_a_binary_part_is_read,
     an_ipv4_proxy_is_served_by_an_ipv6_listener,
 );
 
@@ -95,5 +102,29 @@ async fn an_ipv4_proxy_is_served_by_an_ipv6_listener(backend: Backend) {
         );
         // Only a proxy that we recognise by its address gets the NOTIFY on its own connection.
         assert_eq!(proxy.notified().await.protocol, protocol);
+    }
+}
+
+async fn a_deflated_body_with_a_binary_part_is_read(backend: Backend) {
+    let gms = Gms::with(backend, SIP).await;
+    let (content_type, parts) = subscribe_body(&[CAPS], Some(&gms.succeed(&["token", OWNER])));
+    let mut body = ZlibEncoder::new(Vec::new(), Compression::default());
+    body.write_all(b"--=b\r\nContent-Type: application/mikey\r\n\r\n\x01\0\xFF\xFE\r\n").unwrap();
+    body.write_all(parts.as_bytes()).unwrap();
+
+    let socket = UdpSocket::bind("127.0.0.1:0").await.unwrap();
+    let here = socket.local_addr().unwrap();
+    let head = format!(
+        "SUBSCRIBE sip:gms@police.example SIP/2.0\r\nv:SIP/2.0/UDP {here};branch=z9hG4bK1\r\n\
+         f:sip:radio@ims.example;tag=1\r\nt:sip:gms@police.example\r\ni:call\r\n\
+         CSeq:1 SUBSCRIBE\r\nm:sip:{here}\r\no:xcap-diff\r\nc:{content_type}\r\ne:deflate\r\n\r\n"
+    );
+    let request = [head.into_bytes(), body.finish().unwrap()].concat();
+    socket.send_to(&request, gms.sip_address()).await.unwrap();
+    for expected in ["SIP/2.0 200 OK", CAPS] {
+        let mut buffer = [0; 1500];
+        let receiving = timeout(Duration::from_secs(60), socket.recv(&mut buffer));
+        let length = receiving.await.expect("no SIP message came").unwrap();
+        assert!(text(&buffer[..length]).contains(expected), "{}", text(&buffer[..length]));
     }
 }
