@@ -60,8 +60,9 @@ pub fn challenge(authenticator: &Authenticator, cause: auth::Refusal) -> Refusal
 
 /// How a subscription ends when the credentials that it runs on are no longer good.
 ///
-/// `rejected` tells a radio never to try again, so it is kept for access that someone has withdrawn.
-/// If a signing key was retired or the credentials are just too old, the radio can get new ones.
+/// `rejected` tells a radio never to try again, so it is kept for access that someone has
+/// withdrawn. If a signing key was retired or the credentials are just too old, the radio can get
+/// new ones.
 pub fn termination_for(caller: &Caller, cause: &auth::Refusal) -> Termination {
     let is_revoked = matches!(cause, auth::Refusal::Revoked);
     let password_has_changed = matches!(caller.proof, Proof::Password { .. });

@@ -26,8 +26,8 @@ pub struct Subscription {
     /// The ID of the dialog's record in the database.
     pub id: String,
     local_tag: String,
-    /// Who a trusted proxy said that the subscriber is, in the first SUBSCRIBE. A radio's identity in
-    /// the SIP core need not be the MCPTT ID in its token.
+    /// Who a trusted proxy said that the subscriber is, in the first SUBSCRIBE. A radio's identity
+    /// in the SIP core need not be the MCPTT ID in its token.
     pub asserted_identities: Vec<Identity>,
     /// Held while a refresh is worked on, so that refreshes take effect in their order.
     pub refresh_lock: Arc<tokio::sync::Mutex<()>>,

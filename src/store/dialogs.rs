@@ -9,8 +9,8 @@ use super::statement::{Sql, args, sql};
 use super::{Error, Store, milliseconds, now};
 use crate::xcap::Identity;
 
-/// Takes the subscriber, the time, the ID of a dialog to spare, and how many to displace. Dialogs that
-/// the first release wrote have no `refreshed_at`, and go first.
+/// Takes the subscriber, the time, the ID of a dialog to spare, and how many to displace. Dialogs
+/// that the first release wrote have no `refreshed_at`, and go first.
 const DISPLACE_OLDEST: Sql = sql!(
     sqlite: "UPDATE dialogs SET subscriber = '' WHERE id IN (
                  SELECT id FROM dialogs WHERE subscriber = $1 AND expires_at > $2 AND id <> $3

@@ -30,8 +30,8 @@ impl Answer {
         Some((branch, Self { status, retry_after }))
     }
 
-    /// Whether the same request may succeed later. A proxy sends 408 or 480 for a subscriber that it
-    /// cannot reach, and 430, or in Kamailio 477, for one whose connection is gone.
+    /// Whether the same request may succeed later. A proxy sends 408 or 480 for a subscriber that
+    /// it cannot reach, and 430, or in Kamailio 477, for one whose connection is gone.
     pub fn is_temporary_failure(&self) -> bool {
         matches!(self.status, 408 | 430 | 477 | 480 | 500 | 502..=504)
     }

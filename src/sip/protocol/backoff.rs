@@ -34,8 +34,8 @@ impl Backoff {
 
 #[cfg(test)]
 mod tests {
+    use super::super::timers::test_clock;
     use super::*;
-    use crate::sip::protocol::timers::test_clock;
 
     #[test]
     fn the_pause_grows_with_the_outage_from_half_a_second_to_five_minutes() {

@@ -131,8 +131,8 @@ impl ClientTransaction {
 
 #[cfg(test)]
 mod tests {
+    use super::super::timers::test_clock;
     use super::*;
-    use crate::sip::protocol::timers::test_clock;
 
     enum Event {
         Response(u16),

@@ -68,8 +68,8 @@ impl Delivery {
         self.reports.is_empty()
     }
 
-    /// Whether a subscriber that sent this condition is still in the state that it names. It is not,
-    /// if a report of changes has crossed its SUBSCRIBE.
+    /// Whether a subscriber that sent this condition is still in the state that it names. It is
+    /// not, if a report of changes has crossed its SUBSCRIBE.
     pub fn is_current(&self, condition: Condition) -> bool {
         self.last_cseq == 0 || (self.is_idle() && condition.is_met(Some(self.acknowledged_tag)))
     }
@@ -115,7 +115,8 @@ impl Delivery {
         })
     }
 
-    /// When [`Self::poll_transmit`] must next be called, if a report is waiting for another attempt.
+    /// When [`Self::poll_transmit`] must next be called, if a report is waiting for another
+    /// attempt.
     pub fn poll_timeout(&self) -> Option<Instant> {
         self.backoff.next_attempt()
     }
@@ -235,8 +236,8 @@ pub fn probation(cause: impl ToString) -> Termination {
 
 #[cfg(test)]
 mod tests {
+    use super::super::timers::test_clock;
     use super::*;
-    use crate::sip::protocol::timers::test_clock;
 
     /// A delivery with a report on `documents` documents, each of which takes about 100 bytes.
     fn delivering(scope: Scope, documents: usize) -> Delivery {

@@ -58,7 +58,8 @@ impl Dialog {
         let mut routes: Vec<&str> = self.whereabouts.routes.iter().map(String::as_str).collect();
         let mut uri = self.whereabouts.target.as_str();
         let first_route = routes.first().and_then(|route| SipUri::parse(route));
-        // A strict router expects its own URI in the request line, and the target as the last route.
+        // A strict router expects its own URI in the request line, and the target as the last
+        // route.
         if first_route.is_some_and(|route| route.parameter("lr").is_none()) {
             routes.push(uri);
             uri = routes.remove(0);
@@ -93,7 +94,8 @@ impl RequestSequence {
         if request.remote_tag() != self.remote_tag || request.call_id() != dialog.call_id {
             return Err(Refusal::no_dialog());
         }
-        // A 481 would make the subscriber think that its first subscription is gone (RFC 6665 4.5.2).
+        // A 481 would make the subscriber think that its first subscription is gone (RFC 6665
+        // 4.5.2).
         if event != dialog.event {
             return Err(Refusal::new(403, "dialog sharing is not supported"));
         }

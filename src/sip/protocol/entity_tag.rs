@@ -1,5 +1,6 @@
 //! Conditional notification (RFC 5839). Each NOTIFY has a `SIP-ETag` for the state that it leaves
-//! the subscriber in. A SUBSCRIBE can name that in `Suppress-If-Match`, to be spared the same state.
+//! the subscriber in. A SUBSCRIBE can name that in `Suppress-If-Match`, to be spared the same
+//! state.
 
 use std::fmt;
 

@@ -91,10 +91,10 @@ impl LastNotify {
 
 #[cfg(test)]
 mod tests {
+    use super::super::notify::Reason;
+    use super::super::report::Scope;
+    use super::super::timers::test_clock;
     use super::*;
-    use crate::sip::protocol::notify::Reason;
-    use crate::sip::protocol::report::Scope;
-    use crate::sip::protocol::timers::test_clock;
 
     #[test]
     fn it_is_repeated_until_the_subscriber_answers() {

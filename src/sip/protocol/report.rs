@@ -56,9 +56,9 @@ impl Report {
 
     /// One or two smaller reports that can be sent instead, or `None` if there is no way left.
     ///
-    /// The first way is compression, if the subscriber accepts an `encoding`. The second is to leave
-    /// out patches and the content of elements. The third is to split the report, but the whole
-    /// state must come in one NOTIFY (RFC 5875 4.7).
+    /// The first way is compression, if the subscriber accepts an `encoding`. The second is to
+    /// leave out patches and the content of elements. The third is to split the report, but the
+    /// whole state must come in one NOTIFY (RFC 5875 4.7).
     pub fn shrink(&self, encoding: Option<Encoding>) -> Option<Vec<Self>> {
         if self.is_suppressed {
             return None;

@@ -69,8 +69,8 @@ impl ServerTransactions {
 
 #[cfg(test)]
 mod tests {
+    use super::super::timers::test_clock;
     use super::*;
-    use crate::sip::protocol::timers::test_clock;
 
     #[test]
     fn an_acceptance_is_repeated_until_timer_j() {
