@@ -37,20 +37,20 @@ impl Claims {
         })
     }
 
-    /// The first of the IDs that is a URI, and the others that differ from it.
+    /// The first of the IDs, which must be a URI, and the other URIs that differ from it.
     fn service_identities(&self) -> Result<(Identity, Vec<Identity>), String> {
-        let mut identities = Vec::<Identity>::new();
-        for name in SERVICE_IDS {
-            let identity = self.get(name).and_then(|value| value.as_str()?.parse().ok());
-            identities.extend(identity.filter(|identity| !identities.contains(identity)));
-        }
-        if identities.is_empty() {
-            return Err(match SERVICE_IDS.into_iter().find(|name| self.get(name).is_some()) {
-                Some(name) => not_a_uri(name),
-                None => "the token has no mcptt_id, mcvideo_id or mcdata_id claim".into(),
-            });
-        }
-        Ok((identities.remove(0), identities))
+        let mut given = SERVICE_IDS.into_iter().filter_map(|name| {
+            let value = self.get(name).filter(|&value| value != "")?;
+            Some((name, value.as_str().and_then(|uri| uri.parse::<Identity>().ok())))
+        });
+        let (name, first) =
+            given.next().ok_or("the token has no mcptt_id, mcvideo_id or mcdata_id claim")?;
+        let first = first.ok_or_else(|| not_a_uri(name))?;
+        let mut others = Vec::from_iter(
+            given.filter_map(|(_, identity)| identity).filter(|other| *other != first),
+        );
+        others.dedup();
+        Ok((first, others))
     }
 
     /// A general identity server knows a user as `alice@police.example`, without a scheme.

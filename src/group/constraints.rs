@@ -8,7 +8,9 @@ use super::names::{CONDITIONS, GI, LIST, LIST_SERVICE, LS, NAMESPACES, SUPPORTED
 use super::rules::{EXCEPT, ONE};
 use super::services::{Service, has_speech};
 use super::{Group, Policy, off_network, placement, rules};
-use crate::validation::{Catalogue, Fault, Report, Strictness, check_schema, find_undeclared};
+use crate::validation::{
+    Catalogue, Fault, Report, Strictness, check_schema, find_undeclared, is_any_ext,
+};
 use crate::xcap::Identity;
 use crate::xml::syntax::excerpt;
 use crate::xml::{Document, Element, Name};
@@ -64,7 +66,11 @@ fn check_priorities(document: &Document, policy: &Policy, report: &mut Report) {
             && Catalogue::get().declares(name)
     };
     let max = policy.highest_priority();
-    for element in document.root().subtree().filter(|element| is_mcptt_priority(element.name())) {
+    for element in document
+        .root()
+        .subtree_where(|element| !is_any_ext(element))
+        .filter(|element| is_mcptt_priority(element.name()))
+    {
         let Some(priority) = element.number().filter(|&priority| priority > max.into()) else {
             continue;
         };

@@ -1,7 +1,7 @@
 //! Where each element belongs and how often it may appear (TS 24.481 7.2.2, with the additions
 //! up to Release 19). The schemas say neither, since they admit extensions by wildcard.
 
-use super::names::{CP, GI, LS, OCP, OXE, RL};
+use super::names::{CP, GI, LS, NAMESPACES, OCP, OXE, RL};
 use crate::validation::{Catalogue, Fault, Report, Strictness};
 use crate::xml::syntax::excerpt;
 use crate::xml::{Element, Name};
@@ -66,9 +66,10 @@ const fn many(parents: &'static [&'static str]) -> Option<Place> {
     Some(Place { parents, repeats: true })
 }
 
-/// `None` for an element that no schema of ours declares.
+/// `None` for an element that no schema of group documents declares.
 fn place(name: Name<'_>) -> Option<Place> {
-    specified(name).or_else(|| Catalogue::get().declares(name).then(|| place_in_oma(name))?)
+    let is_declared = || NAMESPACES.contains(&name.namespace) && Catalogue::get().declares(name);
+    specified(name).or_else(|| is_declared().then(|| place_in_oma(name))?)
 }
 
 /// The elements that OMA and the IETF define, but that MCPTT does not use.

@@ -73,7 +73,10 @@ pub fn check_request(
         return Err("a temporary group needs at least one <constituent-MCPTT-group-ID>".into());
     }
     check_list(group)?;
-    Ok((constituents, services_of_temporary(group)?))
+    let services = group
+        .offered_services()
+        .map_err(|why| format!("the temporary group would offer no service, since {why}"))?;
+    Ok((constituents, services))
 }
 
 /// Those of the `wanted` services that a constituent offers, or why there are none.
@@ -190,6 +193,8 @@ pub fn check_write(old: Option<Group<'_>>, new: Group<'_>) -> Result<(), String>
             ));
         }
         check_list(new)?;
+    }
+    if old.is_temporary() || old.marks().next().is_some() {
         check_services_kept(old, new)?;
     }
     Ok(())
@@ -204,19 +209,19 @@ pub fn check_delete(group: Group<'_>) -> Result<(), String> {
     }
 }
 
-fn services_of_temporary(group: Group<'_>) -> Result<Services, String> {
-    let offered = group.offered_services();
-    offered.map_err(|why| format!("the temporary group would offer no service, since {why}"))
-}
-
-/// Any one of a temporary group's services may be the one that it shares with its constituents.
+/// Any one of a group's services may be the one that holds its regroup together.
 fn check_services_kept(old: Group<'_>, new: Group<'_>) -> Result<(), String> {
-    // An earlier release could form one that offers nothing, and it must stay writable.
+    // An earlier release let such a group lose all its services, and it must stay writable.
     let Ok(before) = old.offered_services() else { return Ok(()) };
-    let after = services_of_temporary(new)?;
-    match before.iter().find(|&service| !after.contains(service)) {
+    let lost = match new.offered_services() {
+        Err(why) => Some(format!("its services, since {why}")),
+        Ok(after) => {
+            before.iter().find(|&service| !after.contains(service)).map(|lost| lost.to_string())
+        }
+    };
+    match lost {
         Some(lost) => Err(format!(
-            "a temporary group cannot stop offering {lost}; tear it down and form it again"
+            "until the temporary group is torn down, this group cannot stop offering {lost}"
         )),
         None => Ok(()),
     }

@@ -9,6 +9,7 @@ use axum::http::header::{
 use axum::http::request::Parts;
 use axum::http::uri::Authority;
 use axum::http::{HeaderMap, HeaderName};
+use encoding_rs::Encoding;
 use tracing::Span;
 
 use super::connection::Link;
@@ -137,10 +138,13 @@ pub fn content_type(headers: &HeaderMap, accepted: &[&'static str]) -> Result<&'
     })
 }
 
-/// Some clients, such as Jitsi, put the character set in `Content-Encoding`.
+/// Some clients, such as Jitsi, put a character set in `Content-Encoding`. Whichever it is, the body
+/// is still refused later if it is not UTF-8.
 fn leaves_body_as_it_is(coding: &str) -> bool {
-    let harmless = ["", "identity", "utf-8", "utf8", "us-ascii"];
-    harmless.iter().any(|known| known.eq_ignore_ascii_case(coding.trim()))
+    let coding = coding.trim();
+    coding.is_empty()
+        || coding.eq_ignore_ascii_case("identity")
+        || Encoding::for_label(coding.as_bytes()).is_some_and(Encoding::is_ascii_compatible)
 }
 
 /// A value that is not UTF-8 comes as empty.

@@ -123,5 +123,5 @@ fn revision(
         Some(group) => edit(group),
         None => edit(&compose::new_group(&id)?),
     };
-    Change::Revise { edit: Arc::new(edit), owner: None }
+    Change::Revise { edit: Arc::new(edit), owner: None, is_restore: false }
 }

@@ -109,7 +109,11 @@ impl Manager {
                 None => Ok(earlier),
             }
         };
-        let change = Change::Revise { edit: Arc::new(restore), owner: entry.owner.clone() };
+        let change = Change::Revise {
+            edit: Arc::new(restore),
+            owner: entry.owner.clone(),
+            is_restore: true,
+        };
         Ok((entry, self.service.write(caller, &target, preconditions, change).await?))
     }
 

@@ -21,11 +21,12 @@ impl Target {
             |owner| matches!(usage.home, Home::Radio { .. }) && DeviceId::of_xui(owner).is_some();
         match (caller.role, owner) {
             (Some(Role::Admin), _) => Access::Write,
-            (Some(Role::Server), _) | (None, None) => Access::Read,
+            (Some(Role::Server), _) => Access::Read,
+            (None, None) if usage.users_read_global => Access::Read,
             (None, Some(owner)) if caller.is(owner) && usage.owner_writes => Access::Write,
             // We cannot tell who is using a device, so its documents are for all who have signed in.
             (None, Some(owner)) if caller.is(owner) || is_device(owner) => Access::Read,
-            (None, Some(_)) => Access::None,
+            (None, _) => Access::None,
         }
     }
 

@@ -20,6 +20,8 @@ pub enum Change {
     Revise {
         edit: Arc<Revision>,
         owner: Option<Identity>,
+        /// Whether the result was stored before, perhaps under older rules.
+        is_restore: bool,
     },
     Delete,
 }
@@ -48,6 +50,7 @@ impl PendingEdit {
     /// Also returns whether the target is new.
     pub fn apply(self, change: Change) -> Result<(Write, bool), Error> {
         let usage = &*self.target.usage;
+        let is_restore = matches!(change, Change::Revise { is_restore: true, .. });
         let rules = usage.write_rules();
         let old = self.current.as_ref().map(|version| &version.document);
         let Some(Edit { document, splice, created }) = self.edit(old, change)? else {
@@ -72,7 +75,9 @@ impl PendingEdit {
             .as_ref()
             .is_some_and(|splice| was_valid && usage.stays_valid(document, index, splice))
         {
-            let exempt = rules.map(|rules| rules.exempt_spans(old, document)).unwrap_or_default();
+            let stored = if is_restore { Some(document) } else { old };
+            let exempt =
+                rules.map(|rules| rules.exempt_spans(stored, document)).unwrap_or_default();
             let mut report = Report::first_error().exempting(exempt);
             usage.validate(document, &mut report);
             report.into_result(document)?;

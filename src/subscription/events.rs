@@ -98,9 +98,11 @@ impl Events {
         let Some(target) = service.stored(caller, &record.selector, address) else {
             return Ok(None);
         };
-        if target.access(caller, record.owner.as_ref()) >= Access::Read {
+        let in_full = caller.oversees(record.owner.as_ref());
+        // Whoever knows a device's UUID may read its documents, so we do not tell users the UUIDs.
+        let is_told = in_full || record.owner.is_none();
+        if is_told && target.access(caller, record.owner.as_ref()) >= Access::Read {
             let visibility = record.new.as_ref().map(|_| Visibility::Privileged);
-            let in_full = caller.oversees(record.owner.as_ref());
             return Ok(Some(Event::Change { record, visibility, in_full }));
         }
         if record.group_id.is_none() {

@@ -14,7 +14,7 @@ use crate::auth::Caller;
 use crate::group::GroupId;
 use crate::service::{Access, Error, Target, Visibility};
 use crate::store::Record;
-use crate::xcap::{DocumentSelector, ETag, NodeKind};
+use crate::xcap::{DeviceId, DocumentSelector, ETag, NodeKind};
 
 /// Once a report is this long, it has no more patches or element contents, only the news.
 const DETAIL_LIMIT: usize = 48 * 1024;
@@ -284,6 +284,14 @@ impl Watch {
         selector: &DocumentSelector,
         id: Option<&GroupId>,
     ) -> Option<(String, Target)> {
+        // Whoever knows a device's UUID may read its documents, so we do not tell users the UUIDs.
+        let is_devices = selector.xui().and_then(DeviceId::of_xui).is_some();
+        if is_devices
+            && !caller.oversees(selector.xui())
+            && !matches!(collection, Resource::Device { .. })
+        {
+            return None;
+        }
         let (sel, address) = collection.sel_for(selector, id)?;
         Some((sel, self.hub.service.stored(caller, selector, address)?))
     }

@@ -20,6 +20,16 @@ pub const fn descriptor(
     }
 }
 
+/// Whether a document has the pre-shared key of a TLS tunnel in it or, from Release 19, a data
+/// network's password. A profile can hold a whole initial configuration, so it may too.
+pub fn holds_secret(document: &Document) -> bool {
+    let is_secret = |element: Element<'_>| {
+        matches!(element.name().local, "key" | "password")
+            && (!trim(&element.text()).is_empty() || element.children().next().is_some())
+    };
+    document.root().subtree().any(is_secret)
+}
+
 /// A document that names its user or device must be in that one's tree (7.3.2.6).
 pub fn check_xui(
     selector: &DocumentSelector,

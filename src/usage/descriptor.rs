@@ -16,6 +16,8 @@ pub struct Descriptor {
     pub home: Home,
     /// Whether a user may write the documents in their own tree. Admins always may.
     pub owner_writes: bool,
+    /// Whether a user without a role may read the documents in the global tree.
+    pub users_read_global: bool,
     /// The conflict phrase for one of these documents that is sent under another AUID, if the
     /// standard gives one.
     pub wrong_auid_phrase: Option<&'static str>,
@@ -62,6 +64,7 @@ impl Descriptor {
             scope: None,
             home: Home::User,
             owner_writes: true,
+            users_read_global: true,
             wrong_auid_phrase: None,
         }
     }

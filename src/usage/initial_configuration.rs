@@ -1,6 +1,6 @@
 //! `org.3gpp.mcptt.ue-init-config`: what a radio needs in order to sign in (TS 24.484 7.2).
 
-use super::configuration::{self, check_domain, check_xui};
+use super::configuration::{self, check_domain, check_xui, holds_secret};
 use super::{Address, Descriptor, Home, Index, Usage, check_strictly, masters};
 use crate::validation::Report;
 use crate::xcap::{Conflict, DocumentSelector};
@@ -8,9 +8,6 @@ use crate::xml::{Document, Name};
 
 const ROOT: Name<'_> =
     Name::new("urn:3gpp:mcptt:mcpttUEinitConfig:1.0", "mcptt-UE-initial-configuration");
-
-/// The pre-shared key of the TLS tunnel and, from Release 19, a data network's password.
-const SECRETS: [&str; 2] = ["key", "password"];
 
 pub struct InitialConfiguration {
     /// In lower case. If empty, no domain is unknown.
@@ -22,6 +19,8 @@ impl Usage for InitialConfiguration {
         &const {
             Descriptor {
                 home: Home::Radio { imported_as_master: true },
+                // A master that holds a secret is only for the radios that it applies to.
+                users_read_global: false,
                 ..configuration::descriptor(
                     "org.3gpp.mcptt.ue-init-config",
                     "application/vnd.3gpp.mcptt-ue-init-config+xml",
@@ -37,8 +36,7 @@ impl Usage for InitialConfiguration {
 
     /// It names the identity server, so a radio must be able to read it before it has a token.
     fn is_public(&self, _selector: &DocumentSelector, document: Option<&Document>) -> bool {
-        let mut elements = document.into_iter().flat_map(|document| document.root().subtree());
-        !elements.any(|element| SECRETS.contains(&element.name().local))
+        !document.is_some_and(holds_secret)
     }
 
     fn check_address(

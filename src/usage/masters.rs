@@ -9,7 +9,7 @@ use std::collections::BTreeSet;
 use super::{Address, Alias};
 use crate::validation::Report;
 use crate::xcap::{DeviceId, DocumentSelector, Tree};
-use crate::xml::syntax::trim;
+use crate::xml::syntax::{excerpt, trim};
 use crate::xml::{Document, Element, Name};
 
 const ALL_RADIOS: &str = "all other radios";
@@ -22,16 +22,25 @@ pub fn stand_ins(selector: &DocumentSelector) -> Vec<Address> {
     let (Some(xui), Some(name)) = (selector.xui(), selector.name()) else { return Vec::new() };
     let named_device = DeviceId::parse(name.strip_suffix(".xml").unwrap_or(name));
 
-    // An admin cannot always know how a radio will spell its UUID.
-    let spellings = named_device.iter().flat_map(|device| [device.as_str().into(), device.urn()]);
-    let stored = spellings.filter(|other| other != name).map(|other| selector.sibling(other));
+    // An admin cannot always know how a radio will spell its UUID, nor whether it will ask in its
+    // user's tree or in its own.
+    let mut stored = Vec::new();
+    if let Some(device) = &named_device {
+        let own_tree = device.xui().filter(|own| own != xui).map(Tree::User);
+        for tree in [selector.tree.clone()].into_iter().chain(own_tree) {
+            let directory = DocumentSelector { tree, ..selector.clone() };
+            stored
+                .extend([device.as_str().into(), device.urn()].map(|name| directory.sibling(name)));
+        }
+        stored.retain(|other| other != selector);
+    }
 
     let mut radios = vec![named_device.as_ref().map_or_else(|| name.into(), DeviceId::urn)];
     radios.extend(DeviceId::of_xui(xui).map(|device| device.urn()));
     radios.push(ALL_RADIOS.into());
     radios.dedup();
     let masters = radios.iter().map(|radios| Address::Alias(alias_name(selector, radios)));
-    stored.map(Address::Path).chain(masters).collect()
+    stored.into_iter().map(Address::Path).chain(masters).collect()
 }
 
 /// The radios that a master is for. A document in a user's tree is no master.
@@ -52,8 +61,13 @@ pub fn aliases(selector: &DocumentSelector, document: &Document) -> Vec<Alias> {
     radios.into_iter().map(alias).collect()
 }
 
-/// A request carries no IMEI, so a range of them cannot be matched.
+/// Warns of IDs that no radio will ask with. A request carries no IMEI to compare with a range.
 pub fn warn_of_unmatched_radios(root: Element<'_>, report: &mut Report) {
+    for id in instance_ids(root).filter(|id| !id.to_ascii_lowercase().starts_with("urn:")) {
+        report.warning(root, || {
+            format!("the Instance-ID-URN \"{}\" is neither a URN nor a UUID", excerpt(&id))
+        });
+    }
     let instance_id = Name::new(root.name().namespace, "Instance-ID-URN");
     for list in device_lists(root) {
         let has_range = list.child(Name::new(root.name().namespace, "IMEI-range")).is_some();
@@ -75,7 +89,9 @@ fn instance_ids(root: Element<'_>) -> impl Iterator<Item = String> {
     let listed = device_lists(root).flat_map(move |list| list.children_named(name));
     let written = root.value_of("Instance-ID-URN").into_iter().chain(listed.map(Element::text));
     written
-        .map(|id| DeviceId::parse(trim(&id)).map_or_else(|| trim(&id).into(), |id| id.urn()))
+        // `+sip.instance`, from which it may have been copied, has angle brackets around it.
+        .map(|id| trim(&id).trim_start_matches('<').trim_end_matches('>').to_owned())
+        .map(|id| DeviceId::parse(&id).map_or(id, |device| device.urn()))
         .filter(|id: &String| id.len() <= MAX_ID_LENGTH)
 }
 

@@ -144,10 +144,13 @@ impl dyn Usage {
 
 /// The schema checks of RFC 4825 8.2.5.
 fn check_strictly(document: &Document, root: Name<'_>, report: &mut Report) {
+    // This comes first, since it can name the element that a slip was meant to be.
+    if document.root().is(root) {
+        let namespaces = Vec::from_iter(document.namespaces());
+        find_undeclared(document, |undeclared| {
+            let message = || undeclared.describe(undeclared.correction(&namespaces));
+            report.error(Fault::Schema, undeclared.element, message);
+        });
+    }
     check_schema(document, root, report);
-    let namespaces = Vec::from_iter(document.namespaces());
-    find_undeclared(document, |undeclared| {
-        let message = || undeclared.describe(undeclared.correction(&namespaces));
-        report.error(Fault::Schema, undeclared.element, message);
-    });
 }

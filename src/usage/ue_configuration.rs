@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use super::configuration::{self, check_domain, check_xui};
 use super::{Address, Descriptor, Home, Index, Usage, check_strictly, masters};
-use crate::validation::{Fault, Report};
+use crate::validation::{Fault, Report, is_any_ext};
 use crate::xcap::{Conflict, DocumentSelector, Identity};
 use crate::xml::syntax::{excerpt, trim};
 use crate::xml::{Document, Element, Name};
@@ -53,7 +53,9 @@ impl Usage for UeConfiguration {
             check_parts(root, report);
             check_domain(root, &self.domains, report);
             masters::warn_of_unmatched_radios(root, report);
-            let is_ours = |element: Element<'_>| element.name().namespace == NAMESPACE;
+            let is_ours = |element: Element<'_>| {
+                element.name().namespace == NAMESPACE && !is_any_ext(element)
+            };
             for element in root.subtree_where(is_ours).filter(|&element| is_ours(element)) {
                 check_value(element, report);
             }

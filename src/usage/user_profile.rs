@@ -1,6 +1,6 @@
 //! `org.3gpp.mcptt.user-profile`: a user's profiles (TS 24.484), and the rights that they grant.
 
-use super::configuration::{self, check_xui};
+use super::configuration::{self, check_xui, holds_secret};
 use super::{Address, Descriptor, Index, OnePerDirectory, Privilege, Source, Usage};
 use crate::group;
 use crate::group::names::{CP, RULESET};
@@ -65,8 +65,9 @@ impl Usage for UserProfile {
         Vec::from_iter(is_unnumbered.then(|| Address::Path(selector.sibling(file_name(0)))))
     }
 
-    fn is_public(&self, selector: &DocumentSelector, _document: Option<&Document>) -> bool {
+    fn is_public(&self, selector: &DocumentSelector, document: Option<&Document>) -> bool {
         self.default_user.as_ref().is_some_and(|user| selector.xui() == Some(user))
+            && !document.is_some_and(holds_secret)
     }
 
     /// An index has only one name, which makes it unique among the user's profiles.

@@ -10,4 +10,4 @@ pub use catalogue::Catalogue;
 pub use excerpt::excerpt;
 pub use report::{Fault, Report, Severity, Strictness};
 pub use schema::check_schema;
-pub use undeclared::find_undeclared;
+pub use undeclared::{find_undeclared, is_any_ext};

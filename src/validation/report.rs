@@ -122,8 +122,7 @@ impl Report {
                 self.add(Severity::Warning, fault, element, message());
             }
             Strictness::Strict if self.exhaustive || self.findings.is_empty() => {
-                let advice = "lenient validation would accept this: see groups.validation";
-                self.add(Severity::Error, fault, element, format!("{} ({advice})", message()));
+                self.add(Severity::Error, fault, element, message());
             }
             Strictness::Lenient | Strictness::Strict => {}
         }
@@ -147,8 +146,11 @@ impl Report {
         let Some(finding) = findings.find(|finding| finding.severity == Severity::Error) else {
             return Ok(());
         };
-        let message =
+        let mut message =
             format!("{}: {}", Position::of(finding.offset, document.text()), finding.message);
+        if !self.has_firm_error {
+            message += " (lenient validation would accept this: see groups.validation)";
+        }
         Err(match finding.fault {
             Fault::Schema => Conflict::new(ConflictKind::SchemaValidationError, message),
             Fault::Constraint => Conflict::constraint(message),

@@ -6,6 +6,11 @@ use super::Catalogue;
 use crate::xml::syntax::excerpt;
 use crate::xml::{Attribute, Document, Element, Name};
 
+/// In other documents than their own, these namespaces count as foreign. Documents that were stored
+/// before we had their schemas must stay writable.
+const FOREIGN_ELSEWHERE: [&str; 2] =
+    ["urn:3gpp:ns:mcpttServiceConfig:1.0", "urn:3gpp:mcptt:mcpttUEinitConfig:1.0"];
+
 pub struct Undeclared<'a> {
     pub element: Element<'a>,
     /// `None` if it is the element's own name that is undeclared.
@@ -62,13 +67,21 @@ impl Undeclared<'_> {
     }
 }
 
+/// Whether this is the element in which later releases of a standard put what they add.
+pub fn is_any_ext(element: Element<'_>) -> bool {
+    element.name().local == "anyExt" && Catalogue::get().declares(element.name())
+}
+
 /// Calls `found` for each undeclared name, in document order.
 ///
 /// It does not look inside an undeclared element, nor inside `anyExt`, whose content belongs to
 /// later releases of the standards.
 pub fn find_undeclared<'a>(document: &'a Document, mut found: impl FnMut(Undeclared<'a>)) {
     let catalogue = Catalogue::get();
-    let declared: Vec<_> = document.namespaces().map(|name| catalogue.names_in(name)).collect();
+    let own = document.root().name().namespace;
+    let is_checked = |namespace: &str| namespace == own || !FOREIGN_ELSEWHERE.contains(&namespace);
+    let names_in = |namespace| catalogue.names_in(namespace).filter(|_| is_checked(namespace));
+    let declared = Vec::from_iter(document.namespaces().map(names_in));
     let mut skip_until = 0;
     for element in document.root().subtree() {
         if element.span().start < skip_until {
@@ -79,7 +92,7 @@ pub fn find_undeclared<'a>(document: &'a Document, mut found: impl FnMut(Undecla
             if !names.elements.contains(local) {
                 found(Undeclared { element, attribute: None });
                 skip_until = element.span().end;
-            } else if local == "anyExt" {
+            } else if is_any_ext(element) {
                 skip_until = element.span().end;
             }
         }

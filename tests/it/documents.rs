@@ -119,7 +119,9 @@ async fn the_wrong_media_type_is_415_and_names_the_right_one(backend: Backend) {
     owner.with("Content-Range", "bytes 0-9/99").put(&path("north"), &body).await.is(400);
     let decorated = Some("Application/VND.OMA.poc.groups+XML ; charset=\"utf-8\"");
     owner.send("PUT", &path("north"), decorated, &body).await.is(201);
-    for (member, coding) in [("a", "UTF-8"), ("b", "utf8"), ("c", "identity, utf-8")] {
+    for (member, coding) in
+        [("a", "UTF-8"), ("b", "utf8"), ("c", "identity, utf-8"), ("d", "ISO-8859-1")]
+    {
         let client = owner.with("Content-Encoding", coding);
         client.put(&path("north"), &body).await.is(200);
         client.add("north", member).await.is(201);

@@ -165,6 +165,8 @@ async fn every_claim_is_checked(backend: Backend) {
             (json!({"mcptt_id": null, "mcdata_id": OWNER}), 200, ""),
             (json!({"mcptt_id": null, "sub": OWNER}), 401, "no mcptt_id"),
             (json!({"mcptt_id": "dispatch"}), 401, "mcptt_id claim is not a sip:"),
+            (json!({"mcptt_id": "dispatch", "mcdata_id": OWNER}), 401, "mcptt_id claim"),
+            (json!({"mcptt_id": "", "mcvideo_id": OWNER, "mcdata_id": 7}), 200, ""),
             (json!({"iss": "other"}), 401, "iss claim"),
             (json!({"iss": null}), 401, "lacks the iss claim"),
             (json!({"iss": ["idms"]}), 401, "iss claim"),

@@ -26,6 +26,8 @@ on_both_stores!(
     only_an_initial_configuration_without_secrets_needs_no_token,
     the_default_profile_is_public_only_if_a_setting_says_so,
     requests_without_a_token_are_held_to_the_rate_limit,
+    users_are_not_told_the_uuids_of_devices,
+    a_slip_is_answered_with_the_real_name,
     masters_and_their_copies_are_exported_and_imported,
 );
 
@@ -77,7 +79,7 @@ async fn a_stored_document_beats_a_named_master_which_beats_the_general_one(back
             (of_user(&format!("urn:uuid:{ONE}")), "named"),
             (of_user(&format!("{ONE}.xml")), "named"),
             (of_user("urn:gsma:imei:1-2-0"), "named"),
-            (of_user(TWO), "named"),
+            (of_user(TWO), "own"),
             (format!("{auid}/users/{ONE}/index"), "named"),
             (of_device(auid, TWO), "own"),
             (of_device(auid, THREE), "all"),
@@ -257,7 +259,9 @@ async fn only_an_initial_configuration_without_secrets_needs_no_token(backend: B
             without_scope.get(path).await.is(403);
         }
         gms.owner().get(&own).await.is(200).says("secret");
-        gms.owner().get(&of_user).await.is(403);
+        for path in [&of_user, &master(INITIAL, "named")] {
+            gms.owner().get(path).await.is(403);
+        }
         anyone.get(&of_device(INITIAL, TWO)).await.is(200);
     }
 }
@@ -277,7 +281,10 @@ async fn the_default_profile_is_public_only_if_a_setting_says_so(backend: Backen
         reader.get(&profile_path(0).replace("-0.xml", ".xml")).await.is(200);
         reader.get(&profile_path(1)).await.is(404);
     }
-    for closed in [others, directory(OWNER), path("north")] {
+    let secret =
+        profile(2, false, &[]).replace("</Status>", "</Status><anyExt><key>k</key></anyExt>");
+    gms.admin().put(&profile_path(2), secret).await.is(201);
+    for closed in [others, profile_path(2), directory(OWNER), path("north")] {
         gms.anonymous().get(&closed).await.is(401);
     }
 }
@@ -320,4 +327,31 @@ async fn masters_and_their_copies_are_exported_and_imported(backend: Backend) {
     let complaint = crate::support::text(&command(&copy, "import", "rivals").stderr);
     assert!(complaint.contains("a.xml is the master for all other radios"), "{complaint}");
     copy.anonymous().get(&of_device(INITIAL, TWO)).await.is(404);
+
+    source.write("loose.xml", general);
+    let note = crate::support::text(&command(&copy, "import", "loose.xml").stderr);
+    assert!(note.contains("to make it a master"), "{note}");
+}
+
+async fn users_are_not_told_the_uuids_of_devices(backend: Backend) {
+    let gms = Gms::with(backend, SIP).await;
+    let mut radio = Radio::new(&gms, OWNER).await;
+    radio.subscribe(&[&format!("{UE}/")]).await;
+    let mut events = gms.owner().open("/api/v1/changes").await;
+    gms.admin().put(&of_device(UE, ONE), document(UE, "own", &[])).await.is(201);
+    store_master(&gms.admin(), UE, "all", &[]).await;
+
+    let told = radio.notified().await.body;
+    assert!(told.contains("global/all") && !told.contains(ONE), "{told}");
+    let mut told = String::new();
+    while !told.contains("global/all") {
+        told += &crate::support::text(&events.chunk().await.unwrap().unwrap());
+    }
+    assert!(!told.contains(ONE) && !told.contains(ADMIN), "{told}");
+}
+
+async fn a_slip_is_answered_with_the_real_name(backend: Backend) {
+    let body = document(INITIAL, "all", &[]).replace("HPLMN", "HPLM");
+    let reply = Gms::start(backend).await.admin().put(&master(INITIAL, "all"), body).await;
+    reply.conflict("schema-validation-error").says("&lt;HPLM&gt;").says("&lt;HPLMN&gt;");
 }

@@ -343,6 +343,12 @@ async fn a_temporary_group_must_offer_a_service_and_keep_it(backend: Backend) {
     let list = node("incident", "oxe:supported-services");
     dispatcher.put(&list, services("mcvideo")).await.is(409).says("stop offering MCPTT");
     dispatcher.put(&node("incident", "*[3]"), unknown).await.is(409).says("must be understood");
+    let constituents_list = node("north", "oxe:supported-services");
+    dispatcher
+        .put(&constituents_list, services("mcdata"))
+        .await
+        .is(409)
+        .says("stop offering MCPTT");
     dispatcher.put(&list, services("mcptt+mcvideo")).await.is(200);
 }
 

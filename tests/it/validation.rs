@@ -245,16 +245,21 @@ async fn groups_for_video_and_data_are_stored(backend: Backend) {
 
 async fn what_any_ext_holds_is_stored_without_complaint(backend: Backend) {
     let gms = Gms::start(backend).await;
-    let later =
-        gi("anyExt", "<gi:future gi:a=''><oxe:b/></gi:future><gi:protect-meda/><gi:disabled/>");
+    let later = gi(
+        "anyExt",
+        "<gi:future gi:a=''><oxe:b/><gi:user-priority>900</gi:user-priority></gi:future><gi:protect-meda/><gi:disabled/>",
+    );
     let in_encodings =
         gi("preferred-voice-encodings", &format!("<gi:encoding name='EVS'/>{later}"));
     let in_rule = rules(&[("", &later)]);
     let content = format!(
-        "<list><entry uri='tel:1'>{later}</entry></list>{SERVICES}{in_encodings}{in_rule}{later}"
+        "<list><entry uri='tel:1'>{later}</entry></list>{SERVICES}{in_encodings}{in_rule}{later}\
+         <T100 xmlns='urn:3gpp:mcptt:mcpttUEinitConfig:1.0'><b/></T100>"
     );
-    let profile =
-        profile(1, false, &[]).replace("</Status>", "</Status><anyExt><Future/><Statu/></anyExt>");
+    let profile = profile(1, false, &[]).replace(
+        "</Status>",
+        "</Status><anyExt><Future><allow-regroup>3</allow-regroup></Future><Statu/></anyExt>",
+    );
     for (path, body) in [(path("north"), group_of("north", &content)), (profile_path(1), profile)] {
         gms.admin().put(&path, &body).await.is(201);
         assert_eq!(text(&gms.run(&["check", "-"], &body).stdout), "1 file: 0 errors, 0 warnings\n");
@@ -284,4 +289,6 @@ async fn a_stored_encoding_name_does_not_block_other_edits(backend: Backend) {
     }
     owner.put(&path("north"), with(&["AMR-WB"])).await.is(200);
     owner.put(&path("north"), with(&["AMR WB/16000"])).await.conflict(CONSTRAINT);
+    owner.post("/api/v1/history/1/restore", "").await.is(200);
+    assert_eq!(owner.get(&path("north")).await.body, with(&["AMR WB/16000"]));
 }

@@ -55,6 +55,8 @@ impl Sources {
 
     /// The end of a path such as `gms export` writes, which is the document's own.
     fn exported_place(&self, path: &Path) -> Option<String> {
+        // The start of that path may be in the working directory's name.
+        let path = std::path::absolute(path).ok()?;
         let parts = Vec::from_iter(path.iter().map(|part| part.to_string_lossy()));
         [4, 3].into_iter().find_map(|length| {
             let uri =
@@ -118,10 +120,11 @@ impl Sources {
     }
 
     /// In the tree of the user whom it names, or else where its kind belongs.
-    fn natural_place(&self, path: &Path, document: &Document) -> Result<String, String> {
+    fn natural_place(&mut self, path: &Path, document: &Document) -> Result<String, String> {
         let root = document.root();
-        let mut descriptors = self.registry.iter().map(|usage| usage.descriptor());
-        let Descriptor { auid, home, .. } = descriptors
+        let Descriptor { auid, home, .. } = self
+            .registry
+            .descriptors()
             .find(|d| d.home != Home::Generated && d.root.local == root.name().local)
             .ok_or(format!(
                 "<{}> is not a document that the server stores",
@@ -140,6 +143,14 @@ impl Sources {
             (Some(user), _) => format!("users/{}", encode_segment(trim(&user))),
             (None, _) => format!("users/{}", encode_segment(self.importer.as_str())),
         };
+        if root.value_of("XUI-URI").is_none()
+            && *home == (Home::Radio { imported_as_master: false })
+        {
+            self.notes.push(format!(
+                "{}: it goes in your own tree; to make it a master, put it in a folder {auid}/global",
+                path.display()
+            ));
+        }
         Ok(format!("{auid}/{tree}/{}", encode_segment(&name)))
     }
 

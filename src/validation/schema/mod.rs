@@ -18,7 +18,7 @@ use xsd_schema::validation::{
 };
 use xsd_schema::{NameId, SchemaError, SchemaResult, SchemaSet, SchemaSetBuilder, XsdVersion};
 
-use super::{Catalogue, Fault, Report, catalogue};
+use super::{Catalogue, Fault, Report, catalogue, is_any_ext};
 use crate::xml::syntax::{self, excerpt};
 use crate::xml::{Document, Element, Name};
 
@@ -124,6 +124,10 @@ impl<'a> Walk<'a> {
             && let Some((element, children)) = open.last_mut()
         {
             if let Some(child) = children.next() {
+                // A later release may give the names inside its new element other types than ours.
+                if is_any_ext(*element) && !Catalogue::get().declares(child.name()) {
+                    continue;
+                }
                 self.start(child);
                 open.push((child, child.children()));
             } else {
