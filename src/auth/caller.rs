@@ -36,17 +36,17 @@ pub enum Proof {
         hash: String,
     },
     /// A certificate or a proxy's word, given at this time. Neither can be asked again.
-    Witnessed(SystemTime),
+    Vouched(SystemTime),
 }
 
 impl Proof {
-    const WITNESSED_FOR: Duration = Duration::from_secs(24 * 3600);
+    const VOUCHED_FOR: Duration = Duration::from_secs(24 * 3600);
 
     pub fn expires(&self) -> Option<SystemTime> {
         match *self {
             Self::Token { expires, .. } => Some(expires),
             Self::Password { .. } => None,
-            Self::Witnessed(at) => Some(at + Self::WITNESSED_FOR),
+            Self::Vouched(at) => Some(at + Self::VOUCHED_FOR),
         }
     }
 
@@ -70,7 +70,7 @@ impl Caller {
             other_identities: Vec::new(),
             role: None,
             scopes: None,
-            proof: Proof::Witnessed(SystemTime::now()),
+            proof: Proof::Vouched(SystemTime::now()),
             relayed: false,
             member_of: Vec::new(),
         }

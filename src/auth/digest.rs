@@ -10,8 +10,8 @@ use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 use subtle::ConstantTimeEq;
 
-use super::fresh::Watched;
 use super::passwords::{self, Entry, hash};
+use super::reloading::WatchedFiles;
 use super::{Caller, Credentials, Proof, Protocol, Refusal, SetupError, token};
 use crate::config::{DigestAlgorithm, DigestConfig};
 use crate::store::Store;
@@ -21,7 +21,7 @@ const CLOCK_SKEW: Duration = Duration::from_secs(300);
 
 pub struct Digest {
     config: DigestConfig,
-    users: Watched<HashMap<String, Entry>>,
+    users: WatchedFiles<HashMap<String, Entry>>,
     mac: Hmac<Sha256>,
     store: Store,
 }
@@ -29,7 +29,7 @@ pub struct Digest {
 impl Digest {
     pub async fn new(config: &DigestConfig, store: Store) -> Result<Self, SetupError> {
         let DigestConfig { file, realm, .. } = config.clone();
-        let users = Watched::new(vec![file.clone()], move || passwords::load(&file, &realm))?;
+        let users = WatchedFiles::new(vec![file.clone()], move || passwords::load(&file, &realm))?;
         let secret = store.secret("digest-nonce").await.map_err(SetupError::other)?;
         let mac = Hmac::new_from_slice(&secret).map_err(SetupError::other)?;
         tokio::spawn(forget_expired_nonces(store.clone()));

@@ -7,7 +7,7 @@ use jsonwebtoken::{Header, Validation};
 
 use super::claims::Claims;
 use super::jwks::{KeySet, KeySource};
-use super::verified::Verified;
+use super::verified::VerifiedTokens;
 use super::{Caller, Proof, token};
 use crate::config::{IssuerConfig, SetupError};
 
@@ -20,7 +20,7 @@ pub struct Issuers(Vec<Issuer>);
 struct Issuer {
     config: IssuerConfig,
     keys: KeySource,
-    verified: Verified<KeySet, Caller>,
+    verified: VerifiedTokens<KeySet, Caller>,
 }
 
 impl Issuers {
@@ -65,7 +65,7 @@ impl Issuer {
             );
         }
         let keys = KeySource::new(config, data_dir)?;
-        Ok(Self { config: config.clone(), keys, verified: Verified::new() })
+        Ok(Self { config: config.clone(), keys, verified: VerifiedTokens::new() })
     }
 
     /// `None` if none of the keys signed the token.

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use serde::Deserialize;
 use sha2::{Digest, Sha256};
 
-use super::fresh::Watched;
 use super::jwk::{self, Key};
+use super::reloading::WatchedFiles;
 use super::{SetupError, secret_file};
 use crate::client::{self, Client};
 use crate::config::IssuerConfig;
@@ -24,7 +24,7 @@ pub struct KeySet {
 }
 
 pub enum KeySource {
-    File(Watched<KeySet>),
+    File(WatchedFiles<KeySet>),
     Remote(Arc<Remote>),
 }
 
@@ -48,7 +48,9 @@ impl KeySource {
     pub fn new(config: &IssuerConfig, data_dir: &Path) -> Result<Self, SetupError> {
         if let Some(path) = config.jwks_file.clone() {
             let issuer = config.issuer.clone();
-            return Ok(Self::File(Watched::new(vec![path.clone()], move || read(&issuer, &path))?));
+            return Ok(Self::File(WatchedFiles::new(vec![path.clone()], move || {
+                read(&issuer, &path)
+            })?));
         }
         let url = config.jwks_url.as_ref().unwrap_or(&config.issuer);
         let name = hex::encode(&Sha256::digest(format!("{} {url}", config.issuer))[..8]);

@@ -4,12 +4,12 @@ mod asserted;
 mod caller;
 mod claims;
 mod digest;
-mod fresh;
 mod issuer;
 mod jwk;
 mod jwks;
-mod pace;
 pub mod passwords;
+mod rate_limit;
+mod reloading;
 mod secret_file;
 mod tls;
 mod token;
@@ -21,17 +21,17 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 pub use self::caller::{Caller, Proof, Role};
-pub use self::fresh::{MAX_AGE, Watched};
+pub use self::reloading::{MAX_AGE, WatchedFiles};
 pub use self::secret_file::create_folder;
 pub use self::tls::Tls;
 pub use self::token::KeyRing;
 
 use self::digest::Digest;
-use self::fresh::Fresh;
 use self::issuer::Issuers;
-use self::pace::Pace;
+use self::rate_limit::RateLimiter;
+use self::reloading::Reloading;
 use self::token::Claims;
-use self::verified::Verified;
+use self::verified::VerifiedTokens;
 use crate::config::{AuthConfig, Config, PeerConfig, SetupError};
 use crate::group::GroupId;
 use crate::store::{self, Store};
@@ -42,10 +42,10 @@ type Revocations = Arc<HashMap<String, SystemTime>>;
 pub struct Authenticator {
     config: AuthConfig,
     peers: Vec<PeerConfig>,
-    keys: Watched<KeyRing>,
-    verified: Verified<KeyRing, Arc<Claims>>,
-    pace: Option<Pace>,
-    revocations: Fresh<Result<Revocations, store::Error>>,
+    keys: WatchedFiles<KeyRing>,
+    verified: VerifiedTokens<KeyRing, Arc<Claims>>,
+    rate_limiter: Option<RateLimiter>,
+    revocations: Reloading<Result<Revocations, store::Error>>,
     issuers: Issuers,
     digest: Option<Digest>,
     store: Store,
@@ -96,10 +96,10 @@ impl Authenticator {
         Ok(Self {
             config: config.auth.clone(),
             peers: config.peers.clone(),
-            keys: Watched::new(vec![key_file.clone()], move || KeyRing::load(&key_file))?,
-            verified: Verified::new(),
-            pace: Pace::new(&config.limits),
-            revocations: Fresh::new(Ok(Arc::default())),
+            keys: WatchedFiles::new(vec![key_file.clone()], move || KeyRing::load(&key_file))?,
+            verified: VerifiedTokens::new(),
+            rate_limiter: RateLimiter::new(&config.limits),
+            revocations: Reloading::new(Ok(Arc::default())),
             issuers: Issuers::new(&config.auth.issuers, &config.data_dir)?,
             digest: match &config.auth.digest {
                 Some(digest) => Some(Digest::new(digest, store.clone()).await?),
@@ -139,8 +139,8 @@ impl Authenticator {
             }
         };
         let caller = self.with_configured_role(caller);
-        if let Some(pace) = &self.pace {
-            pace.admit(&caller).map_err(|seconds| Refusal::TooFast { seconds })?;
+        if let Some(rate_limiter) = &self.rate_limiter {
+            rate_limiter.admit(&caller).map_err(|seconds| Refusal::TooFast { seconds })?;
         }
         Ok(caller)
     }
@@ -148,7 +148,9 @@ impl Authenticator {
     /// Counts a request without credentials against `limits.rate`, or says how many seconds its
     /// sender must wait.
     pub fn admit_anonymous(&self, address: IpAddr) -> Result<(), u64> {
-        self.pace.as_ref().map_or(Ok(()), |pace| pace.admit_anonymous(address))
+        self.rate_limiter
+            .as_ref()
+            .map_or(Ok(()), |rate_limiter| rate_limiter.admit_anonymous(address))
     }
 
     /// Whether that by which `caller` is known is still good.

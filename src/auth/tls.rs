@@ -13,11 +13,11 @@ use tokio_rustls::server::TlsStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector, client};
 
 use super::SetupError;
-use super::fresh::Watched;
+use super::reloading::WatchedFiles;
 use crate::config::TlsConfig;
 use crate::xcap::Identity;
 
-pub struct Tls(Watched<Roles>);
+pub struct Tls(WatchedFiles<Roles>);
 
 struct Roles {
     server: Arc<ServerConfig>,
@@ -28,7 +28,7 @@ impl Tls {
     pub fn new(config: &TlsConfig) -> Result<Self, SetupError> {
         let config = config.clone();
         let paths = [&config.certificate, &config.key].into_iter().chain(&config.client_ca);
-        Watched::new(paths.cloned().collect(), move || load(&config)).map(Self)
+        WatchedFiles::new(paths.cloned().collect(), move || load(&config)).map(Self)
     }
 
     /// Connects back to one of our clients, such as a SIP proxy, trusting the same authorities.

@@ -8,9 +8,9 @@ use quick_cache::sync::Cache;
 const CAPACITY: usize = 16 * 1024;
 
 /// What each token said. That holds until it expires, or the set of keys `K` is replaced.
-pub struct Verified<K, T>(Cache<Box<str>, (Arc<K>, SystemTime, T)>);
+pub struct VerifiedTokens<K, T>(Cache<Box<str>, (Arc<K>, SystemTime, T)>);
 
-impl<K, T: Clone> Verified<K, T> {
+impl<K, T: Clone> VerifiedTokens<K, T> {
     pub fn new() -> Self {
         Self(Cache::new(CAPACITY))
     }

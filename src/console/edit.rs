@@ -9,7 +9,7 @@ use super::session::Submitted;
 use super::{Failure, Fields, Result, to_group};
 use crate::auth::Caller;
 use crate::group::GroupId;
-use crate::group::compose::{Details, Settings};
+use crate::group::compose::{MemberDetails, Settings};
 use crate::http::App;
 use crate::service::Error;
 
@@ -62,7 +62,7 @@ pub async fn member(
         ["name", "priority", "participant_type"].map(|n| is_meant(n).then(|| form.text(n)));
     let [required, receive_only] =
         ["required", "receive_only"].map(|n| is_meant(n).then(|| form.is_set(n)));
-    let details = Details { name, priority, participant_type, required, receive_only };
+    let details = MemberDetails { name, priority, participant_type, required, receive_only };
     let (member, id) = (form.parse("member")?, form.parse("id")?);
     app.manager.put_member(&caller, &id, &form.unchanged(), member, details).await?;
     Ok(to_group(id))

@@ -3,7 +3,7 @@
 //! A peer may mark only with IDs of its own domains, so a mark itself says who placed it.
 
 use super::Gmop;
-use super::message::Step;
+use super::message::MarkRequest;
 use crate::auth::Caller;
 use crate::group::names::{GROUP, LIST_SERVICE, REGROUPED, TEMPORARY_ID};
 use crate::group::{Group, GroupId, Services, regroup};
@@ -29,7 +29,7 @@ impl Gmop {
         caller: &Caller,
         target: &Target,
         temporary: &str,
-        step: Step,
+        step: MarkRequest,
         mark: String,
         wanted: Services,
     ) -> Result<(ETag, Services), Error> {
@@ -76,8 +76,8 @@ impl Gmop {
             Ok(splice)
         };
         let etag = match step {
-            Step::Check => self.validate_mark_only(target, place).await?,
-            Step::Notification => {
+            MarkRequest::Check => self.validate_mark_only(target, place).await?,
+            MarkRequest::Notification => {
                 let decide = |current: Option<&Version>| {
                     let group = current.and_then(|version| Group::of(&version.document));
                     match group.and_then(|group| group.mark_for(&temporary)) {

@@ -11,7 +11,7 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 
 use super::local::Formation;
-use super::message::Step;
+use super::message::MarkRequest;
 use super::{Gmop, requests};
 use crate::auth::Caller;
 use crate::client::Failure;
@@ -66,7 +66,9 @@ impl Gmop {
 
         // Step d: can every constituent be regrouped?
         self.check_local(&mut formation).await?;
-        if let Some(failure) = self.ask(Step::Check, &mut formation, &remote).await.first_failure {
+        if let Some(failure) =
+            self.ask(MarkRequest::Check, &mut formation, &remote).await.first_failure
+        {
             // If a rival has just taken the ID, that is the cause, and another ID would do.
             self.service.check_new_id(target, &formation.temporary.document).await?;
             return Err(failure);
@@ -129,7 +131,7 @@ impl Gmop {
         };
 
         let Round { outcomes, first_failure } =
-            self.ask(Step::Notification, formation, remote).await;
+            self.ask(MarkRequest::Notification, formation, remote).await;
         let outcome = match first_failure {
             None => self.commit_formation(caller, target, formation, Some(&reservation)).await,
             Some(failure) => Err(failure),
@@ -150,7 +152,7 @@ impl Gmop {
     /// Sends a check or a notification for each remote constituent, and no more after a failure.
     async fn ask<'a>(
         &self,
-        step: Step,
+        step: MarkRequest,
         formation: &mut Formation,
         remote: &'a RemoteMarks,
     ) -> Round<'a> {
@@ -183,7 +185,7 @@ impl Gmop {
                 Err(why) => {
                     round.first_failure.get_or_insert(Error::cannot_regroup(constituent, why));
                     // A check changes nothing, so there is no need to hear how the others went.
-                    if step == Step::Check {
+                    if step == MarkRequest::Check {
                         return round;
                     }
                 }
@@ -195,7 +197,7 @@ impl Gmop {
     /// the constituent offers or why the request failed.
     async fn offer(
         &self,
-        step: Step,
+        step: MarkRequest,
         constituent: &str,
         temporary: &str,
         mark: &str,

@@ -17,16 +17,16 @@ pub enum Request {
     /// With the temporary group as a document of its own.
     Creation(Document),
     /// With the mark, able to stand alone.
-    Marking(Step, String),
+    Marking(MarkRequest, String),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Step {
+pub enum MarkRequest {
     Check,
     Notification,
 }
 
-impl Step {
+impl MarkRequest {
     pub fn name(self) -> &'static str {
         match self {
             Self::Check => "group-regroup-check",
@@ -66,8 +66,8 @@ impl Request {
                 let text = format!("{DECLARATION}{group}\n");
                 Ok(Self::Creation(Document::parse(text.into(), usize::MAX)?))
             }
-            "group-regroup-check" => marking(Step::Check),
-            "group-regroup-notification" => marking(Step::Notification),
+            "group-regroup-check" => marking(MarkRequest::Check),
+            "group-regroup-notification" => marking(MarkRequest::Notification),
             _ => Err(unknown()),
         }
     }

@@ -4,7 +4,7 @@ use axum::http::{HeaderMap, Response};
 use bytes::Bytes;
 use reqwest::{Method, RequestBuilder};
 
-use super::message::{self, Step};
+use super::message::{self, MarkRequest};
 use crate::client::{self, Failure};
 use crate::group::Services;
 use crate::group::names::GI;
@@ -28,7 +28,7 @@ pub fn services_in(headers: &HeaderMap) -> Services {
 /// A check or a notification (6.3.14.3.1).
 pub async fn offer_mark(
     peer: &Peer,
-    step: Step,
+    step: MarkRequest,
     constituent: &str,
     temporary: &str,
     mark: &str,

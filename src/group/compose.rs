@@ -12,7 +12,7 @@ use crate::xml::syntax::escape;
 use crate::xml::{self, DECLARATION, Document, Element, Name, Splice};
 
 #[derive(Debug, Clone, Default, PartialEq)]
-pub struct Details {
+pub struct MemberDetails {
     pub name: Option<String>,
     pub priority: Option<String>,
     pub participant_type: Option<String>,
@@ -119,10 +119,10 @@ pub fn with_settings(document: &Document, settings: &Settings) -> Result {
 /// Adds or updates `members`, and removes each of the others unless `keeps` says otherwise.
 pub fn with_members(
     document: &Document,
-    members: &[(Identity, Details)],
+    members: &[(Identity, MemberDetails)],
     keeps: impl Fn(&Identity) -> bool,
 ) -> Result {
-    let details: HashMap<&Identity, &Details> =
+    let details: HashMap<&Identity, &MemberDetails> =
         members.iter().map(|(who, details)| (who, details)).collect();
     let with_list = edited(document, |group| add_list(group).into_iter().collect())?;
     let with_entries = edited(&with_list, |group| {
@@ -236,8 +236,11 @@ mod tests {
 
     #[test]
     fn members_go_into_any_shape_of_list() {
-        let details =
-            Details { name: Some("A & B".into()), required: Some(true), ..Details::default() };
+        let details = MemberDetails {
+            name: Some("A & B".into()),
+            required: Some(true),
+            ..MemberDetails::default()
+        };
         let members = [("sip:a@a".parse().unwrap(), details)];
         for list in [
             "",

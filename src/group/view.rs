@@ -41,7 +41,7 @@ pub fn reduced<'a>(
     }
     // A member who was commented out is as telling as one who is listed.
     let document = group.element().document();
-    splices.extend(document.remarks().map(|remark| {
+    splices.extend(document.comments_and_instructions().map(|remark| {
         // With nothing in between, the text on both sides might join to form "]]>".
         let separates = document.text()[..remark.start].ends_with(']');
         Splice::replace(remark, if separates { "<!---->" } else { "" })

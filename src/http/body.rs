@@ -4,12 +4,16 @@ use axum::body::{Body, HttpBody};
 use bytes::Bytes;
 use http_body_util::BodyExt;
 
-use super::capacity::Held;
+use super::capacity::ReservedMemory;
 use super::{App, Error};
 use crate::auth::Caller;
 
 /// With the room that the body takes, which must be held until the request is done.
-pub async fn read(mut body: Body, app: &App, caller: &Caller) -> Result<(Bytes, Held), Error> {
+pub async fn read(
+    mut body: Body,
+    app: &App,
+    caller: &Caller,
+) -> Result<(Bytes, ReservedMemory), Error> {
     let (limits, mut room) = (&app.service.limits, app.capacity.upload(caller));
     let mut admit = |size: usize| {
         if size > limits.body_bytes() {

@@ -21,14 +21,14 @@ const SMALL: usize = 64 * 1024;
 
 pub struct Capacity {
     requests: Semaphore,
-    uploads: Arc<Room>,
-    downloads: Arc<Room>,
+    uploads: Arc<MemoryBudget>,
+    downloads: Arc<MemoryBudget>,
     /// By the address of their bytes, which any number of readers share.
-    sending: Mutex<HashMap<usize, Weak<(Bytes, Held)>>>,
+    sending: Mutex<HashMap<usize, Weak<(Bytes, ReservedMemory)>>>,
 }
 
 /// Memory for bodies in one direction.
-struct Room {
+struct MemoryBudget {
     setting: &'static str,
     size: usize,
     /// What one identity without a role may take.
@@ -38,14 +38,14 @@ struct Room {
 }
 
 /// Given back when it is dropped.
-pub struct Held {
-    room: Arc<Room>,
+pub struct ReservedMemory {
+    room: Arc<MemoryBudget>,
     holder: Option<Identity>,
     limit: usize,
     bytes: usize,
 }
 
-struct Sending(Arc<(Bytes, Held)>);
+struct Sending(Arc<(Bytes, ReservedMemory)>);
 
 pub async fn admit(State(app): State<Arc<App>>, request: Request, next: Next) -> Response {
     const OVERLOADED: Error = Error::Overloaded("limits.requests");
@@ -60,7 +60,7 @@ impl Capacity {
     pub fn new(limits: &Limits) -> Self {
         let room = |setting, size: ByteSize| {
             let size = usize::try_from(size.max(limits.body).as_u64()).unwrap_or(usize::MAX);
-            Arc::new(Room {
+            Arc::new(MemoryBudget {
                 setting,
                 size,
                 share: limits.body_bytes().max(size / 2),
@@ -75,8 +75,8 @@ impl Capacity {
         }
     }
 
-    pub fn upload(&self, caller: &Caller) -> Held {
-        Held::new(&self.uploads, Some(caller))
+    pub fn upload(&self, caller: &Caller) -> ReservedMemory {
+        ReservedMemory::new(&self.uploads, Some(caller))
     }
 
     /// The same bytes, which take up room until they have been sent. A slow reader may be all that
@@ -90,7 +90,7 @@ impl Capacity {
         if let Some(shared) = shared.filter(|shared| shared.0.len() == body.len()) {
             return Ok(Bytes::from_owner(Sending(shared)));
         }
-        let mut held = Held::new(&self.downloads, caller);
+        let mut held = ReservedMemory::new(&self.downloads, caller);
         // A document may be larger than a limit that was lowered since it was stored.
         held.grow_to(body.len().min(self.downloads.share))?;
         let shared = Arc::new((body, held));
@@ -102,8 +102,8 @@ impl Capacity {
     }
 }
 
-impl Held {
-    fn new(room: &Arc<Room>, caller: Option<&Caller>) -> Self {
+impl ReservedMemory {
+    fn new(room: &Arc<MemoryBudget>, caller: Option<&Caller>) -> Self {
         let limit =
             if caller.is_some_and(|caller| caller.role.is_some()) { room.size } else { room.share };
         Self {
@@ -129,7 +129,7 @@ impl Held {
     }
 }
 
-impl Drop for Held {
+impl Drop for ReservedMemory {
     fn drop(&mut self) {
         let (total, by_holder) = &mut *lock(&self.room.taken);
         *total -= self.bytes;

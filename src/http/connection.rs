@@ -39,7 +39,7 @@ pub struct Server {
 }
 
 /// What is known of a connection.
-pub struct Link {
+pub struct ConnectionInfo {
     pub remote: SocketAddr,
     pub local: SocketAddr,
     pub secure: bool,
@@ -70,13 +70,15 @@ impl Server {
         socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(
             self.limits.body_timeout.min(Duration::from_secs(86_400)),
         ))?;
-        let link = Link { remote, local: stream.local_addr()?, secure: false, certified: None };
+        let connection_info =
+            ConnectionInfo { remote, local: stream.local_addr()?, secure: false, certified: None };
         match &self.tls {
-            None => self.serve(stream, link).await,
+            None => self.serve(stream, connection_info).await,
             Some(tls) => {
                 let (stream, certified) =
                     timeout(self.limits.header_timeout, tls.accept(stream)).await??;
-                self.serve(stream, Link { secure: true, certified, ..link }).await
+                self.serve(stream, ConnectionInfo { secure: true, certified, ..connection_info })
+                    .await
             }
         }
     }
@@ -84,11 +86,12 @@ impl Server {
     async fn serve(
         &self,
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-        link: Link,
+        connection_info: ConnectionInfo,
     ) -> std::io::Result<()> {
-        let (router, link) = (TowerToHyperService::new(self.router.clone()), Arc::new(link));
+        let (router, connection_info) =
+            (TowerToHyperService::new(self.router.clone()), Arc::new(connection_info));
         let service = service_fn(move |mut request: Request<Incoming>| {
-            request.extensions_mut().insert(link.clone());
+            request.extensions_mut().insert(connection_info.clone());
             let router = router.clone();
             let has_body = !request.body().is_end_stream();
             let serve = move |request| {

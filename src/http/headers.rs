@@ -12,7 +12,7 @@ use axum::http::{HeaderMap, HeaderName};
 use encoding_rs::Encoding;
 use tracing::Span;
 
-use super::connection::Link;
+use super::connection::ConnectionInfo;
 use super::{App, Error};
 use crate::auth::{Caller, Credentials, Protocol, Refusal};
 use crate::peer;
@@ -21,13 +21,13 @@ use crate::xcap::{Preconditions, TagList};
 const ASSERTED: [&str; 2] = ["x-3gpp-asserted-identity", "x-xcap-asserted-identity"];
 
 pub async fn caller(app: &App, request: &Parts) -> Result<Caller, Error> {
-    let link = link(request)?;
+    let connection_info = connection_info(request)?;
     let member_of: Vec<&str> = values(&request.headers, peer::MEMBER_OF).collect();
     let asserted: Vec<&str> =
         ASSERTED.iter().flat_map(|name| values(&request.headers, name)).collect();
     let credentials = Credentials {
-        address: link.remote.ip(),
-        certified: link.certified.as_ref(),
+        address: connection_info.remote.ip(),
+        certified: connection_info.certified.as_ref(),
         authorization: values(&request.headers, AUTHORIZATION.as_str()).next(),
         asserted: &asserted,
         member_of: &member_of,
@@ -41,7 +41,7 @@ pub async fn caller(app: &App, request: &Parts) -> Result<Caller, Error> {
 /// Whoever `token` names. A browser sends other credentials unasked, so none of them counts.
 pub async fn token_holder(app: &App, request: &Parts, token: &str) -> Result<Caller, Error> {
     let credentials = Credentials {
-        address: link(request)?.remote.ip(),
+        address: connection_info(request)?.remote.ip(),
         certified: None,
         authorization: Some(&format!("Bearer {token}")),
         asserted: &[],
@@ -55,7 +55,7 @@ pub async fn token_holder(app: &App, request: &Parts, token: &str) -> Result<Cal
 
 /// Counts a request that has no credentials against the rate limit of its address.
 pub fn admit_anonymous(app: &App, request: &Parts) -> Result<(), Error> {
-    let address = link(request)?.remote.ip();
+    let address = connection_info(request)?.remote.ip();
     app.authenticator.admit_anonymous(address).map_err(|seconds| Error::TooFast { seconds })
 }
 
@@ -91,23 +91,27 @@ async fn authenticate(
 
 /// The absolute URI of the XCAP root, as the client knows it.
 pub fn root(app: &App, request: &Parts) -> Result<String, Error> {
-    Ok(origin(app, link(request)?, request) + app.config.root.as_str())
+    Ok(origin(app, connection_info(request)?, request) + app.config.root.as_str())
 }
 
-fn link(request: &Parts) -> Result<&Link, Error> {
-    let link = request.extensions.get::<Arc<Link>>();
-    Ok(link.ok_or_else(|| Error::Malformed("the request came by no connection".into()))?)
+fn connection_info(request: &Parts) -> Result<&ConnectionInfo, Error> {
+    let connection_info = request.extensions.get::<Arc<ConnectionInfo>>();
+    Ok(connection_info
+        .ok_or_else(|| Error::Malformed("the request came by no connection".into()))?)
 }
 
-fn origin(app: &App, link: &Link, request: &Parts) -> String {
+fn origin(app: &App, connection_info: &ConnectionInfo, request: &Parts) -> String {
     if let Some(origin) = &app.config.origin {
         return origin.clone();
     }
     let host = || values(&request.headers, HOST.as_str()).next()?.parse::<Authority>().ok();
     let authority = request.uri.authority().cloned().or_else(host);
     let authority = authority.filter(|a| a.as_str().len() <= 255 && !a.as_str().contains('@'));
-    let scheme = if link.secure { "https" } else { "http" };
-    format!("{scheme}://{}", authority.map_or_else(|| link.local.to_string(), |a| a.to_string()))
+    let scheme = if connection_info.secure { "https" } else { "http" };
+    format!(
+        "{scheme}://{}",
+        authority.map_or_else(|| connection_info.local.to_string(), |a| a.to_string())
+    )
 }
 
 pub fn preconditions(headers: &HeaderMap) -> Result<Preconditions, Error> {

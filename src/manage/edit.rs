@@ -6,7 +6,7 @@ use futures_util::future::join_all;
 
 use super::Manager;
 use crate::auth::Caller;
-use crate::group::compose::{self, Details, Settings};
+use crate::group::compose::{self, MemberDetails, Settings};
 use crate::group::{Group, GroupId, Services};
 use crate::service::{Change, Error, Target, Written};
 use crate::xcap::{ETag, Identity, Preconditions, TagList};
@@ -44,7 +44,7 @@ impl Manager {
         id: &GroupId,
         preconditions: &Preconditions,
         member: Identity,
-        details: Details,
+        details: MemberDetails,
     ) -> Result<Written, Error> {
         let members = [(member, details)];
         let change = revision(id, move |group| compose::with_members(group, &members, |_| true));

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use reqwest::header::CONTENT_TYPE;
 use reqwest::{Method, RequestBuilder};
 
-use crate::auth::Watched;
+use crate::auth::WatchedFiles;
 use crate::client::Client;
 use crate::config::{Config, PeerConfig, SetupError};
 use crate::group::names::GROUPS_AUID;
@@ -36,7 +36,7 @@ pub struct Peer {
     /// Ours, which we assert.
     pub own_identity: Option<Identity>,
     /// Follows its files, so that a certificate or token can be renewed while we run.
-    connection: Watched<Connection>,
+    connection: WatchedFiles<Connection>,
 }
 
 struct Connection {
@@ -53,7 +53,7 @@ impl Peers {
             let (settings, timeout) = (peer.clone(), config.regroup.timeout);
             let files = [&peer.ca, &peer.certificate, &peer.key, &peer.token_file];
             let connection =
-                Watched::new(files.into_iter().flatten().cloned().collect(), move || {
+                WatchedFiles::new(files.into_iter().flatten().cloned().collect(), move || {
                     let PeerConfig { xcap_root, ca, certificate, key, token_file, .. } = &settings;
                     let own = certificate.as_deref().zip(key.as_deref());
                     let read =

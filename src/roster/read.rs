@@ -4,7 +4,7 @@ use csv::{ReaderBuilder, StringRecord};
 
 use super::{COLUMNS, looks_like_formula, tidy};
 use crate::group::GroupId;
-use crate::group::compose::Details;
+use crate::group::compose::MemberDetails;
 use crate::xcap::Identity;
 use crate::xml::syntax::excerpt;
 
@@ -14,7 +14,7 @@ pub struct Row {
     /// Empty if this row does not say.
     pub group_name: String,
     pub member: Identity,
-    pub details: Details,
+    pub details: MemberDetails,
 }
 
 /// A row as it stands in the file.
@@ -177,7 +177,8 @@ fn row(line: usize, cells: [Option<&str>; 8], max_priority: u8) -> Result<Row, S
     }
     match (group, member) {
         (Ok(group), Ok(member)) if faults.is_empty() => {
-            let details = Details { name, priority, participant_type, required, receive_only };
+            let details =
+                MemberDetails { name, priority, participant_type, required, receive_only };
             Ok(Row { line, group, group_name: group_name.unwrap_or_default(), member, details })
         }
         _ => Err(faults.join("; ")),

@@ -25,7 +25,7 @@ pub struct Cursor {
 }
 
 #[derive(Debug)]
-pub struct Record {
+pub struct ChangeRecord {
     /// Just past this record.
     pub cursor: Cursor,
     pub at: SystemTime,
@@ -75,7 +75,7 @@ const NEW_IN_POSTGRES: &str = "seq IN (
         ORDER BY seq + 0 LIMIT $4)
     ORDER BY seq";
 
-impl Record {
+impl ChangeRecord {
     /// The members that an edit added or removed. For a deletion, all the members and constituents.
     pub fn affected(&self) -> impl Iterator<Item = &str> {
         self.affected.lines()
@@ -124,7 +124,7 @@ impl Store {
     }
 
     /// Some of the records after `cursor`, which moves past them. There are none at the end of the log.
-    pub async fn read_log(&self, cursor: &mut Cursor) -> Result<Vec<Record>, Error> {
+    pub async fn read_log(&self, cursor: &mut Cursor) -> Result<Vec<ChangeRecord>, Error> {
         loop {
             let (next, after) = match &cursor.reading {
                 Some(reading) => reading.clone(),
@@ -142,7 +142,7 @@ impl Store {
             ));
             let rows: Vec<RecordRow> =
                 self.database.fetch(sql, args![&*cursor.read, &*next, after, PAGE]).await?;
-            let records = rows.into_iter().map(|row| Record::new(row, &cursor.read, &next));
+            let records = rows.into_iter().map(|row| ChangeRecord::new(row, &cursor.read, &next));
             let records = records.collect::<Result<Vec<_>, _>>()?;
             let was_resumed = cursor.reading.is_some();
             *cursor = match records.last() {

@@ -29,7 +29,7 @@ pub use cache::{Versions, versions};
 pub use cleanups::{Cleanup, RemoteMarks, RequestOutcome, Reservation};
 pub use dialogs::{Admission, DialogRecord};
 pub use history::{HistoryEntry, HistoryRange, Refusal};
-pub use log::{Cursor, Record};
+pub use log::{ChangeRecord, Cursor};
 pub use open::OpenError;
 pub use search::{GroupSummary, Search};
 pub use version::Version;

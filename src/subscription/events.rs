@@ -8,7 +8,7 @@ use tokio::sync::watch;
 use super::Hub;
 use crate::auth::Caller;
 use crate::service::{Access, Error, Visibility};
-use crate::store::{Cursor, Record};
+use crate::store::{ChangeRecord, Cursor};
 use crate::usage::{Address, DocumentSummary};
 
 pub struct Events {
@@ -19,7 +19,7 @@ pub struct Events {
 
 pub enum Event {
     Change {
-        record: Box<Record>,
+        record: Box<ChangeRecord>,
         /// `None` if the document is gone, or the caller may see it no longer.
         visibility: Option<Visibility>,
         /// Whether the caller may know who changed which node.
@@ -65,7 +65,11 @@ impl Events {
     }
 
     /// What a change of members means for the caller's sight of temporary groups.
-    async fn consequences(&self, caller: &Caller, record: &Record) -> Result<Vec<Event>, Error> {
+    async fn consequences(
+        &self,
+        caller: &Caller,
+        record: &ChangeRecord,
+    ) -> Result<Vec<Event>, Error> {
         let (service, mut events) = (&self.hub.service, Vec::new());
         if !record.affects(&caller.identities()) {
             return Ok(events);
@@ -89,7 +93,11 @@ impl Events {
         Ok(events)
     }
 
-    async fn filter(&self, caller: &Caller, record: Box<Record>) -> Result<Option<Event>, Error> {
+    async fn filter(
+        &self,
+        caller: &Caller,
+        record: Box<ChangeRecord>,
+    ) -> Result<Option<Event>, Error> {
         let service = &self.hub.service;
         let address = record
             .group_id

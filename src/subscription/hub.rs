@@ -7,9 +7,9 @@ use std::time::Duration;
 use quick_cache::sync::Cache;
 use tokio::sync::{Notify, watch};
 
-use super::resource::Touched;
+use super::resource::ChangedDocument;
 use crate::service::Service;
-use crate::store::{self, Cursor, Record};
+use crate::store::{self, ChangeRecord, Cursor};
 use crate::sync::lock;
 use crate::xcap::ETag;
 
@@ -28,7 +28,7 @@ pub struct Hub {
     /// By key, and then by the inbox's address.
     inboxes: Mutex<HashMap<String, BTreeMap<usize, Arc<Inbox>>>>,
     /// Recent changes that have a patch, by the ETag that they start from.
-    patches: Cache<ETag, Arc<Record>>,
+    patches: Cache<ETag, Arc<ChangeRecord>>,
     pub(super) advanced: watch::Sender<()>,
     /// Counts the times that the log has been read to its end.
     rounds: watch::Sender<u64>,
@@ -46,7 +46,7 @@ pub struct Inbox {
 pub enum Stale {
     #[default]
     Nothing,
-    Documents(Vec<Arc<Touched>>),
+    Documents(Vec<Arc<ChangedDocument>>),
     Everything,
 }
 
@@ -92,7 +92,7 @@ impl Hub {
         inbox.replace(Stale::Nothing)
     }
 
-    pub(super) fn patch_from(&self, etag: &ETag) -> Option<Arc<Record>> {
+    pub(super) fn patch_from(&self, etag: &ETag) -> Option<Arc<ChangeRecord>> {
         self.patches.get(etag)
     }
 
@@ -153,10 +153,12 @@ impl Hub {
                 return Ok(());
             }
             let mut touched = Vec::from_iter(
-                temporary.into_iter().map(|l| Touched::new(l.selector, l.owner, l.group_id)),
+                temporary
+                    .into_iter()
+                    .map(|l| ChangedDocument::new(l.selector, l.owner, l.group_id)),
             );
             for record in records {
-                touched.push(Touched::new(
+                touched.push(ChangedDocument::new(
                     record.selector.clone(),
                     record.owner.clone(),
                     record.group_id.clone(),
@@ -170,7 +172,7 @@ impl Hub {
         }
     }
 
-    fn mark(&self, mut touched: Vec<Touched>) {
+    fn mark(&self, mut touched: Vec<ChangedDocument>) {
         touched.sort_unstable_by(|a, b| a.keys.cmp(&b.keys));
         touched.dedup_by(|a, b| a.keys == b.keys);
         let inboxes = lock(&self.inboxes);
@@ -191,7 +193,7 @@ impl Inbox {
         std::mem::replace(&mut lock(&self.stale), stale)
     }
 
-    fn mark(&self, document: &Arc<Touched>) {
+    fn mark(&self, document: &Arc<ChangedDocument>) {
         let mut stale = lock(&self.stale);
         match &mut *stale {
             Stale::Nothing => {

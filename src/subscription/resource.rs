@@ -21,7 +21,7 @@ pub enum Resource {
 }
 
 /// A document that has changed.
-pub struct Touched {
+pub struct ChangedDocument {
     pub selector: DocumentSelector,
     pub group_id: Option<GroupId>,
     pub keys: Vec<String>,
@@ -89,7 +89,7 @@ impl Resource {
         [self].into_iter().chain(own)
     }
 
-    /// A change concerns this resource if one of these is among its [`Touched::keys`]. A
+    /// A change concerns this resource if one of these is among its [`ChangedDocument::keys`]. A
     /// collection has one, which is the start of its documents' paths.
     pub fn keys(&self) -> Vec<String> {
         let target = match self {
@@ -134,7 +134,7 @@ impl Resource {
     }
 }
 
-impl Touched {
+impl ChangedDocument {
     pub fn new(
         selector: DocumentSelector,
         owner: Option<Identity>,

@@ -13,7 +13,7 @@ use super::hub::{Hub, Inbox, Stale};
 use crate::auth::Caller;
 use crate::group::GroupId;
 use crate::service::{Access, Error, Target, Visibility};
-use crate::store::Record;
+use crate::store::ChangeRecord;
 use crate::xcap::{DeviceId, DocumentSelector, ETag, NodeKind};
 
 /// Once a report is this long, it has no more patches or element contents, only the news.
@@ -172,8 +172,8 @@ impl Watch {
         from: (&ETag, Visibility),
         to: (&ETag, Visibility),
         mut length: usize,
-    ) -> Vec<Arc<Record>> {
-        let mut chain: Vec<Arc<Record>> = Vec::new();
+    ) -> Vec<Arc<ChangeRecord>> {
+        let mut chain: Vec<Arc<ChangeRecord>> = Vec::new();
         while chain.last().and_then(|last| last.new.as_ref()) != Some(to.0) {
             let reached = chain.last().and_then(|last| last.new.as_ref()).unwrap_or(from.0);
             let Some(record) = self.hub.patch_from(reached).filter(|_| length <= DETAIL_LIMIT)
@@ -185,7 +185,7 @@ impl Watch {
         }
         // With the rules and the caller's own entry untouched, its rights cannot have changed.
         let is_neutral =
-            |record: &Arc<Record>| record.in_list && !record.affects(&caller.identities());
+            |record: &Arc<ChangeRecord>| record.in_list && !record.affects(&caller.identities());
         let is_entitled = match from.1.min(to.1) {
             Visibility::Privileged => true,
             Visibility::Whole => chain.len() == 1 || chain.iter().all(is_neutral),

@@ -134,11 +134,13 @@ impl dyn Usage {
     /// `false` means only that the whole must be validated.
     pub fn stays_valid(&self, document: &Document, index: &Index, splice: &Splice) -> bool {
         let Some(entry) = self.consistent_entries(document, index) else { return false };
-        validation::excerpt(document, splice.written(), entry).is_some_and(|shortened| {
-            let mut report = Report::first_error();
-            self.validate(&shortened, &mut report);
-            !report.has_error()
-        })
+        validation::without_untouched_entries(document, splice.written(), entry).is_some_and(
+            |shortened| {
+                let mut report = Report::first_error();
+                self.validate(&shortened, &mut report);
+                !report.has_error()
+            },
+        )
     }
 }
 

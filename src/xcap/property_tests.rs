@@ -81,7 +81,7 @@ fn assert_as_parsed(edited: &Document) {
             let links = (e.parent().map(|parent| parent.id()), e.subtree().count());
             format!("{:?}", (e.name(), e.span(), e.content_span(), links, attributes, e.bindings()))
         });
-        (Vec::from_iter(elements), Vec::from_iter(document.remarks()))
+        (Vec::from_iter(elements), Vec::from_iter(document.comments_and_instructions()))
     };
     assert_eq!(describe(edited), describe(&Document::parse(edited.text().clone(), 64).unwrap()));
 }

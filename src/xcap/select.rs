@@ -10,7 +10,7 @@ use crate::xml::{Document, Element};
 /// Why a selector names no node.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("\"{step}\" matches {}", if *.ambiguous { "several elements" } else { "nothing" })]
-pub struct Miss {
+pub struct NoMatch {
     step: String,
     pub(super) ambiguous: bool,
     /// How many steps matched before this one.
@@ -19,7 +19,7 @@ pub struct Miss {
 
 impl NodeSelector {
     /// The body that answers a GET. Elements and attributes are slices of the document.
-    pub fn read(&self, document: &Document) -> Result<ByteString, Miss> {
+    pub fn read(&self, document: &Document) -> Result<ByteString, NoMatch> {
         let element = self.select_element(document)?;
         let span = match &self.terminal {
             None => element.span(),
@@ -33,7 +33,7 @@ impl NodeSelector {
 
     /// The node as XML content for another document: an element that brings the declarations it
     /// needs, or an attribute's value.
-    pub fn quote(&self, document: &Document) -> Result<String, Miss> {
+    pub fn quote(&self, document: &Document) -> Result<String, NoMatch> {
         let element = self.select_element(document)?;
         Ok(match &self.terminal {
             Some(Terminal::Attribute(name)) => syntax::escape(
@@ -43,7 +43,7 @@ impl NodeSelector {
         })
     }
 
-    pub fn select_element<'a>(&self, document: &'a Document) -> Result<Element<'a>, Miss> {
+    pub fn select_element<'a>(&self, document: &'a Document) -> Result<Element<'a>, NoMatch> {
         let parent = self.select_parent(document)?;
         self.element.select(document, parent, self.ancestors.len())
     }
@@ -52,18 +52,18 @@ impl NodeSelector {
     pub(super) fn select_parent<'a>(
         &self,
         document: &'a Document,
-    ) -> Result<Option<Element<'a>>, Miss> {
+    ) -> Result<Option<Element<'a>>, NoMatch> {
         let mut steps = self.ancestors.iter().enumerate();
         steps.try_fold(None, |parent, (depth, step)| step.select(document, parent, depth).map(Some))
     }
 
-    pub(super) fn no_attribute(&self) -> Miss {
+    pub(super) fn no_attribute(&self) -> NoMatch {
         let name = match &self.terminal {
             Some(Terminal::Attribute(name)) => name.expanded().local,
             _ => "",
         };
         let step = format!("@{}", excerpt(name));
-        Miss { step, ambiguous: false, depth: self.ancestors.len() + 1 }
+        NoMatch { step, ambiguous: false, depth: self.ancestors.len() + 1 }
     }
 }
 
@@ -73,7 +73,7 @@ impl Step {
         document: &'a Document,
         parent: Option<Element<'a>>,
         depth: usize,
-    ) -> Result<Element<'a>, Miss> {
+    ) -> Result<Element<'a>, NoMatch> {
         if let (Some(parent), None, Some((name, value))) = (parent, self.position, &self.test) {
             let tested = parent.children_with(name.expanded(), value).into_iter();
             return self.only(tested.filter(|&child| self.names(child)), depth);
@@ -93,11 +93,11 @@ impl Step {
         &self,
         mut matches: impl Iterator<Item = Element<'a>>,
         depth: usize,
-    ) -> Result<Element<'a>, Miss> {
+    ) -> Result<Element<'a>, NoMatch> {
         match (matches.next(), matches.next()) {
             (Some(only), None) => Ok(only),
             (first, _) => {
-                Err(Miss { step: excerpt(&self.source), ambiguous: first.is_some(), depth })
+                Err(NoMatch { step: excerpt(&self.source), ambiguous: first.is_some(), depth })
             }
         }
     }

@@ -17,7 +17,7 @@ pub struct Document {
     pub(super) attributes: Vec<AttributeData>,
     pub(super) namespaces: Vec<Box<str>>,
     /// Comments and processing instructions.
-    pub(super) remarks: Vec<Range<u32>>,
+    pub(super) comments_and_instructions: Vec<Range<u32>>,
     /// The hash of each attribute's value with its element, sorted. Made when it is first needed.
     pub(super) by_value: OnceLock<Vec<(u32, u32)>>,
 }
@@ -79,8 +79,8 @@ impl Document {
     }
 
     /// Where the comments and processing instructions are.
-    pub fn remarks(&self) -> impl Iterator<Item = Range<usize>> {
-        self.remarks.iter().map(|remark| span(remark.start, remark.end))
+    pub fn comments_and_instructions(&self) -> impl Iterator<Item = Range<usize>> {
+        self.comments_and_instructions.iter().map(|remark| span(remark.start, remark.end))
     }
 
     /// Roughly the memory that the document holds, in bytes.
@@ -88,7 +88,7 @@ impl Document {
         self.text.len()
             + size_of_val(self.elements.as_slice())
             + self.attributes.len() * size_of::<(AttributeData, (u32, u32))>()
-            + size_of_val(self.remarks.as_slice())
+            + size_of_val(self.comments_and_instructions.as_slice())
             + self.namespaces().map(|name| name.len() + size_of::<Box<str>>()).sum::<usize>()
     }
 

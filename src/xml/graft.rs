@@ -65,18 +65,23 @@ impl Document {
         let attributes = (self.attributes[..old_attributes.start].iter().cloned())
             .chain(new.attributes.iter().map(|attribute| inside.attribute(attribute)))
             .chain(self.attributes[old_attributes.end..].iter().map(|a| behind.attribute(a)));
-        let before = |offset: usize| self.remarks.partition_point(|r| (r.start as usize) < offset);
-        let remarks = (self.remarks[..before(splice.range.start)].iter().cloned())
-            .chain(new.remarks.iter().map(|remark| inside.span(remark)))
-            .chain(
-                self.remarks[before(splice.range.end)..].iter().map(|remark| behind.span(remark)),
-            );
+        let before = |offset: usize| {
+            self.comments_and_instructions.partition_point(|r| (r.start as usize) < offset)
+        };
+        let comments_and_instructions =
+            (self.comments_and_instructions[..before(splice.range.start)].iter().cloned())
+                .chain(new.comments_and_instructions.iter().map(|remark| inside.span(remark)))
+                .chain(
+                    self.comments_and_instructions[before(splice.range.end)..]
+                        .iter()
+                        .map(|remark| behind.span(remark)),
+                );
         Some(Self {
             text: text.clone(),
             elements,
             attributes: attributes.collect(),
             namespaces: self.namespaces.clone(),
-            remarks: remarks.collect(),
+            comments_and_instructions: comments_and_instructions.collect(),
             ..Self::default()
         })
     }

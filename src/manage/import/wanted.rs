@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use crate::group::compose::{self, Details, Settings};
+use crate::group::compose::{self, MemberDetails, Settings};
 use crate::group::{Group, GroupId};
 use crate::roster;
 use crate::xcap::Identity;
@@ -18,7 +18,7 @@ pub struct WantedDocument {
     pub document: Option<Document>,
     /// A group's name, with its source.
     pub name: Option<(String, String)>,
-    pub members: Vec<(Identity, Details)>,
+    pub members: Vec<(Identity, MemberDetails)>,
     pub(super) member_sources: HashMap<Identity, String>,
 }
 

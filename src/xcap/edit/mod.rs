@@ -6,7 +6,7 @@
 use bytes::Bytes;
 use bytestring::ByteString;
 
-use super::select::Miss;
+use super::select::NoMatch;
 use super::selector::{QName, Step, Terminal};
 use super::{Conflict, ConflictKind, NodeSelector};
 use crate::xml::{self, Document, Element, Name, Splice, XML_NAMESPACE, syntax};
@@ -24,7 +24,7 @@ pub struct Edit {
 #[derive(Debug, thiserror::Error)]
 pub enum EditError {
     #[error(transparent)]
-    NotFound(#[from] Miss),
+    NotFound(#[from] NoMatch),
     #[error(transparent)]
     Conflict(#[from] Conflict),
 }
@@ -39,7 +39,7 @@ impl NodeSelector {
         location: &str,
         max_depth: usize,
     ) -> Result<Edit, Conflict> {
-        let no_parent = |miss: Miss| {
+        let no_parent = |miss: NoMatch| {
             let ancestor = format!("{location}{}", self.uri_suffix(miss.depth));
             let phrase = format!("there is no parent to insert into: {miss}");
             Conflict::new(ConflictKind::NoParent { ancestor: Some(ancestor) }, phrase)

@@ -36,11 +36,19 @@ impl Document {
             builder.scope.bind(prefix, &namespace);
         }
         builder.read().map_err(|fault| fault.locate(&text))?;
-        let Builder { mut elements, mut attributes, remarks, scope, .. } = builder;
+        let Builder { mut elements, mut attributes, comments_and_instructions, scope, .. } =
+            builder;
         elements.shrink_to_fit();
         attributes.shrink_to_fit();
         let namespaces = scope.into_namespaces();
-        Ok(Self { text, elements, attributes, namespaces, remarks, ..Self::default() })
+        Ok(Self {
+            text,
+            elements,
+            attributes,
+            namespaces,
+            comments_and_instructions,
+            ..Self::default()
+        })
     }
 }
 
@@ -50,7 +58,7 @@ struct Builder<'a> {
     max_depth: usize,
     elements: Vec<ElementData>,
     attributes: Vec<AttributeData>,
-    remarks: Vec<Range<u32>>,
+    comments_and_instructions: Vec<Range<u32>>,
     scope: Scope<'a>,
     /// The elements whose end tag is still to come.
     open: Vec<u32>,
@@ -82,7 +90,7 @@ impl<'a> Builder<'a> {
                 }
                 Event::End(_) => self.end_tag(span),
                 Event::Text(_) | Event::CData(_) | Event::GeneralRef(_) => self.data(span)?,
-                Event::Comment(_) => self.remarks.push(narrow(span)),
+                Event::Comment(_) => self.comments_and_instructions.push(narrow(span)),
                 Event::PI(instruction) => self.instruction(instruction.target(), span)?,
                 Event::Decl(_) if start == base => self.declaration(span)?,
                 Event::Decl(_) => {
@@ -204,7 +212,7 @@ impl<'a> Builder<'a> {
             let message = format!("\"{}\" cannot name a processing instruction", excerpt(target));
             return Err(Fault::malformed(span.start, message));
         }
-        self.remarks.push(narrow(span));
+        self.comments_and_instructions.push(narrow(span));
         Ok(())
     }
 

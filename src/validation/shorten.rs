@@ -6,10 +6,14 @@ use crate::xml::{Document, Element, Name, Splice};
 
 /// `document` without most of its `entry` elements, none of them in the `edited` part.
 ///
-/// If the document was valid before the edit, it is valid now just when this excerpt is and the
+/// If the document was valid before the edit, it is valid now just when the result is and the
 /// rules that compare entries hold. That is so because a list takes any number of entries, so the
 /// middle of a run of them can go; and because any entry with an XML ID stays.
-pub fn excerpt(document: &Document, edited: Range<usize>, entry: Name<'_>) -> Option<Document> {
+pub fn without_untouched_entries(
+    document: &Document,
+    edited: Range<usize>,
+    entry: Name<'_>,
+) -> Option<Document> {
     let list = Name::new(entry.namespace, "list");
     let is_settled = |element: Element<'_>| {
         let (span, mut attributes) =

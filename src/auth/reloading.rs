@@ -13,9 +13,9 @@ use super::SetupError;
 /// A command that waits this long after a change knows that every node obeys it.
 pub const MAX_AGE: Duration = Duration::from_secs(1);
 
-pub struct Fresh<T>(RwLock<(Option<Instant>, T)>);
+pub struct Reloading<T>(RwLock<(Option<Instant>, T)>);
 
-impl<T: Clone> Fresh<T> {
+impl<T: Clone> Reloading<T> {
     pub fn new(initial: T) -> Self {
         Self(RwLock::new((None, initial)))
     }
@@ -42,18 +42,18 @@ type Stamps = Arc<[Option<(u64, u64, SystemTime)>]>;
 type Load<T> = dyn Fn() -> Result<T, SetupError> + Send + Sync;
 
 /// What some files say. If they change for the worse, the last good value stays in force.
-pub struct Watched<T> {
+pub struct WatchedFiles<T> {
     paths: Arc<[PathBuf]>,
     load: Arc<Load<T>>,
-    state: Fresh<(Stamps, Arc<T>)>,
+    state: Reloading<(Stamps, Arc<T>)>,
 }
 
-impl<T: Send + Sync + 'static> Watched<T> {
+impl<T: Send + Sync + 'static> WatchedFiles<T> {
     pub fn new(
         paths: Vec<PathBuf>,
         load: impl Fn() -> Result<T, SetupError> + Send + Sync + 'static,
     ) -> Result<Self, SetupError> {
-        let state = Fresh::new((stamps(&paths), Arc::new(load()?)));
+        let state = Reloading::new((stamps(&paths), Arc::new(load()?)));
         Ok(Self { paths: paths.into(), load: Arc::new(load), state })
     }
 

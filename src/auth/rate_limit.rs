@@ -11,7 +11,7 @@ use super::Caller;
 use crate::config::Limits;
 use crate::xcap::Identity;
 
-pub struct Pace(Arc<DefaultKeyedRateLimiter<Sender>>);
+pub struct RateLimiter(Arc<DefaultKeyedRateLimiter<Sender>>);
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 enum Sender {
@@ -19,7 +19,7 @@ enum Sender {
     Anonymous(IpAddr),
 }
 
-impl Pace {
+impl RateLimiter {
     pub fn new(limits: &Limits) -> Option<Self> {
         let rate = limits.rate?;
         let quota = Quota::per_second(rate).allow_burst(limits.burst.unwrap_or(rate));
