@@ -116,8 +116,6 @@ impl From<Storage> for Overrides {
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
     let filter = EnvFilter::try_from_env("GMS_LOG").unwrap_or_else(|_| "info,sqlx=warn".into());
-    // At any level, that crate may log a message whole, with its token.
-    let filter = "rsipstack=off".parse().into_iter().fold(filter, EnvFilter::add_directive);
     let log = tracing_subscriber::fmt().with_env_filter(filter).with_target(false);
     // On a full disk, complaining that the log cannot be written would panic.
     let log = log.log_internal_errors(false);
