@@ -7,8 +7,8 @@ use tokio::net::UdpSocket;
 
 use crate::support::fixtures::*;
 use crate::support::radio::{answer_to, subscribe_body};
-use crate::support::{Backend, Gms, Radio, Site, text};
-use crate::{heading, memory, percentiles, start, under};
+use crate::support::{Backend, Client, Gms, Radio, Site, text};
+use crate::{heading, memory, node, percentiles, start, under};
 
 const SUBSCRIBERS: usize = 10_000;
 
@@ -22,23 +22,47 @@ pub async fn run() {
     for (node, place) in [(&gms, "the same node"), (&other, "another node")] {
         let mut radio = Radio::new(node, &uri("a")).await;
         radio.subscribe(&[&by_id("small")]).await;
-        let mut samples = Vec::new();
-        for _ in 0..300 {
-            tokio::time::sleep(Duration::from_millis(rand::random_range(5..30))).await;
-            let etag = owner.add("small", "b").await.etag();
-            let acknowledged = Instant::now();
-            assert!(radio.notified().await.body.contains(&etag));
-            samples.push(acknowledged.elapsed());
-        }
+        let delay = delay_at_99th_percentile(&owner, &mut radio).await;
         radio.with("Expires", "0").subscribe(&[]).await;
-        under(
-            &format!("Write to NOTIFY on {place}, 99th percentile"),
-            percentiles(samples)[1],
-            50.0,
-            "ms",
-        );
+        under(&format!("Write to NOTIFY on {place}, 99th percentile"), delay, 50.0, "ms");
     }
+    across_agencies().await;
     crowd(&gms).await;
+}
+
+/// A radio at the police's server follows a group of the fire service's.
+async fn across_agencies() {
+    const ENGINE: &str = "sip:engine@fire.example";
+    let config = |them: &str, more: &str| {
+        format!(
+            "sip.listen = '127.0.0.1:0'\nsubscriptions.interval = '0s'\n[[peer]]\n\
+             identity = 'sip:gms@{them}.example'\ndomains = ['{them}.example']\n\
+             xcap_root = 'http://127.0.0.1/unused'\n{more}"
+        )
+    };
+    let fire = node(Backend::Postgres, &config("police", "addresses = ['127.0.0.1']")).await;
+    let police =
+        node(Backend::Postgres, &config("fire", &format!("sip = 'sip:{}'", fire.sip_address())))
+            .await;
+    let owner = fire.owner();
+    owner.put(&path("small"), group(ENGINE, &["a"])).await.is(201);
+    let mut radio = Radio::new(&police, &uri("a")).await;
+    assert_eq!(radio.subscribe(&[&by_id(ENGINE)]).await.documents().len(), 1);
+    let delay = delay_at_99th_percentile(&owner, &mut radio).await;
+    under("Write at a partner to NOTIFY here, 99th percentile", delay, 100.0, "ms");
+}
+
+/// From the answer to a write of the group `small` until the radio hears of it, in milliseconds.
+async fn delay_at_99th_percentile(owner: &Client, radio: &mut Radio) -> f64 {
+    let mut samples = Vec::new();
+    for _ in 0..300 {
+        tokio::time::sleep(Duration::from_millis(rand::random_range(5..30))).await;
+        let etag = owner.add("small", "b").await.etag();
+        let acknowledged = Instant::now();
+        assert!(radio.notified().await.body.contains(&etag));
+        samples.push(acknowledged.elapsed());
+    }
+    percentiles(samples)[1]
 }
 
 /// Members of one group, a hundred dialogs to each token.

@@ -23,7 +23,7 @@ use std::time::SystemTime;
 pub use self::caller::{Caller, Proof, Role};
 pub use self::reloading::{MAX_AGE, WatchedFiles};
 pub use self::secret_file::create_folder;
-pub use self::tls::Tls;
+pub use self::tls::{PeerTls, Tls};
 pub use self::token::KeyRing;
 
 use self::digest::Digest;
@@ -116,7 +116,7 @@ impl Authenticator {
         };
         let caller = if credentials.asserted.is_empty() {
             self.sender(credentials).await?.ok_or(Refusal::Missing)?
-        } else if self.config.trusted_proxies.iter().any(|n| n.contains(credentials.address)) {
+        } else if self.config.is_trusted_proxy(credentials.address, credentials.certified) {
             Caller::new(asserted()?)
         } else {
             let sender = self.sender(credentials).await?;
@@ -153,7 +153,7 @@ impl Authenticator {
             .map_or(Ok(()), |rate_limiter| rate_limiter.admit_anonymous(address))
     }
 
-    /// Whether that by which `caller` is known is still good.
+    /// Whether the credentials by which `caller` is known are still good.
     pub async fn recheck(&self, caller: &Caller) -> Result<(), Refusal> {
         match (&caller.proof, &self.digest) {
             (Proof::Token { text, .. }, _) => self.bearer(text).await.map(drop),
@@ -179,7 +179,10 @@ impl Authenticator {
     /// Whoever has proved to be at the other end. Bad credentials are never passed over.
     async fn sender(&self, credentials: &Credentials<'_>) -> Result<Option<Caller>, Refusal> {
         let Some(header) = credentials.authorization else {
-            return Ok(credentials.certified.cloned().map(Caller::new));
+            // A proxy's certificate says nothing of who sent a request through it.
+            let is_own =
+                |identity: &&Identity| !self.config.trusted_proxy_certificates.contains(identity);
+            return Ok(credentials.certified.filter(is_own).cloned().map(Caller::new));
         };
         let (scheme, rest) = header.split_once(' ').unwrap_or((header, ""));
         match &self.digest {

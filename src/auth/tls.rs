@@ -1,8 +1,10 @@
-//! TLS for our listeners, with certificates that are picked up when they are renewed.
+//! TLS for our listeners and for SIP connections that we open, with certificates that are picked up when they are renewed.
 
+use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
+use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::server::WebPkiClientVerifier;
@@ -14,21 +16,32 @@ use tokio_rustls::{TlsAcceptor, TlsConnector, client};
 
 use super::SetupError;
 use super::reloading::WatchedFiles;
-use crate::config::TlsConfig;
+use crate::config::{PeerConfig, TlsConfig};
 use crate::xcap::Identity;
 
-pub struct Tls(WatchedFiles<Roles>);
+pub struct Tls {
+    roles: WatchedFiles<Roles>,
+    /// `auth.trusted_proxy_certificates`.
+    proxies: Vec<Identity>,
+}
 
 struct Roles {
     server: Arc<ServerConfig>,
     client: Option<Arc<ClientConfig>>,
 }
 
+/// What we show and trust when we connect to a peer's SIP port: the same as over HTTPS.
+pub struct PeerTls(WatchedFiles<Option<Arc<ClientConfig>>>);
+
+/// A stream, and the identity in the certificate at its other end.
+type Certified<S> = io::Result<(S, Option<Identity>)>;
+
 impl Tls {
-    pub fn new(config: &TlsConfig) -> Result<Self, SetupError> {
+    pub fn new(config: &TlsConfig, proxies: Vec<Identity>) -> Result<Self, SetupError> {
         let config = config.clone();
         let paths = [&config.certificate, &config.key].into_iter().chain(&config.client_ca);
-        WatchedFiles::new(paths.cloned().collect(), move || load(&config)).map(Self)
+        let roles = WatchedFiles::new(paths.cloned().collect(), move || load(&config))?;
+        Ok(Self { roles, proxies })
     }
 
     /// Connects back to one of our clients, such as a SIP proxy, trusting the same authorities.
@@ -36,64 +49,120 @@ impl Tls {
         &self,
         host: &str,
         stream: TcpStream,
-    ) -> std::io::Result<client::TlsStream<TcpStream>> {
-        let config = self
-            .0
-            .get()
-            .await
-            .client
-            .clone()
-            .ok_or_else(|| std::io::Error::other("no authority is trusted"))?;
-        let name = ServerName::try_from(host.trim_matches(['[', ']']).to_owned())
-            .map_err(std::io::Error::other)?;
-        TlsConnector::from(config).connect(name, stream).await
+    ) -> Certified<client::TlsStream<TcpStream>> {
+        let stream = connect(self.roles.get().await.client.clone(), host, stream).await?;
+        let identity = self.identity_in(stream.get_ref().1.peer_certificates());
+        Ok((stream, identity))
     }
 
-    /// Shakes hands, and returns the identity in the client's certificate if it showed one.
-    pub async fn accept(
-        &self,
-        stream: TcpStream,
-    ) -> std::io::Result<(TlsStream<TcpStream>, Option<Identity>)> {
-        let stream = TlsAcceptor::from(self.0.get().await.server.clone()).accept(stream).await?;
-        let identity = stream.get_ref().1.peer_certificates().and_then(|chain| {
-            let certificate = webpki::EndEntityCert::try_from(chain.first()?).ok()?;
-            certificate.valid_uri_names().find_map(|uri| uri.parse().ok())
-        });
+    pub async fn accept(&self, stream: TcpStream) -> Certified<TlsStream<TcpStream>> {
+        let stream =
+            TlsAcceptor::from(self.roles.get().await.server.clone()).accept(stream).await?;
+        let identity = self.identity_in(stream.get_ref().1.peer_certificates());
         Ok((stream, identity))
+    }
+
+    /// The first URI among the certificate's names. A proxy's often has only DNS names, each of
+    /// which stands for `sip:` and that name (RFC 5922 7.1).
+    fn identity_in(&self, chain: Option<&[CertificateDer<'_>]>) -> Option<Identity> {
+        let certificate = webpki::EndEntityCert::try_from(chain?.first()?).ok()?;
+        let named = certificate.valid_uri_names().find_map(|uri| uri.parse().ok());
+        named.or_else(|| {
+            let hosts = certificate.valid_dns_names();
+            hosts
+                .filter_map(|host| format!("sip:{host}").parse().ok())
+                .find(|host| self.proxies.contains(host))
+        })
     }
 }
 
+impl PeerTls {
+    pub fn new(peer: &PeerConfig) -> Result<Self, SetupError> {
+        let PeerConfig { ca, certificate, key, .. } = peer.clone();
+        let paths = [&ca, &certificate, &key].into_iter().flatten().cloned().collect();
+        let load = move || {
+            let own = match certificate.as_deref().zip(key.as_deref()) {
+                Some((certificate, key)) => Some((certificates(certificate)?, private_key(key)?)),
+                None => None,
+            };
+            Ok(client_config(ca.as_deref().map(authorities).transpose()?, own))
+        };
+        WatchedFiles::new(paths, load).map(Self)
+    }
+
+    pub async fn connect(
+        &self,
+        host: &str,
+        stream: TcpStream,
+    ) -> io::Result<client::TlsStream<TcpStream>> {
+        connect(Option::clone(&*self.0.get().await), host, stream).await
+    }
+}
+
+async fn connect(
+    config: Option<Arc<ClientConfig>>,
+    host: &str,
+    stream: TcpStream,
+) -> io::Result<client::TlsStream<TcpStream>> {
+    let config = config.ok_or_else(|| io::Error::other("no authority is trusted"))?;
+    let name =
+        ServerName::try_from(host.trim_matches(['[', ']']).to_owned()).map_err(io::Error::other)?;
+    TlsConnector::from(config).connect(name, stream).await
+}
+
 fn load(config: &TlsConfig) -> Result<Roles, SetupError> {
-    let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
-    let chain = certificates(&config.certificate)?;
-    let key = PrivateKeyDer::from_pem_file(&config.key).map_err(SetupError::about(&config.key))?;
-    let client =
-        ClientConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions();
-    let client = client.map_err(SetupError::other)?;
-    let (verifier, client) = match &config.client_ca {
-        // On a system without authorities, only connecting fails.
-        None => (WebPkiClientVerifier::no_client_auth(), client.with_platform_verifier().ok()),
-        Some(path) => {
-            let mut roots = RootCertStore::empty();
-            roots.add_parsable_certificates(certificates(path)?);
+    let (chain, key) = (certificates(&config.certificate)?, private_key(&config.key)?);
+    let roots = config.client_ca.as_deref().map(authorities).transpose()?;
+    let verifier = match roots.clone().zip(config.client_ca.as_deref()) {
+        None => WebPkiClientVerifier::no_client_auth(),
+        Some((roots, path)) => {
             let mut verifier =
-                WebPkiClientVerifier::builder_with_provider(roots.clone().into(), provider.clone());
+                WebPkiClientVerifier::builder_with_provider(roots.into(), provider());
             if !config.require_client_certificate {
                 verifier = verifier.allow_unauthenticated();
             }
-            (
-                verifier.build().map_err(SetupError::about(path))?,
-                Some(client.with_root_certificates(roots)),
-            )
+            verifier.build().map_err(SetupError::about(path))?
         }
     };
-    let client =
-        client.and_then(|client| client.with_client_auth_cert(chain.clone(), key.clone_key()).ok());
-    let server = ServerConfig::builder_with_provider(provider)
+    let client = client_config(roots, Some((chain.clone(), key.clone_key())));
+    let server = ServerConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
         .and_then(|server| server.with_client_cert_verifier(verifier).with_single_cert(chain, key))
         .map_err(SetupError::about(&config.certificate))?;
-    Ok(Roles { server: server.into(), client: client.map(Arc::new) })
+    Ok(Roles { server: server.into(), client })
+}
+
+/// Without `roots` it trusts the system's authorities. `None` if the system has none: then only
+/// connecting fails, not the whole server.
+fn client_config(
+    roots: Option<RootCertStore>,
+    own: Option<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>)>,
+) -> Option<Arc<ClientConfig>> {
+    let builder = ClientConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()
+        .ok()?;
+    let builder = match roots {
+        Some(roots) => builder.with_root_certificates(roots),
+        None => builder.with_platform_verifier().ok()?,
+    };
+    Some(Arc::new(match own {
+        Some((chain, key)) => builder.with_client_auth_cert(chain, key).ok()?,
+        None => builder.with_no_client_auth(),
+    }))
+}
+
+fn provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::aws_lc_rs::default_provider())
+}
+
+fn authorities(path: &Path) -> Result<RootCertStore, SetupError> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(certificates(path)?);
+    Ok(roots)
+}
+
+fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>, SetupError> {
+    PrivateKeyDer::from_pem_file(path).map_err(SetupError::about(path))
 }
 
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, SetupError> {

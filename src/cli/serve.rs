@@ -39,7 +39,11 @@ impl Serve {
     pub async fn run(self) -> Result {
         let Self { storage, listen: http_listen, sip_listen } = self;
         let config = load(Overrides { listen: http_listen, sip_listen, ..storage.into() })?;
-        let tls = config.tls.as_ref().map(Tls::new).transpose()?.map(Arc::new);
+        let tls = config
+            .tls
+            .as_ref()
+            .map(|tls| Tls::new(tls, config.auth.trusted_proxy_certificates.clone()));
+        let tls = tls.transpose()?.map(Arc::new);
         auth::create_folder(&config.data_dir)?;
         let metrics = http::record_metrics()?;
         let registry = Registry::new(config.usage_settings());
@@ -66,6 +70,7 @@ impl Serve {
             root,
             authenticator.clone(),
             hub.clone(),
+            peers.clone(),
             tls.clone(),
             stopping.clone(),
         )

@@ -1,5 +1,6 @@
 //! The settings that say whom to believe: `[auth]`, `[tls]` and `[[peer]]`.
 
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -16,6 +17,8 @@ pub struct AuthConfig {
     pub admins: Vec<Identity>,
     pub servers: Vec<Identity>,
     pub trusted_proxies: Vec<Network>,
+    /// The identities in the certificates of further proxies.
+    pub trusted_proxy_certificates: Vec<Identity>,
     #[serde(rename = "issuer")]
     pub issuers: Vec<IssuerConfig>,
     pub digest: Option<DigestConfig>,
@@ -90,6 +93,8 @@ pub struct PeerConfig {
     pub domains: Vec<Domain>,
     pub identity: Identity,
     pub xcap_root: String,
+    /// The URI at which it takes subscriptions.
+    pub sip: Option<String>,
     #[serde(default)]
     pub addresses: Vec<Network>,
     #[serde(default)]
@@ -100,6 +105,13 @@ pub struct PeerConfig {
     pub key: Option<PathBuf>,
     #[serde(default = "default_gmop_type")]
     pub gmop_type: String,
+}
+
+impl AuthConfig {
+    pub fn is_trusted_proxy(&self, address: IpAddr, certified: Option<&Identity>) -> bool {
+        self.trusted_proxies.iter().any(|network| network.contains(address))
+            || certified.is_some_and(|identity| self.trusted_proxy_certificates.contains(identity))
+    }
 }
 
 impl DigestAlgorithm {

@@ -9,23 +9,29 @@ use bytes::Bytes;
 use reqwest::header::CONTENT_TYPE;
 use reqwest::{Method, RequestBuilder};
 
-use crate::auth::WatchedFiles;
+use crate::auth::{Caller, PeerTls, WatchedFiles};
 use crate::client::Client;
 use crate::config::{Config, PeerConfig, SetupError};
+use crate::group::GroupId;
 use crate::group::names::GROUPS_AUID;
+use crate::service::Target;
 use crate::store::Store;
+use crate::usage::Address;
 use crate::xcap::{Identity, encode_segment};
 use crate::xml::syntax::excerpt;
 
 /// Our entry in `Via`, by which another server of our kind knows not to forward again.
 pub const VIA: &str = "1.1 gms";
 
+/// The same for a SUBSCRIBE, which gets a new `Via` at each server.
+pub const RELAYED: &str = "X-GMS-Relayed";
+
 /// Lists the sender's groups that the asserted user is in and that the requested group combines.
 /// The owner of a temporary group has no other way to know.
 pub const MEMBER_OF: &str = "x-gms-member-of";
 
 pub struct Peers {
-    peers: Vec<Peer>,
+    peers: Vec<Arc<Peer>>,
     store: Store,
     /// The largest document that we take from one.
     max_document: usize,
@@ -35,6 +41,8 @@ pub struct Peer {
     pub config: PeerConfig,
     /// Ours, which we assert.
     pub own_identity: Option<Identity>,
+    /// `None` if it takes no subscriptions.
+    pub sip_tls: Option<PeerTls>,
     /// Follows its files, so that a certificate or token can be renewed while we run.
     connection: WatchedFiles<Connection>,
 }
@@ -62,18 +70,33 @@ impl Peers {
                     let client = Client::new(xcap_root, ca.as_deref(), own, timeout)?;
                     Ok(Connection { client, token: token.map(|token| token.trim().to_owned()) })
                 })?;
-            Ok(Peer { config: peer.clone(), own_identity: config.identity.clone(), connection })
+            let sip_tls = peer.sip.as_ref().map(|_| PeerTls::new(peer)).transpose()?;
+            let (config, own_identity) = (peer.clone(), config.identity.clone());
+            Ok(Arc::new(Peer { config, own_identity, sip_tls, connection }))
         };
         let peers = config.peers.iter().map(peer).collect::<Result<_, _>>()?;
         Ok(Self { peers, store, max_document: config.limits.body_bytes() })
     }
 
     pub fn owner_of(&self, group: &Identity) -> Option<&Peer> {
-        self.peers.iter().find(|peer| peer.config.owns(group))
+        self.peers.iter().find(|peer| peer.config.owns(group)).map(Arc::as_ref)
+    }
+
+    /// The peer that a caller's request for `target` must go to. A request that has come from a
+    /// peer is never passed on, so that two servers cannot form a loop.
+    pub fn responsible_for<'a>(
+        &self,
+        caller: &Caller,
+        target: &'a Target,
+    ) -> Option<(&Arc<Peer>, &'a GroupId)> {
+        let Some(Address::GroupId(id)) = target.address() else { return None };
+        let is_second_hop = caller.relayed || self.named(&caller.identity).is_some();
+        let owner = self.peers.iter().find(|peer| peer.config.owns(id.as_identity()));
+        owner.filter(|_| !is_second_hop).zip(Some(id))
     }
 
     pub fn named(&self, identity: &Identity) -> Option<&Peer> {
-        self.peers.iter().find(|peer| peer.config.identity == *identity)
+        self.peers.iter().find(|peer| peer.config.identity == *identity).map(Arc::as_ref)
     }
 }
 
@@ -87,8 +110,11 @@ impl Peer {
         node: &str,
     ) -> RequestBuilder {
         let connection: Arc<Connection> = self.connection.get().await;
-        let (root, group) = (self.config.xcap_root.trim_end_matches('/'), encode_segment(group));
-        let url = format!("{root}/{GROUPS_AUID}/global/byGroupID/{group}{node}");
+        let url = format!(
+            "{}/{}",
+            self.config.xcap_root.trim_end_matches('/'),
+            path_at_owner(group, node)
+        );
         let request = connection.client.request(method, &url);
         let request = request.header("X-3GPP-Asserted-Identity", format!("\"{sender}\""));
         match &connection.token {
@@ -97,9 +123,26 @@ impl Peer {
         }
     }
 
+    /// The bearer token that we show it.
+    pub async fn token(&self) -> Option<String> {
+        self.connection.get().await.token.clone()
+    }
+
     pub fn with_gmop(&self, request: RequestBuilder, body: String) -> RequestBuilder {
         request.header(CONTENT_TYPE, &self.config.gmop_type).body(body)
     }
+}
+
+/// The group ID in a target as the caller spelled it, in case its owner compares text; and the
+/// rest of the URI, if the target is a node.
+pub fn group_and_node(target: &Target) -> (String, String) {
+    let node = target.node.as_ref().map(|node| format!("/~~/{node}"));
+    (target.document.path[1..].join("/"), node.unwrap_or_default())
+}
+
+/// The URI of a group or a part of it, below its owner's XCAP root.
+pub fn path_at_owner(group: &str, node: &str) -> String {
+    format!("{GROUPS_AUID}/global/byGroupID/{}{node}", encode_segment(group))
 }
 
 /// A peer's answer in a line, fit to be logged, stored and shown.

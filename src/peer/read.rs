@@ -5,12 +5,11 @@ use axum::http::{Response, StatusCode};
 use bytes::Bytes;
 use reqwest::Method;
 
-use super::{MEMBER_OF, Peer, Peers, describe};
+use super::{MEMBER_OF, Peer, Peers, describe, group_and_node};
 use crate::auth::Caller;
 use crate::client::{self, Failure};
 use crate::group::GroupId;
 use crate::service::{Error, Representation, Target};
-use crate::usage::Address;
 use crate::xcap::{ETag, Identity, Precondition, Preconditions};
 
 impl Peers {
@@ -23,9 +22,7 @@ impl Peers {
         preconditions: &Preconditions,
         gmop: Option<String>,
     ) -> Option<Result<Representation, Error>> {
-        let Some(Address::GroupId(id)) = target.address() else { return None };
-        let is_second_hop = caller.relayed || self.named(&caller.identity).is_some();
-        let peer = self.owner_of(id.as_identity()).filter(|_| !is_second_hop)?;
+        let (peer, id) = self.responsible_for(caller, target)?;
         // A request asserts one identity, and the caller may be a member under any of its own.
         let ask_as = |user| self.ask_owner(peer, id, user, target, preconditions, gmop.clone());
         let mut answer = ask_as(&caller.identity).await;
@@ -47,9 +44,7 @@ impl Peers {
         gmop: Option<String>,
     ) -> Result<Representation, Error> {
         let method = if gmop.is_some() { Method::POST } else { Method::GET };
-        let node = target.node.as_ref().map(|node| format!("/~~/{node}")).unwrap_or_default();
-        // The ID goes as it came, in case its owner compares text.
-        let spelled = target.document.path[1..].join("/");
+        let (spelled, node) = group_and_node(target);
         let mut request = peer.request(method, user, &spelled, &node).await.header(VIA, super::VIA);
         for (name, tags) in
             [(IF_MATCH, &preconditions.if_match), (IF_NONE_MATCH, &preconditions.if_none_match)]

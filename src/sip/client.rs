@@ -1,4 +1,4 @@
-//! Sending a NOTIFY: choosing its way (RFC 3261 18.1.1, RFC 3263 4.3), and driving its transaction.
+//! Sending a request: choosing its way (RFC 3261 18.1.1, RFC 3263 4.3), and driving its transaction.
 
 use std::collections::HashMap;
 use std::io;
@@ -14,10 +14,12 @@ use super::protocol::answer::Answer;
 use super::protocol::client_transaction::{ClientTransaction, Outcome};
 use super::protocol::dialog::Dialog;
 use super::protocol::endpoint::{Endpoint, Transport};
+use super::protocol::location::NextHop;
 use super::protocol::notify::Notify;
 use super::resolver::Resolver;
-use super::transport::Sockets;
+use super::transport::{Security, Sockets};
 use super::trust::TrustDomain;
+use crate::auth::PeerTls;
 use crate::config::{SetupError, SipConfig};
 use crate::sync::lock;
 
@@ -50,6 +52,20 @@ pub struct Recipient {
     pub connection: Option<Arc<Connection>>,
 }
 
+/// A request, and where it goes.
+pub struct Outgoing<'a> {
+    /// It is used in place of `next_hop`.
+    pub connection: Option<&'a Arc<Connection>>,
+    pub next_hop: Option<NextHop>,
+    pub peer_tls: Option<&'a PeerTls>,
+    pub uses_sips: bool,
+    pub max_size: usize,
+    pub encode: &'a Encode<'a>,
+}
+
+/// Writes a request for a flow, given the values of `Via` and `Contact`.
+type Encode<'a> = dyn Fn(&Flow, &str, &str) -> Bytes + Sync + 'a;
+
 struct Running {
     transaction: Mutex<ClientTransaction>,
     /// Wakes the task that drives the transaction.
@@ -75,6 +91,24 @@ impl Recipient {
     }
 }
 
+impl<'a> Outgoing<'a> {
+    /// A request within a dialog.
+    pub fn within(recipient: &'a Recipient, encode: &'a Encode<'a>) -> Self {
+        let connection = recipient.open_connection();
+        Self {
+            connection,
+            next_hop: connection
+                .is_none()
+                .then(|| recipient.dialog.whereabouts.next_hop())
+                .flatten(),
+            peer_tls: None,
+            uses_sips: recipient.dialog.uses_sips,
+            max_size: usize::MAX,
+            encode,
+        }
+    }
+}
+
 impl Client {
     pub fn new(
         sockets: Arc<Sockets>,
@@ -92,23 +126,35 @@ impl Client {
         })
     }
 
-    /// Tries each server of the next hop in turn, until one of them takes the request.
     pub async fn notify(&self, recipient: &Recipient, notify: &Notify) -> Outcome {
-        let mut failure = Outcome::Unreachable("the next hop has no address".into());
         let dialog = &recipient.dialog;
-        if let Some(connection) = recipient.open_connection() {
-            return self.notify_over(Flow::Stream(connection.clone()), dialog, notify).await;
+        let encode = |flow: &Flow, via: &str, contact: &str| {
+            let mut head = dialog.request_head("NOTIFY", via, contact);
+            self.trust.complete_notify(&mut head, dialog, flow);
+            notify.append_to(head)
+        };
+        let max_size = if notify.content.is_some() { self.max_notify_size } else { usize::MAX };
+        self.send(&Outgoing { max_size, ..Outgoing::within(recipient, &encode) }).await.0
+    }
+
+    /// Tries each server of the next hop in turn, until one of them takes the request. Also returns
+    /// the connection on which it was answered, if it went by one.
+    pub async fn send(&self, request: &Outgoing<'_>) -> (Outcome, Option<Arc<Connection>>) {
+        let mut failure = Outcome::Unreachable("the next hop has no address".into());
+        if let Some(connection) = request.connection {
+            return self.send_over(Flow::Stream(connection.clone()), request).await;
         }
-        let Some(hop) = dialog.whereabouts.next_hop() else { return failure };
-        let servers = self.resolver.locate(&hop).await;
+        let Some(hop) = &request.next_hop else { return (failure, None) };
+        let servers = self.resolver.locate(hop).await;
+        let security = Security { name: &hop.tls_name, peer: request.peer_tls };
         for &server in &servers {
             // Connecting is boxed, because thousands of these futures can exist at once.
-            let outcome = match Box::pin(self.flow_to(server, &hop.tls_name)).await {
-                Ok(flow) => self.notify_over(flow, dialog, notify).await,
-                Err(error) => Outcome::Unreachable(format!("{}: {error}", server.address)),
+            let (outcome, connection) = match Box::pin(self.flow_to(server, security)).await {
+                Ok(flow) => self.send_over(flow, request).await,
+                Err(error) => (Outcome::Unreachable(format!("{}: {error}", server.address)), None),
             };
             if servers.len() == 1 || !outcome.calls_for_failover() {
-                return outcome;
+                return (outcome, connection);
             }
             self.resolver.demote(server);
             // The caller must learn of any attempt that may have arrived.
@@ -116,7 +162,7 @@ impl Client {
                 failure = outcome;
             }
         }
-        failure
+        (failure, None)
     }
 
     pub fn handle_response(&self, branch: &str, answer: Answer) {
@@ -126,40 +172,42 @@ impl Client {
         }
     }
 
-    async fn flow_to(&self, server: Endpoint, tls_name: &str) -> io::Result<Flow> {
+    async fn flow_to(&self, server: Endpoint, security: Security<'_>) -> io::Result<Flow> {
         match server.transport {
             Transport::Udp => Ok(Flow::Datagram(server.address)),
             Transport::Tcp => self.sockets.connect(server.address, None).await,
-            Transport::Tls => self.sockets.connect(server.address, Some(tls_name)).await,
+            Transport::Tls => self.sockets.connect(server.address, Some(security)).await,
         }
     }
 
-    async fn notify_over(&self, mut flow: Flow, dialog: &Dialog, notify: &Notify) -> Outcome {
+    async fn send_over(
+        &self,
+        mut flow: Flow,
+        outgoing: &Outgoing<'_>,
+    ) -> (Outcome, Option<Arc<Connection>>) {
         let branch = format!("z9hG4bK{:x}", rand::random::<u128>());
-        // The subscriber should keep to its transport, even if this one request goes by TCP.
-        let contact = self.sockets.contact(flow.remote(), dialog);
+        // The other end should keep to its transport, even if this one request goes by TCP.
+        let contact = self.sockets.contact(flow.remote(), outgoing.uses_sips);
         let encode = |flow: &Flow| {
             let remote = flow.remote();
             let (transport, address) = (remote.transport.name(), self.sockets.own_address(remote));
             let via = format!("SIP/2.0/{transport} {address};branch={branch};rport");
-            let mut head = dialog.notify_head(&via, &contact);
-            self.trust.complete_notify(&mut head, dialog, flow);
-            notify.append_to(head)
+            (outgoing.encode)(flow, &via, &contact)
         };
         let mut request = encode(&flow);
-        if notify.content.is_some() && request.len() > self.max_notify_size {
-            return Outcome::TooLarge { limit: self.max_notify_size };
+        if request.len() > outgoing.max_size {
+            return (Outcome::TooLarge { limit: outgoing.max_size }, None);
         }
         if let Flow::Datagram(address) = flow
             && request.len() > MAX_PREFERRED_DATAGRAM
         {
             match Box::pin(self.sockets.connect(address, None)).await {
                 Ok(stream) => (request, flow) = (encode(&stream), stream),
-                Err(_) if request.len() > MAX_DATAGRAM => return Outcome::TooLargeForUdp,
+                Err(_) if request.len() > MAX_DATAGRAM => return (Outcome::TooLargeForUdp, None),
                 Err(_) => {}
             }
         }
-        self.run_transaction(&flow, &branch, request).await
+        (self.run_transaction(&flow, &branch, request).await, flow.connection().cloned())
     }
 
     async fn run_transaction(&self, flow: &Flow, branch: &str, request: Bytes) -> Outcome {
@@ -217,7 +265,7 @@ impl Drop for Registration<'_> {
 }
 
 /// Waits for ever if there is no connection.
-async fn closed(connection: Option<&Arc<Connection>>) {
+pub async fn closed(connection: Option<&Arc<Connection>>) {
     match connection {
         Some(connection) => connection.closed().await,
         None => std::future::pending().await,

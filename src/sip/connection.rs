@@ -37,8 +37,8 @@ pub struct Received {
 
 pub struct Connection {
     pub remote: Endpoint,
-    /// The identity in the client's certificate, if it showed one.
-    pub certified: Option<Identity>,
+    /// The identity in the certificate at the other end, if it showed one.
+    certified: Option<Identity>,
     queue: mpsc::UnboundedSender<Queued>,
     /// Counts the bytes of queued responses. Requests need no limit, since a dialog has only one
     /// outstanding.
@@ -57,6 +57,11 @@ impl Flow {
             Self::Datagram(address) => Endpoint { address: *address, transport: Transport::Udp },
             Self::Stream(connection) => connection.remote,
         }
+    }
+
+    /// The identity in the certificate at the other end.
+    pub fn certified(&self) -> Option<&Identity> {
+        self.connection()?.certified.as_ref()
     }
 
     pub fn connection(&self) -> Option<&Arc<Connection>> {

@@ -5,7 +5,7 @@ use super::protocol::notify::{Reason, Termination};
 use super::protocol::request::Request;
 use super::protocol::response::Refusal;
 use crate::auth::{self, Authenticator, Caller, Credentials, Proof, Protocol};
-use crate::store;
+use crate::{peer, store};
 
 /// `None` if the request has no credentials at all. `token` is the one in its body.
 pub async fn identify(
@@ -22,10 +22,10 @@ pub async fn identify(
     };
     let credentials = Credentials {
         address: request.source.address.ip(),
-        certified: flow.connection().and_then(|connection| connection.certified.as_ref()),
+        certified: flow.certified(),
         authorization: bearer.as_deref().or(request.headers.first("Authorization")),
         asserted: if asserted.is_empty() { &[] } else { &[&asserted] },
-        member_of: &[],
+        member_of: &Vec::from_iter(request.headers.all(peer::MEMBER_OF)),
         protocol: Protocol::Sip,
         method: "SUBSCRIBE",
         // Proxies rewrite the Request-URI, so Digest cannot be held to it (RFC 3261 22.4).
@@ -35,7 +35,10 @@ pub async fn identify(
         Ok(caller) if !caller.has_scope(None) => {
             Err(Refusal::new(403, "the token has no management scope"))
         }
-        Ok(caller) => Ok(Some(caller)),
+        Ok(caller) => {
+            let relayed = caller.relayed || request.headers.first(peer::RELAYED).is_some();
+            Ok(Some(Caller { relayed, ..caller }))
+        }
         Err(auth::Refusal::Missing) => Ok(None),
         Err(refusal) => Err(challenge(authenticator, refusal)),
     }

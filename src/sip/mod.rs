@@ -2,7 +2,8 @@
 //!
 //! [`protocol`] has the messages and the state machines. The other files drive them with sockets,
 //! timers and the database. A SUBSCRIBE passes through `transport`, `server` and `subscribe`. Each
-//! subscription is then a task in `notifier`, which sends its NOTIFYs through `client`.
+//! subscription is then a task in `notifier`, which sends its NOTIFYs through `client`. For a
+//! partner's groups it has a task in `follower`, which subscribes at that partner.
 //!
 //! We passed over rsipstack's endpoint. It hides a request's source address, which we need in order
 //! to trust a proxy. It writes to TCP from its one receive loop, where a stalled subscriber would
@@ -11,8 +12,10 @@
 mod client;
 mod connection;
 mod credentials;
+mod follower;
 mod node;
 mod notifier;
+mod partner_dialogs;
 mod protocol;
 mod registry;
 mod resolver;
@@ -34,6 +37,8 @@ use tokio_util::task::TaskTracker;
 
 use self::client::Client;
 use self::node::Node;
+use self::partner_dialogs::PartnerDialogs;
+use self::protocol::uri::SipUri;
 use self::registry::DialogRegistry;
 use self::subscription::Subscriptions;
 use self::termination::Terminations;
@@ -41,7 +46,8 @@ use self::transport::Sockets;
 use self::trust::TrustDomain;
 use crate::auth::{Authenticator, Tls};
 use crate::config::{Config, SetupError};
-use crate::subscription::Hub;
+use crate::peer::Peers;
+use crate::subscription::{Hub, Partners};
 
 /// How long a stop waits for subscribers to acknowledge it. Another node tells the rest.
 const STOP_TIMEOUT: Duration = Duration::from_secs(3);
@@ -57,9 +63,18 @@ impl Sip {
         root: String,
         authenticator: Arc<Authenticator>,
         hub: Arc<Hub>,
+        peers: Arc<Peers>,
         tls: Option<Arc<Tls>>,
         stopping: CancellationToken,
     ) -> Result<Option<Arc<Self>>, SetupError> {
+        for peer in &config.peers {
+            if peer.sip.as_deref().is_some_and(|uri| SipUri::parse(uri).is_none()) {
+                let name = &peer.identity;
+                return Err(SetupError::other(format!(
+                    "peer {name}: sip must be a URI such as sip:gms.fire.example:5060"
+                )));
+            }
+        }
         let Some(listen) = config.sip.listen else { return Ok(None) };
         let (sender, received) = mpsc::channel(64);
         let sockets = Sockets::bind(listen, config, tls, sender).await?;
@@ -70,6 +85,8 @@ impl Sip {
             config: config.subscriptions.clone(),
             root,
             authenticator,
+            partners: Partners::start(hub.clone(), peers),
+            partner_dialogs: PartnerDialogs::default(),
             hub,
             client: Client::new(sockets.clone(), trust.clone(), &config.sip)?,
             trust,

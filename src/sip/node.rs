@@ -6,6 +6,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::client::{Client, Recipient};
+use super::partner_dialogs::PartnerDialogs;
 use super::protocol::last_notify::LastNotify;
 use super::registry::DialogRegistry;
 use super::subscription::Subscriptions;
@@ -14,7 +15,7 @@ use super::transport::Sockets;
 use super::trust::TrustDomain;
 use crate::auth::Authenticator;
 use crate::config::SubscriptionsConfig;
-use crate::subscription::Hub;
+use crate::subscription::{Hub, Partners};
 
 pub struct Node {
     pub config: SubscriptionsConfig,
@@ -23,6 +24,8 @@ pub struct Node {
     pub authenticator: Arc<Authenticator>,
     pub trust: TrustDomain,
     pub hub: Arc<Hub>,
+    pub partners: Arc<Partners>,
+    pub partner_dialogs: PartnerDialogs,
     pub sockets: Arc<Sockets>,
     pub client: Client,
     pub registry: DialogRegistry,

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::credentials::termination_for;
+use super::follower;
 use super::node::Node;
 use super::protocol::delivery::{Delivery, Failure};
 use super::protocol::entity_tag::Condition;
@@ -28,7 +29,7 @@ const RECHECK_INTERVAL: Duration = Duration::from_secs(10);
 const DATABASE_RETRY: Duration = Duration::from_secs(1);
 
 struct Notifier<'a> {
-    node: &'a Node,
+    node: &'a Arc<Node>,
     subscription: &'a Subscription,
     watch: Watch,
     delivery: Delivery,
@@ -47,7 +48,7 @@ pub async fn run(node: Arc<Node>, subscription: Arc<Subscription>) {
     let mut notifier = Notifier {
         node: &node,
         subscription: &subscription,
-        watch: Watch::new(node.hub.clone(), subscription.inbox.clone()),
+        watch: Watch::new(node.partners.clone(), subscription.inbox.clone()),
         delivery: Delivery::new(has_proxy),
     };
     // The steps are boxed, so that an idle subscription holds none of their memory.
@@ -121,7 +122,9 @@ impl Notifier<'_> {
     /// Takes over what the latest SUBSCRIBE has changed.
     fn note_subscribe(&mut self, state: &mut State) {
         if let Some(resources) = state.terms.new_resources.take() {
-            self.watch.change(resources);
+            for following in self.watch.change(&state.terms.caller, resources) {
+                self.node.tasks.spawn(follower::run(self.node.clone(), following));
+            }
         }
         if std::mem::take(&mut state.has_new_terms) {
             self.delivery.handle_subscribe(state.terms.encoding);

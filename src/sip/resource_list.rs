@@ -8,8 +8,7 @@ use super::protocol::entity_tag::EntityTag;
 use super::protocol::response::Refusal;
 use crate::auth::Caller;
 use crate::service;
-use crate::subscription::{self, Resource};
-use crate::usage::Source;
+use crate::subscription::{self, NeverMatches, Resource};
 
 /// These keep the response small enough for one datagram.
 const MAX_NAMED_ENTRIES: usize = 3;
@@ -34,12 +33,11 @@ impl ResourceList {
         let mut resources = Vec::with_capacity(uris.len());
         let mut unmatchable = Vec::new();
         for uri in uris {
-            match Resource::parse(&node.hub.service, caller, &node.root, uri) {
-                Ok(Some(resource)) if can_match(node, caller, &resource) => {
-                    resources.push(resource)
-                }
+            match Resource::parse(&node.hub.service, &node.partners.peers, caller, &node.root, uri)
+            {
+                Ok(Ok(resource)) => resources.push(resource),
                 // This is no reason to refuse the other entries (RFC 5875 4.7).
-                Ok(_) => unmatchable.push(uri.as_str()),
+                Ok(Err(why)) => unmatchable.push((uri.as_str(), why)),
                 Err(service::Error::Store(error)) => return Err(error.into()),
                 Err(error) => return Err(Refusal::new(400, error)),
             }
@@ -61,23 +59,11 @@ impl ResourceList {
     }
 }
 
-fn can_match(node: &Node, caller: &Caller, resource: &Resource) -> bool {
-    if let Resource::Single { target, .. } = resource {
-        // This is a look-up in the index of groups by something that is no group ID.
-        return !matches!(target.source, Source::LookUp(None));
-    }
-    // We must serve the AUID of a collection, and the caller's token must be good for it.
-    let path = resource.keys().concat();
-    path.split_once('/').is_none_or(|(auid, _)| {
-        let usage = node.hub.service.registry.get(auid);
-        usage.is_some_and(|usage| caller.has_scope(usage.descriptor().scope))
-    })
-}
-
-fn name_entries(uris: &[&str]) -> Vec<String> {
+fn name_entries(uris: &[(&str, NeverMatches)]) -> Vec<String> {
+    let shortened = |text: &str| text[..text.floor_char_boundary(MAX_NAMED_LENGTH)].to_owned();
     let named = uris.iter().take(MAX_NAMED_ENTRIES);
-    let mut warnings = Vec::from_iter(named.map(|uri| {
-        format!("this entry can never match: {}", &uri[..uri.floor_char_boundary(MAX_NAMED_LENGTH)])
+    let mut warnings = Vec::from_iter(named.map(|(uri, NeverMatches(why))| {
+        format!("this entry can never match: {} ({})", shortened(uri), shortened(why))
     }));
     if uris.len() > MAX_NAMED_ENTRIES {
         warnings.push(format!("{} more entries can never match", uris.len() - MAX_NAMED_ENTRIES));

@@ -90,6 +90,7 @@ impl Server {
                 let (response, accepted) = subscribe::answer(&self.node, request, flow).await?;
                 Ok((response, Some(accepted)))
             }
+            Method::Notify => Ok((self.node.partner_dialogs.handle_notify(request, flow)?, None)),
             Method::Options => Ok((Response::new(200).with_capabilities(), None)),
             // A CANCEL is answered, but has no effect on a SUBSCRIBE (RFC 6665 4.6).
             Method::Cancel if lock(&self.transactions).contains(&request.cancelled_key()) => {

@@ -84,7 +84,7 @@ async fn create(
             return Err(Refusal::new(403, format!("{} may have 0 subscriptions", caller.identity)));
         }
     }
-    let contact = node.sockets.contact(request.source, &recipient.dialog);
+    let contact = node.sockets.contact(request.source, recipient.dialog.uses_sips);
     let response = success(200, granted, contact, &list.warnings);
     let terms = Terms {
         caller,
@@ -129,7 +129,7 @@ async fn refresh(
     if !node.registry.update(&subscription.id, &caller, granted, &recipient.dialog).await? {
         return Err(Refusal::no_dialog());
     }
-    let contact = node.sockets.contact(request.source, &recipient.dialog);
+    let contact = node.sockets.contact(request.source, recipient.dialog.uses_sips);
     let (new_resources, list_digest, warnings) = match list {
         Some(list) => (Some(list.resources), list.digest, list.warnings),
         None => (None, old_digest, Vec::new()),

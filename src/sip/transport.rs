@@ -13,11 +13,10 @@ use tokio::sync::mpsc;
 use tokio::time::timeout;
 
 use super::connection::{Connection, Flow, Received};
-use super::protocol::dialog::Dialog;
 use super::protocol::endpoint::{Endpoint, Transport};
 use super::protocol::message::Message;
 use super::protocol::request::Request;
-use crate::auth::Tls;
+use crate::auth::{PeerTls, Tls};
 use crate::config::{Config, SetupError};
 use crate::listen::{accept, listen};
 use crate::sync::lock;
@@ -34,9 +33,21 @@ pub struct Sockets {
     tls: Option<Arc<Tls>>,
     stall_timeout: Duration,
     received: mpsc::Sender<Received>,
-    /// Connections that we opened, by their address and, with TLS, the name that was verified.
-    outgoing: Mutex<HashMap<(SocketAddr, Option<String>), ConnectionSlot>>,
+    /// Connections that we opened.
+    outgoing: Mutex<HashMap<ConnectionKey, ConnectionSlot>>,
 }
+
+/// How to secure a connection that we open.
+#[derive(Clone, Copy)]
+pub struct Security<'a> {
+    /// The name that the certificate of the other end must have.
+    pub name: &'a str,
+    /// A peer has authorities of its own, and may be shown another certificate than `[tls]`'s.
+    pub peer: Option<&'a PeerTls>,
+}
+
+/// The address and, with TLS, the name that was verified and the address in memory of the peer.
+type ConnectionKey = (SocketAddr, Option<(String, Option<usize>)>);
 
 /// It is locked while a connection is being made, so that all who need one share the same.
 type ConnectionSlot = Arc<tokio::sync::Mutex<Weak<Connection>>>;
@@ -99,12 +110,12 @@ impl Sockets {
     }
 
     /// Our `Contact` header for `remote`.
-    pub fn contact(&self, remote: Endpoint, dialog: &Dialog) -> String {
+    pub fn contact(&self, remote: Endpoint, uses_sips: bool) -> String {
         let address = self.own_address(remote);
         match remote.transport {
             Transport::Udp => format!("<sip:gms@{address}>"),
             Transport::Tcp => format!("<sip:gms@{address};transport=tcp>"),
-            Transport::Tls if dialog.uses_sips => format!("<sips:gms@{address}>"),
+            Transport::Tls if uses_sips => format!("<sips:gms@{address}>"),
             Transport::Tls => format!("<sip:gms@{address};transport=tls>"),
         }
     }
@@ -127,10 +138,13 @@ impl Sockets {
         }
     }
 
-    /// A connection to `address`, shared with other dialogs. With `tls_name` it uses TLS, and the
-    /// certificate of the other end must have that name.
-    pub async fn connect(&self, address: SocketAddr, tls_name: Option<&str>) -> io::Result<Flow> {
-        let slot = self.slot_for(address, tls_name);
+    /// A connection to `address`, shared with other dialogs. With `security` it uses TLS.
+    pub async fn connect(
+        &self,
+        address: SocketAddr,
+        security: Option<Security<'_>>,
+    ) -> io::Result<Flow> {
+        let slot = self.slot_for(address, security);
         let connecting = async {
             let mut slot = slot.lock().await;
             if let Some(connection) = slot.upgrade().filter(|connection| connection.is_open()) {
@@ -138,10 +152,14 @@ impl Sockets {
             }
             let stream = TcpStream::connect(address).await?;
             stream.set_nodelay(true)?;
-            let connection = match (tls_name, &self.tls) {
+            let connection = match (security, &self.tls) {
                 (None, _) => self.serve(stream, address, Transport::Tcp, None),
-                (Some(name), Some(tls)) => {
-                    self.serve(tls.connect(name, stream).await?, address, Transport::Tls, None)
+                (Some(Security { name, peer: Some(peer) }), _) => {
+                    self.serve(peer.connect(name, stream).await?, address, Transport::Tls, None)
+                }
+                (Some(Security { name, peer: None }), Some(tls)) => {
+                    let (stream, certified) = tls.connect(name, stream).await?;
+                    self.serve(stream, address, Transport::Tls, certified)
                 }
                 (Some(_), None) => return Err(io::Error::other("TLS is not configured")),
             };
@@ -161,7 +179,7 @@ impl Sockets {
         }
     }
 
-    fn slot_for(&self, address: SocketAddr, tls_name: Option<&str>) -> ConnectionSlot {
+    fn slot_for(&self, address: SocketAddr, security: Option<Security<'_>>) -> ConnectionSlot {
         let mut outgoing = lock(&self.outgoing);
         // Before the table has to grow, drop the slots of connections that have closed.
         if outgoing.len() == outgoing.capacity() {
@@ -170,7 +188,10 @@ impl Sockets {
                     || slot.try_lock().is_ok_and(|connection| connection.strong_count() > 0)
             });
         }
-        outgoing.entry((address, tls_name.map(String::from))).or_default().clone()
+        let tls = security.map(|Security { name, peer }| {
+            (name.into(), peer.map(|peer| std::ptr::from_ref(peer).addr()))
+        });
+        outgoing.entry((address, tls)).or_default().clone()
     }
 
     async fn receive_datagrams(self: Arc<Self>) {

@@ -8,12 +8,12 @@ use super::protocol::dialog::Dialog;
 use super::protocol::request::Request;
 use super::protocol::response::Response;
 use super::protocol::uri::Address;
-use crate::config::{Config, Network};
+use crate::config::{AuthConfig, Config};
 use crate::xcap::Identity;
 
 #[derive(Clone)]
 pub struct TrustDomain {
-    proxies: Vec<Network>,
+    auth: AuthConfig,
     own_identity: Option<Identity>,
     own_ioi: Option<String>,
 }
@@ -21,7 +21,7 @@ pub struct TrustDomain {
 impl TrustDomain {
     pub fn new(config: &Config) -> Self {
         Self {
-            proxies: config.auth.trusted_proxies.clone(),
+            auth: config.auth.clone(),
             own_identity: config.identity.clone(),
             own_ioi: config.sip.ioi.as_ref().map(|ioi| ioi.0.clone()),
         }
@@ -29,7 +29,7 @@ impl TrustDomain {
 
     /// Whether the other end of `flow` is a trusted proxy.
     fn includes(&self, flow: &Flow) -> bool {
-        self.proxies.iter().any(|network| network.contains(flow.remote().address.ip()))
+        self.auth.is_trusted_proxy(flow.remote().address.ip(), flow.certified())
     }
 
     /// The identities that a trusted proxy asserts for the sender of `request`.

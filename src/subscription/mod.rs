@@ -5,14 +5,19 @@
 
 mod diff;
 mod events;
+mod following;
 mod hub;
 mod lifecycle;
+mod partners;
 mod resource;
+mod state;
 mod watch;
 
 pub use diff::MIME_TYPE;
 pub use events::{Event, Events};
+pub use following::Following;
 pub use hub::{Hub, Inbox};
 pub use lifecycle::{Due, Lifecycle};
-pub use resource::Resource;
+pub use partners::Partners;
+pub use resource::{NeverMatches, Resource};
 pub use watch::{Request, Watch};

@@ -1,8 +1,11 @@
 //! What a URI in a subscription stands for, and the keys that match changes to it.
 
+use std::sync::Arc;
+
 use crate::auth::Caller;
 use crate::group::GroupId;
 use crate::group::names::GROUPS_AUID;
+use crate::peer::{self, Peer, Peers};
 use crate::service::{Error, Service, Target};
 use crate::usage::{Address, Source};
 use crate::xcap::{DeviceId, DocumentSelector, Identity, NodeKind, XcapUri, encode_segment};
@@ -18,7 +21,12 @@ pub enum Resource {
     Device { prefix: String, sel: String, own: Box<Resource> },
     /// All groups, named by their IDs.
     GroupsById,
+    /// A partner's group, or a part of it. `uri` is what we subscribe to at the partner.
+    Partners { sel: String, peer: Arc<Peer>, group: GroupId, uri: String },
 }
+
+/// Why a subscriber will never hear of an entry in its list.
+pub struct NeverMatches(pub String);
 
 /// A document that has changed.
 pub struct ChangedDocument {
@@ -28,33 +36,56 @@ pub struct ChangedDocument {
 }
 
 impl Resource {
-    /// `None` for what can never exist, or never be seen with this token. That is no error
-    /// (RFC 5875 4.7). `root` is the absolute URI of the XCAP root.
+    /// An entry that can never match is no error (RFC 5875 4.7). `root` is the absolute URI of the
+    /// XCAP root.
     pub fn parse(
         service: &Service,
+        peers: &Peers,
         caller: &Caller,
         root: &str,
         uri: &str,
-    ) -> Result<Option<Self>, Error> {
+    ) -> Result<Result<Self, NeverMatches>, Error> {
         let malformed = |why: &str| Error::Malformed(format!("{}: {why}", excerpt(uri)));
+        let never = |why: &str| Ok(Err(NeverMatches(why.into())));
         let (path, query) = uri.split_once('?').unwrap_or((uri, ""));
-        let Some(path) = below(root, path) else { return Ok(None) };
+        let Some(path) = below(root, path) else { return never("it is not below the XCAP root") };
         if path.is_empty() || (path.ends_with('/') && !path.contains("~~")) {
             let path = path.trim_start_matches('/');
-            return Ok(Self::device(service, caller, root, path).or_else(|| Self::collection(path)));
-        }
-        let target = XcapUri::parse(path, query)
-            .map_err(Error::from)
-            .and_then(|parsed| service.resolve(caller, root.into(), parsed));
-        match target {
-            Ok(target)
-                if target.node.as_ref().is_some_and(|node| node.kind() == NodeKind::Namespaces) =>
+            let is_served = path.split_once('/').is_none_or(|(auid, _)| {
+                let usage = service.registry.get(auid);
+                usage.is_some_and(|usage| caller.has_scope(usage.descriptor().scope))
+            });
+            return match Self::device(service, caller, root, path)
+                .or_else(|| Self::collection(path))
             {
-                Err(malformed("namespace bindings cannot be subscribed to"))
+                Some(collection) if is_served => Ok(Ok(collection)),
+                Some(_) => never("its AUID is not served, or not in the token's scope"),
+                None => never("there is no such collection"),
+            };
+        }
+        let parsed = XcapUri::parse(path, query).map_err(Error::from);
+        let target = match parsed.and_then(|parsed| service.resolve(caller, root.into(), parsed)) {
+            Ok(target) => target,
+            Err(Error::Malformed(why)) => return Err(malformed(&why)),
+            Err(why) => return never(&why.to_string()),
+        };
+        if target.node.as_ref().is_some_and(|node| node.kind() == NodeKind::Namespaces) {
+            return Err(malformed("namespace bindings cannot be subscribed to"));
+        }
+        if matches!(target.source, Source::LookUp(None)) {
+            return never("its uri is no group ID");
+        }
+        let sel = uri.to_owned();
+        match peers.responsible_for(caller, &target) {
+            None => Ok(Ok(Self::Single { sel, target: Box::new(target) })),
+            Some((peer, _)) if peer.config.sip.is_none() => {
+                never("we have no SIP address for the partner that owns it")
             }
-            Ok(target) => Ok(Some(Self::Single { sel: uri.to_owned(), target: Box::new(target) })),
-            Err(Error::Malformed(why)) => Err(malformed(&why)),
-            Err(_) => Ok(None),
+            Some((peer, group)) => {
+                let (spelled, node) = peer::group_and_node(&target);
+                let uri = peer::path_at_owner(&spelled, &node);
+                Ok(Ok(Self::Partners { sel, peer: peer.clone(), group: group.clone(), uri }))
+            }
         }
     }
 
@@ -97,6 +128,7 @@ impl Resource {
                 return vec![prefix.clone()];
             }
             Self::GroupsById => return vec![format!("{GROUPS_AUID}/")],
+            Self::Partners { .. } => return Vec::new(),
             Self::Single { target, .. } => target,
         };
         let key = |address: &Address| match address {

@@ -7,6 +7,7 @@ mod ims;
 mod limits;
 mod lists;
 mod moving;
+mod partners;
 mod sizes;
 mod suppression;
 mod transports;

@@ -1,4 +1,4 @@
-//! A response to one of our NOTIFYs.
+//! A response to one of our requests.
 
 use std::time::Duration;
 
@@ -14,13 +14,16 @@ pub struct Answer {
 
 impl Answer {
     /// Also returns the branch, which names the transaction (RFC 3261 17.1.3). `None` if the
-    /// message cannot be an answer to a NOTIFY of ours.
+    /// message cannot be an answer to a request of ours.
     pub fn parse(message: &Message) -> Option<(&str, Self)> {
         let Kind::Response { status } = message.kind else { return None };
         let mut vias = message.headers.items("Via");
         let branch = Via::parse(vias.next()?)?.branch()?;
         // With a second `Via`, the response was meant for someone else (RFC 3261 8.1.3.3).
-        if vias.next().is_some() || message.cseq()?.1 != "NOTIFY" || message.defect.is_some() {
+        if vias.next().is_some()
+            || !matches!(message.cseq()?.1, "NOTIFY" | "SUBSCRIBE")
+            || message.defect.is_some()
+        {
             return None;
         }
         // A comment or parameters may follow the number (RFC 3261 20.33).

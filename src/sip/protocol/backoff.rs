@@ -1,4 +1,4 @@
-//! How long to wait before trying again to reach a subscriber.
+//! How long to wait before trying again to reach a subscriber or a partner.
 
 use std::time::{Duration, Instant};
 
@@ -8,17 +8,28 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(300);
 
 /// Each pause is a quarter of the time for which attempts have been failing. So a short outage
 /// delays a NOTIFY only briefly, and a radio that is switched off costs little.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Backoff {
+    longest_pause: Duration,
     failing_since: Option<Instant>,
     next_attempt: Option<Instant>,
 }
 
+impl Default for Backoff {
+    fn default() -> Self {
+        Self::up_to(LONGEST_PAUSE)
+    }
+}
+
 impl Backoff {
+    pub fn up_to(longest_pause: Duration) -> Self {
+        Self { longest_pause, failing_since: None, next_attempt: None }
+    }
+
     /// `retry_after` is how long the other end has asked us to wait.
     pub fn handle_failure(&mut self, now: Instant, retry_after: Option<Duration>) {
         let failing_for = now - *self.failing_since.get_or_insert(now);
-        let pause = (failing_for / 4).clamp(T1, LONGEST_PAUSE);
+        let pause = (failing_for / 4).clamp(T1, self.longest_pause);
         self.next_attempt = Some(now + pause.max(retry_after.unwrap_or_default()));
     }
 

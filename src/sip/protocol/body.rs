@@ -10,11 +10,11 @@ use super::syntax::media_type;
 use crate::xml::syntax::{trim, without_bom};
 use crate::xml::{self, Document, Name};
 
-const LIST_TYPE: &str = "application/resource-lists+xml";
+pub const LIST_TYPE: &str = "application/resource-lists+xml";
 const INFO_TYPE: &str = "application/vnd.3gpp.mcptt-info+xml";
 const MULTIPART_TYPE: &str = "multipart/mixed";
 
-const LIST_NAMESPACE: &str = "urn:ietf:params:xml:ns:resource-lists";
+pub const LIST_NAMESPACE: &str = "urn:ietf:params:xml:ns:resource-lists";
 const INFO_NAMESPACE: &str = "urn:3gpp:ns:mcpttInfo:1.0";
 
 const MAX_XML_DEPTH: usize = 16;

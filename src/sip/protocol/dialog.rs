@@ -53,8 +53,8 @@ impl Dialog {
         })
     }
 
-    /// The request line of a NOTIFY, and the headers that come from the dialog (RFC 3261 12.2.1.1).
-    pub fn notify_head(&self, via: &str, contact: &str) -> String {
+    /// The request line, and the headers that come from the dialog (RFC 3261 12.2.1.1).
+    pub fn request_head(&self, method: &str, via: &str, contact: &str) -> String {
         let mut routes: Vec<&str> = self.whereabouts.routes.iter().map(String::as_str).collect();
         let mut uri = self.whereabouts.target.as_str();
         let first_route = routes.first().and_then(|route| SipUri::parse(route));
@@ -65,7 +65,7 @@ impl Dialog {
             uri = routes.remove(0);
         }
         let uri = SipUri::parse(uri).map_or(uri.to_owned(), |uri| uri.for_request_line());
-        let mut head = format!("NOTIFY {uri} SIP/2.0\r\nVia: {via}\r\nMax-Forwards: 70\r\n");
+        let mut head = format!("{method} {uri} SIP/2.0\r\nVia: {via}\r\nMax-Forwards: 70\r\n");
         for route in routes {
             _ = write!(head, "Route: <{route}>\r\n");
         }
@@ -131,7 +131,7 @@ mod tests {
 
     /// The request line and the routes of a NOTIFY.
     fn routing(headers: &[&str]) -> Vec<String> {
-        let head = dialog(headers).notify_head("via", "contact");
+        let head = dialog(headers).request_head("NOTIFY", "via", "contact");
         let lines =
             head.lines().filter(|line| line.starts_with("NOTIFY") || line.starts_with("Route"));
         lines.map(String::from).collect()

@@ -13,6 +13,8 @@ const OTHER_METHODS: [&str; 9] =
 #[derive(Debug, PartialEq, Eq)]
 pub enum Method {
     Subscribe,
+    /// From a partner at which we have subscribed.
+    Notify,
     Options,
     Cancel,
 }
@@ -24,7 +26,7 @@ pub fn inspect(request: &Request) -> Result<Method, Refusal> {
         "OPTIONS" => Method::Options,
         // `Require` does not apply to a CANCEL (RFC 3261 8.2.2.3).
         "CANCEL" => return Ok(Method::Cancel),
-        "NOTIFY" => return Err(Refusal::no_dialog()),
+        "NOTIFY" => Method::Notify,
         other => {
             let status = if OTHER_METHODS.contains(&other) { 405 } else { 501 };
             return Err(Refusal::new(status, "only SUBSCRIBE and OPTIONS are served"));

@@ -27,7 +27,8 @@ async fn an_entry_that_can_never_match_is_named(backend: Backend) {
     ];
     for uri in impossible {
         let response = radio.ask(&[CAPS, uri]).await.is(200);
-        assert_eq!(warnings(&response), [format!("this entry can never match: {uri}")]);
+        let [warning] = &warnings(&response)[..] else { panic!("{response:?}") };
+        assert!(warning.starts_with(&format!("this entry can never match: {uri} (")), "{warning}");
     }
     assert_eq!(
         warnings(&radio.ask(&impossible).await.is(200))[3],

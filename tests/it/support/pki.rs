@@ -19,6 +19,15 @@ impl Authority {
     pub fn issue(&self, identity: &str) -> String {
         let mut params = CertificateParams::new(["127.0.0.1".to_owned()]).unwrap();
         params.subject_alt_names.push(SanType::URI(identity.try_into().unwrap()));
+        self.sign(&params)
+    }
+
+    /// The same with a host name in place of an identity, as a proxy's has.
+    pub fn issue_for_host(&self, host: &str) -> String {
+        self.sign(&CertificateParams::new([host.to_owned()]).unwrap())
+    }
+
+    fn sign(&self, params: &CertificateParams) -> String {
         let key = KeyPair::generate().unwrap();
         params.signed_by(&key, &self.0).unwrap().pem() + &key.serialize_pem()
     }
