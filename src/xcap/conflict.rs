@@ -8,7 +8,8 @@ use crate::xml::{self, DECLARATION, ErrorKind};
 pub struct Conflict {
     pub kind: ConflictKind,
     pub phrase: String,
-    /// What a fixed phrase leaves unsaid. The schema has no room for it, so it goes in a comment.
+    /// The explanation that goes with a phrase which the standard fixes. The schema has no place
+    /// for it, so it is sent as an XML comment.
     pub detail: Option<String>,
 }
 
@@ -37,7 +38,7 @@ impl Conflict {
         Self::new(ConflictKind::ConstraintFailure, phrase)
     }
 
-    /// A constraint failure with a phrase that clients compare.
+    /// A constraint failure whose phrase the standard fixes, so that clients can compare it.
     pub fn phrased(phrase: &'static str, detail: String) -> Self {
         Self { detail: Some(detail), ..Self::constraint(phrase) }
     }

@@ -47,17 +47,17 @@ impl fmt::Display for ETag {
 impl Preconditions {
     /// Evaluates the conditions against the current version, if there is one.
     pub fn check(&self, current: Option<&ETag>) -> Result<(), Precondition> {
-        let names_current = |list: &TagList, weakly: bool| match (list, current) {
+        let matches_current = |list: &TagList, allow_weak: bool| match (list, current) {
             (_, None) => false,
             (TagList::Any, Some(_)) => true,
             (TagList::Tags { strong, weak }, Some(tag)) => {
-                strong.contains(tag) || (weakly && weak.contains(tag))
+                strong.contains(tag) || (allow_weak && weak.contains(tag))
             }
         };
-        if self.if_match.as_ref().is_some_and(|list| !names_current(list, false)) {
+        if self.if_match.as_ref().is_some_and(|list| !matches_current(list, false)) {
             return Err(Precondition::IfMatch);
         }
-        if self.if_none_match.as_ref().is_some_and(|list| names_current(list, true)) {
+        if self.if_none_match.as_ref().is_some_and(|list| matches_current(list, true)) {
             return Err(Precondition::IfNoneMatch);
         }
         Ok(())
@@ -74,7 +74,7 @@ impl fmt::Display for TagList {
 }
 
 impl TagList {
-    /// Also takes tags without quotes, which is how a shell tends to deliver them.
+    /// Also takes tags without quotes, since a shell often strips them from a `curl` command.
     pub fn parse(text: &str) -> Option<Self> {
         let is_separator = |c| matches!(c, ',' | ' ' | '\t');
         let mut rest = text.trim_matches(is_separator);

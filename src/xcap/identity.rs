@@ -10,8 +10,9 @@ use crate::xml::syntax::excerpt;
 /// Short enough that a database can index a path that contains it.
 const MAX_LENGTH: usize = 512;
 
-/// RFC 3261 19.1.4 ignores any other parameter that only one of two URIs has.
-const SIGNIFICANT: [&str; 5] = ["maddr", "method", "transport", "ttl", "user"];
+/// The SIP URI parameters that are part of an identity. In comparing URIs, RFC 3261 19.1.4 ignores
+/// any other parameter that only one of them has.
+const SIGNIFICANT_PARAMETERS: [&str; 5] = ["maddr", "method", "transport", "ttl", "user"];
 
 /// A `sip:`, `sips:` or `tel:` URI in canonical form, so that equal identities are equal strings.
 /// Scheme, host and parameters lose their case; the user keeps it.
@@ -51,7 +52,7 @@ impl FromStr for Identity {
     type Err = InvalidIdentity;
 
     fn from_str(text: &str) -> Result<Self, InvalidIdentity> {
-        if is_plain(text) {
+        if is_already_canonical(text) {
             return Ok(Self(text.into()));
         }
         match canonical(text) {
@@ -77,8 +78,8 @@ impl fmt::Display for Identity {
 
 type Reason = &'static str;
 
-/// Whether `text` is of the usual kind, which is canonical as it stands.
-fn is_plain(text: &str) -> bool {
+/// A fast path for the usual `sip:user@host`. `false` means only that it must be parsed in full.
+fn is_already_canonical(text: &str) -> bool {
     let Some((user, host)) = text.strip_prefix("sip:").and_then(|rest| rest.split_once('@')) else {
         return false;
     };
@@ -117,6 +118,7 @@ fn push_address<'a>(uri: &mut String, text: &'a str) -> Result<Option<&'a str>, 
     }
     let (rest, headers) = split_at(rest, '?');
     if let Some(headers) = headers {
+        // Headers are no part of an identity, so they are checked and then dropped.
         push_escaped(&mut String::new(), headers, "[]/?:+$=&")?;
     }
     let (host_port, parameters) = split_at(rest, ';');
@@ -161,7 +163,7 @@ fn push_parameters(uri: &mut String, parameters: Option<&str>) -> Result<(), Rea
     }
     sorted.retain(|parameter| {
         let name = parameter[1..].split('=').next().unwrap_or_default();
-        uri.starts_with("tel:") || SIGNIFICANT.contains(&name)
+        uri.starts_with("tel:") || SIGNIFICANT_PARAMETERS.contains(&name)
     });
     sorted.sort_unstable();
     uri.extend(sorted);

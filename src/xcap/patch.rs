@@ -18,11 +18,11 @@ pub fn patch(old: &Document, new: &Document, splice: &Splice) -> Option<String> 
         return None;
     }
     let start = splice.range.start;
-    let here = old.innermost_at(start)?;
-    if here.span() == splice.range {
+    let innermost = old.innermost_at(start)?;
+    if innermost.span() == splice.range {
         return Some(match new.innermost_at(start).filter(|_| !splice.text.is_empty()) {
-            Some(element) => with_content("replace", here, "", element),
-            None => operation("remove", &path(here), "", BTreeMap::new(), ""),
+            Some(element) => with_content("replace", innermost, "", element),
+            None => operation("remove", &path(innermost), "", BTreeMap::new(), ""),
         });
     }
     if let Some(offset) = splice.text.find('<') {
@@ -38,16 +38,17 @@ pub fn patch(old: &Document, new: &Document, splice: &Splice) -> Option<String> 
             },
         );
     }
-    attribute_patch(here, new.innermost_at(here.span().start)?, splice)
+    attribute_patch(innermost, new.innermost_at(innermost.span().start)?, splice)
 }
 
 fn attribute_patch(old: Element<'_>, new: Element<'_>, splice: &Splice) -> Option<String> {
-    let reaches = |attribute: &Attribute<'_>| attribute.span().end > splice.range.start;
+    let ends_after_splice_start =
+        |attribute: &Attribute<'_>| attribute.span().end > splice.range.start;
     let (verb, attribute) = match (splice.range.is_empty(), splice.text.is_empty()) {
         (true, _) if splice.text.starts_with(" xmlns:") => return None,
-        (true, _) => ("add", new.attributes().find(reaches)?),
-        (false, true) => ("remove", old.attributes().find(reaches)?),
-        (false, false) => ("replace", new.attributes().find(reaches)?),
+        (true, _) => ("add", new.attributes().find(ends_after_splice_start)?),
+        (false, true) => ("remove", old.attributes().find(ends_after_splice_start)?),
+        (false, false) => ("replace", new.attributes().find(ends_after_splice_start)?),
     };
     let name = attribute.qname();
     let prefix = name.split_once(':').map(|(prefix, _)| prefix).filter(|&prefix| prefix != "xml");
@@ -60,26 +61,32 @@ fn attribute_patch(old: Element<'_>, new: Element<'_>, splice: &Splice) -> Optio
     })
 }
 
-/// What the content inherits is declared on the operation, so that it is not copied in (4.2.3).
-fn with_content(verb: &str, target: Element<'_>, more: &str, content: Element<'_>) -> String {
-    operation(verb, &path(target), more, content.needed_bindings(), content.source())
+/// The namespaces that the content inherits are declared on the operation, not on the content. So
+/// the subscriber's copy does not gain declarations that ours lacks (4.2.3).
+fn with_content(
+    verb: &str,
+    target: Element<'_>,
+    extra_attributes: &str,
+    content: Element<'_>,
+) -> String {
+    operation(verb, &path(target), extra_attributes, content.needed_bindings(), content.source())
 }
 
 fn operation(
     verb: &str,
     selector: &str,
-    more: &str,
+    extra_attributes: &str,
     bindings: BTreeMap<&str, std::borrow::Cow<'_, str>>,
     content: &str,
 ) -> String {
-    let mut own = String::from("d");
-    while bindings.contains_key(own.as_str()) {
-        own.push('_');
+    let mut own_prefix = String::from("d");
+    while bindings.contains_key(own_prefix.as_str()) {
+        own_prefix.push('_');
     }
     let declarations: String =
         bindings.iter().map(|(prefix, name)| syntax::declaration(prefix, name)).collect();
     format!(
-        "<{own}:{verb} xmlns:{own}=\"{XCAP_DIFF}\"{declarations} sel=\"{selector}\"{more}>{content}</{own}:{verb}>"
+        "<{own_prefix}:{verb} xmlns:{own_prefix}=\"{XCAP_DIFF}\"{declarations} sel=\"{selector}\"{extra_attributes}>{content}</{own_prefix}:{verb}>"
     )
 }
 

@@ -74,9 +74,10 @@ impl Step {
         parent: Option<Element<'a>>,
         depth: usize,
     ) -> Result<Element<'a>, NoMatch> {
+        // The usual step, such as `entry[@uri="…"]`, is answered from an index, not by a scan.
         if let (Some(parent), None, Some((name, value))) = (parent, self.position, &self.test) {
             let tested = parent.children_with(name.expanded(), value).into_iter();
-            return self.only(tested.filter(|&child| self.names(child)), depth);
+            return self.exactly_one(tested.filter(|&child| self.matches_name(child)), depth);
         }
         let root = parent.is_none().then(|| document.root());
         let children = root.into_iter().chain(parent.into_iter().flat_map(Element::children));
@@ -85,24 +86,27 @@ impl Step {
             Some(0) => (0, 0),
             Some(position) => (position - 1, 1),
         };
-        let named = children.filter(|&child| self.names(child));
-        self.only(named.skip(skip).take(take).filter(|&child| self.passes_test(child)), depth)
+        let named = children.filter(|&child| self.matches_name(child));
+        self.exactly_one(
+            named.skip(skip).take(take).filter(|&child| self.passes_test(child)),
+            depth,
+        )
     }
 
-    fn only<'a>(
+    fn exactly_one<'a>(
         &self,
         mut matches: impl Iterator<Item = Element<'a>>,
         depth: usize,
     ) -> Result<Element<'a>, NoMatch> {
         match (matches.next(), matches.next()) {
-            (Some(only), None) => Ok(only),
+            (Some(element), None) => Ok(element),
             (first, _) => {
                 Err(NoMatch { step: excerpt(&self.source), ambiguous: first.is_some(), depth })
             }
         }
     }
 
-    pub(super) fn names(&self, element: Element<'_>) -> bool {
+    pub(super) fn matches_name(&self, element: Element<'_>) -> bool {
         self.name.as_ref().is_none_or(|name| element.is(name.expanded()))
     }
 

@@ -8,7 +8,7 @@ use super::{uri, xpointer};
 use crate::xml::syntax::{self, excerpt};
 use crate::xml::{Name, XML_NAMESPACE};
 
-/// What an application usage lets a selector say without a query.
+/// The namespaces that a usage's selectors may use without binding them in the query.
 #[derive(Debug, Clone, Copy)]
 pub struct Vocabulary {
     pub default_namespace: &'static str,
@@ -166,7 +166,7 @@ impl Step {
             && !digits.is_empty()
             && digits.bytes().all(|byte| byte.is_ascii_digit())
         {
-            // A position too large to count to matches nothing, as any other past the end.
+            // A position that overflows matches nothing, like any other past the end.
             position = Some(digits.parse().unwrap_or(usize::MAX));
             rest = after;
         }

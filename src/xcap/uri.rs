@@ -72,7 +72,7 @@ impl XcapUri {
         loop {
             let (raw, tail) = rest.split_once('/').map_or((rest, None), |(a, b)| (a, Some(b)));
             let segment = decode(raw)?;
-            // A selector that was encoded whole has its first slash in the separator's segment.
+            // A client that percent-encodes the whole selector encodes the slash after `~~` too.
             if segment == "~~" || segment.starts_with("~~/") {
                 node = Some(decode(rest)?.get("~~/".len()..).unwrap_or_default().to_owned());
                 break;

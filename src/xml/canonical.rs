@@ -1,4 +1,4 @@
-//! Comparing elements by what they say, not by how they are spelled.
+//! Comparing elements by their content, however it is written.
 
 use std::borrow::Cow;
 
@@ -7,19 +7,19 @@ use super::{Element, Name, syntax};
 impl<'a> Element<'a> {
     /// Equal but for prefixes, attribute order, quoting, comments and white space around text.
     pub fn says_the_same_as(self, other: Self) -> bool {
-        self.subtree().map(Self::meaning).eq(other.subtree().map(Self::meaning))
+        self.subtree().map(Self::canonical).eq(other.subtree().map(Self::canonical))
     }
 
-    fn meaning(self) -> Meaning<'a> {
+    fn canonical(self) -> CanonicalElement<'a> {
         let mut attributes: Vec<_> = self.attributes().map(|a| (a.name(), a.value())).collect();
         attributes.sort_unstable();
         let text = syntax::trim(&self.text()).to_owned();
-        Meaning { name: self.name(), attributes, text, children: self.children().count() }
+        CanonicalElement { name: self.name(), attributes, text, children: self.children().count() }
     }
 }
 
 #[derive(PartialEq)]
-struct Meaning<'a> {
+struct CanonicalElement<'a> {
     name: Name<'a>,
     attributes: Vec<(Name<'a>, Cow<'a, str>)>,
     text: String,

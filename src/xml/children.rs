@@ -5,11 +5,11 @@ use super::{Element, Name, Splice};
 
 impl<'a> Element<'a> {
     /// The splices that give each named child its text, or with `None` remove it. A new child
-    /// goes last, unless its name is `leading`.
+    /// goes last, unless its name is `goes_first`.
     pub fn set_children(
         self,
         wanted: &[(Name<'_>, Option<&str>)],
-        leading: Name<'_>,
+        goes_first: Name<'_>,
     ) -> Vec<Splice> {
         let (mut splices, mut first, mut last) = (Vec::new(), String::new(), String::new());
         for &(name, text) in wanted {
@@ -21,7 +21,7 @@ impl<'a> Element<'a> {
                     None => Splice::append(child, &escape(text)),
                 }),
                 (None, Some(text)) => {
-                    let place = if name == leading { &mut first } else { &mut last };
+                    let place = if name == goes_first { &mut first } else { &mut last };
                     place.extend([
                         self.indentation().unwrap_or_default(),
                         &self.new_child(name, "", text),

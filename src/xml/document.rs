@@ -18,7 +18,8 @@ pub struct Document {
     pub(super) namespaces: Vec<Box<str>>,
     /// Comments and processing instructions.
     pub(super) comments_and_instructions: Vec<Range<u32>>,
-    /// The hash of each attribute's value with its element, sorted. Made when it is first needed.
+    /// For each attribute, the hash of its value and the index of its element, sorted. It is built
+    /// when [`Element::children_with`] first needs it.
     pub(super) by_value: OnceLock<Vec<(u32, u32)>>,
 }
 
@@ -73,14 +74,15 @@ impl Document {
             .find(|e| offset < e.span().end)
     }
 
-    /// Every namespace that the document declares or once did, in the order of `namespace_index`.
+    /// The document's namespaces, in the order of `namespace_index`. After an edit, some may no
+    /// longer be in use.
     pub fn namespaces(&self) -> impl Iterator<Item = &str> {
         self.namespaces.iter().map(AsRef::as_ref)
     }
 
     /// Where the comments and processing instructions are.
     pub fn comments_and_instructions(&self) -> impl Iterator<Item = Range<usize>> {
-        self.comments_and_instructions.iter().map(|remark| span(remark.start, remark.end))
+        self.comments_and_instructions.iter().map(|range| span(range.start, range.end))
     }
 
     /// Roughly the memory that the document holds, in bytes.
@@ -184,7 +186,7 @@ impl<'a> Element<'a> {
         bindings
     }
 
-    /// The source, with declarations of `inherited` added to its start tag.
+    /// The source, with declarations of `inherited` added to the start tag.
     pub fn declaring(self, inherited: &BTreeMap<&str, Cow<'_, str>>) -> String {
         let declarations: String =
             inherited.iter().map(|(prefix, name)| syntax::declaration(prefix, name)).collect();
@@ -224,7 +226,7 @@ impl<'a> Element<'a> {
 
     /// The attributes. Namespace declarations are not among them.
     pub fn attributes(self) -> impl Iterator<Item = Attribute<'a>> {
-        self.tag_items().filter(|item| item.name().namespace != XMLNS_NAMESPACE)
+        self.attributes_and_declarations().filter(|item| item.name().namespace != XMLNS_NAMESPACE)
     }
 
     pub fn attribute(self, name: Name<'_>) -> Option<Attribute<'a>> {
@@ -275,12 +277,12 @@ impl<'a> Element<'a> {
     }
 
     fn declarations(self) -> impl Iterator<Item = (&'a str, Cow<'a, str>)> {
-        self.tag_items()
+        self.attributes_and_declarations()
             .filter(|item| item.name().namespace == XMLNS_NAMESPACE)
             .map(|item| (item.qname().strip_prefix("xmlns:").unwrap_or(""), item.value()))
     }
 
-    fn tag_items(self) -> impl Iterator<Item = Attribute<'a>> {
+    fn attributes_and_declarations(self) -> impl Iterator<Item = Attribute<'a>> {
         self.attribute_data().iter().map(move |data| Attribute { document: self.document, data })
     }
 
@@ -348,6 +350,7 @@ pub(super) struct ElementData {
 #[derive(Debug, Clone)]
 pub(super) struct AttributeData {
     pub name: NameData,
+    /// The offset of the value's opening quote.
     pub quote: u32,
     pub end: u32,
 }
@@ -355,8 +358,10 @@ pub(super) struct AttributeData {
 #[derive(Debug, Clone)]
 pub(super) struct NameData {
     pub start: u32,
+    /// The offset of the local part, past any prefix.
     pub local: u32,
     pub end: u32,
+    /// An index into [`Document::namespaces`].
     pub namespace: u32,
 }
 

@@ -17,7 +17,8 @@ pub fn decode(bytes: Bytes) -> Result<ByteString, Error> {
     decode_stored(bytes)
 }
 
-/// The same whatever the text declares, since what a server has once accepted must always open.
+/// Like [`decode`], but ignores a declared encoding. A document that any release has stored must
+/// stay readable.
 pub fn decode_stored(bytes: Bytes) -> Result<ByteString, Error> {
     ByteString::try_from(bytes.clone()).map_err(|error| {
         let (valid, rest) = bytes.split_at(error.valid_up_to());
@@ -30,7 +31,7 @@ pub fn decode_stored(bytes: Bytes) -> Result<ByteString, Error> {
     })
 }
 
-/// Encodings that give themselves away in their first bytes (XML 1.0, appendix F).
+/// The encodings that can be recognised from their first bytes (XML 1.0, appendix F).
 pub fn wide_encoding(bytes: &[u8]) -> Option<&'static str> {
     match bytes {
         [0xFF, 0xFE, 0, 0, ..] | [1..=0xFF, 0, 0, 0, ..] => Some("UTF-32LE"),
@@ -53,7 +54,7 @@ pub fn declared_encoding(bytes: &[u8]) -> Option<String> {
     (!name.eq_ignore_ascii_case("UTF-8")).then(|| syntax::excerpt(name))
 }
 
-/// Makes the XML declaration of a decoded text say what is now so.
+/// Corrects the XML declaration of a text that has been converted to UTF-8.
 pub fn declare_utf8(mut text: String) -> String {
     let declaration = text.strip_prefix("<?xml").and_then(|rest| rest.split_once("?>"));
     let mut attributes = declaration

@@ -9,19 +9,21 @@ use super::document::{AttributeData, ElementData, NameData};
 use super::{Document, Element, Splice};
 
 impl Document {
-    /// What parsing `text`, the result of `splice`, would give. `None` if only that can tell.
+    /// The document that parsing `text`, the result of `splice`, would give. Only the new element
+    /// is parsed, and the nodes after it are shifted. `None` if the whole text must be parsed.
     pub(super) fn grafted(
         &self,
         splice: &Splice,
         text: &ByteString,
         max_depth: usize,
     ) -> Option<Self> {
-        let (parent, old) = self.place_of(&splice.range)?;
+        let (parent, old) = self.locate_splice(&splice.range)?;
         let ancestors: Vec<usize> = std::iter::successors(Some(parent), |element| element.parent())
             .map(|element| element.id().0 as usize)
             .collect();
         let new = self.fragment(splice, parent, max_depth.checked_sub(ancestors.len())?)?;
         let known: HashMap<&str, u32> = self.namespaces().zip(0..).collect();
+        // A namespace that is new to the document takes a full parse.
         let namespaces: Vec<u32> =
             new.namespaces().map(|name| known.get(name).copied()).collect::<Option<_>>()?;
 
@@ -29,13 +31,13 @@ impl Document {
             self.elements.get(index).map_or(self.attributes.len(), |e| e.attributes.start as usize)
         };
         let old_attributes = first_attribute(old.start)..first_attribute(old.end);
-        let inside = Shift {
+        let shift_new = Shift {
             text: splice.range.start as i32,
             elements: old.start as i32,
             attributes: old_attributes.start as i32,
             namespaces: Some(&namespaces),
         };
-        let behind = Shift {
+        let shift_following = Shift {
             text: splice.text.len() as i32 - splice.range.len() as i32,
             elements: new.elements.len() as i32 - old.len() as i32,
             attributes: new.attributes.len() as i32 - old_attributes.len() as i32,
@@ -43,38 +45,41 @@ impl Document {
         };
 
         let added = new.elements.iter().enumerate().map(|(index, element)| ElementData {
-            parent: if index == 0 { parent.id().0 } else { inside.index(element.parent) },
-            ..inside.element(element)
+            parent: if index == 0 { parent.id().0 } else { shift_new.index(element.parent) },
+            ..shift_new.element(element)
         });
         let moved = self.elements[old.end..].iter().map(|element| ElementData {
             parent: match element.parent {
                 parent if parent < old.start as u32 => parent,
-                parent => behind.index(parent),
+                parent => shift_following.index(parent),
             },
-            ..behind.element(element)
+            ..shift_following.element(element)
         });
         let mut elements =
             Vec::from_iter(self.elements[..old.start].iter().cloned().chain(added).chain(moved));
+        // The ancestors start before the splice but end after it, so only their ends move.
         for index in ancestors {
             let ancestor = &mut elements[index];
-            ancestor.content.end = behind.offset(ancestor.content.end);
+            ancestor.content.end = shift_following.offset(ancestor.content.end);
             (ancestor.end, ancestor.after) =
-                (behind.offset(ancestor.end), behind.index(ancestor.after));
+                (shift_following.offset(ancestor.end), shift_following.index(ancestor.after));
         }
 
         let attributes = (self.attributes[..old_attributes.start].iter().cloned())
-            .chain(new.attributes.iter().map(|attribute| inside.attribute(attribute)))
-            .chain(self.attributes[old_attributes.end..].iter().map(|a| behind.attribute(a)));
+            .chain(new.attributes.iter().map(|attribute| shift_new.attribute(attribute)))
+            .chain(
+                self.attributes[old_attributes.end..].iter().map(|a| shift_following.attribute(a)),
+            );
         let before = |offset: usize| {
             self.comments_and_instructions.partition_point(|r| (r.start as usize) < offset)
         };
         let comments_and_instructions =
             (self.comments_and_instructions[..before(splice.range.start)].iter().cloned())
-                .chain(new.comments_and_instructions.iter().map(|remark| inside.span(remark)))
+                .chain(new.comments_and_instructions.iter().map(|range| shift_new.span(range)))
                 .chain(
                     self.comments_and_instructions[before(splice.range.end)..]
                         .iter()
-                        .map(|remark| behind.span(remark)),
+                        .map(|range| shift_following.span(range)),
                 );
         Some(Self {
             text: text.clone(),
@@ -86,8 +91,9 @@ impl Document {
         })
     }
 
-    /// If `range` is an element, or a point where one may go: the parent, and the indices that it covers.
-    fn place_of(&self, range: &Range<usize>) -> Option<(Element<'_>, Range<usize>)> {
+    /// If `range` is a whole element, or a point where one may be inserted: the parent there, and
+    /// the indices of the elements in `range`.
+    fn locate_splice(&self, range: &Range<usize>) -> Option<(Element<'_>, Range<usize>)> {
         let first =
             self.elements.partition_point(|element| element.name.start as usize <= range.start);
         let here = self.innermost_at(range.start)?;

@@ -43,8 +43,10 @@ impl Splice {
 
     /// The smallest splice that turns `old` into `new`.
     pub fn between(old: &str, new: &str) -> Self {
-        let start = old.floor_char_boundary(shared(old.as_bytes(), new.as_bytes(), <[u8]>::chunks));
-        let tail = shared(&old.as_bytes()[start..], &new.as_bytes()[start..], <[u8]>::rchunks);
+        let start =
+            old.floor_char_boundary(common_length(old.as_bytes(), new.as_bytes(), <[u8]>::chunks));
+        let tail =
+            common_length(&old.as_bytes()[start..], &new.as_bytes()[start..], <[u8]>::rchunks);
         let end = old.ceil_char_boundary(old.len() - tail);
         Self::replace(start..end, &new[start..new.len() - (old.len() - end)])
     }
@@ -58,6 +60,8 @@ impl Document {
         max_depth: usize,
     ) -> Result<Self, Error> {
         let mut splices: Vec<Splice> = splices.into_iter().collect();
+        // At one offset, insertions come first, and then the longest range, which covers the
+        // others.
         splices.sort_by_key(|splice| {
             (splice.range.start, !splice.range.is_empty(), Reverse(splice.range.end))
         });
@@ -79,8 +83,9 @@ impl Document {
     }
 }
 
-/// How many bytes `a` and `b` have in common, from the end at which `chunks` begins.
-fn shared<'a, I>(a: &'a [u8], b: &'a [u8], chunks: fn(&'a [u8], usize) -> I) -> usize
+/// The length of the common prefix of `a` and `b`, or with `rchunks` of their common suffix. Whole
+/// chunks are compared first, since that is much faster than going byte by byte.
+fn common_length<'a, I>(a: &'a [u8], b: &'a [u8], chunks: fn(&'a [u8], usize) -> I) -> usize
 where
     I: Iterator<Item = &'a [u8]>,
 {

@@ -69,7 +69,7 @@ pub fn escape(text: &str) -> String {
     escaped
 }
 
-/// A comment that says `text`, as nearly as a comment can.
+/// An XML comment that holds `text`, altered where a comment could not carry it.
 pub fn comment(text: &str) -> String {
     let text: String = text.chars().map(or_replacement).collect();
     format!("<!-- {} -->", text.replace("--", "- -").replace("--", "- -"))
@@ -81,7 +81,7 @@ pub fn declaration(prefix: &str, namespace: &str) -> String {
     format!(" xmlns{colon}{prefix}=\"{}\"", escape(namespace))
 }
 
-/// Outside text, cut to a length that suits a message.
+/// Text from a client, cut to a length that suits an error message.
 pub fn excerpt(text: &str) -> String {
     match text.char_indices().nth(120) {
         Some((end, _)) => format!("{}…", &text[..end]),
@@ -94,7 +94,8 @@ pub(super) const BAD_REFERENCE: &str = "\"&\" must start &amp;, &lt;, &gt;, &apo
 
 /// Finds the first character that XML 1.0 forbids (production 2).
 pub(super) fn check_characters(text: &str) -> Result<(), (usize, String)> {
-    // Such a character is a control, or begins with 0xEF. With no early exit, this is vectorised.
+    // A quick scan first: a forbidden character is a control, or its UTF-8 begins with 0xEF. `fold`
+    // has no early exit, so the compiler can vectorise it.
     let is_suspect =
         |byte: u8| (byte < b' ' && !matches!(byte, b'\t' | b'\n' | b'\r')) || byte == 0xEF;
     if !text.bytes().fold(false, |any, byte| any | is_suspect(byte)) {

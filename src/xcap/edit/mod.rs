@@ -15,7 +15,7 @@ use crate::xml::{self, Document, Element, Name, Splice, XML_NAMESPACE, syntax};
 #[derive(Debug)]
 pub struct Edit {
     pub document: Document,
-    /// What made it of the old one. `None` if it was put whole.
+    /// The splice that turned the old document into this one. `None` if it was replaced whole.
     pub splice: Option<Splice>,
     /// Whether the node is new, as opposed to replaced.
     pub created: bool,
@@ -39,9 +39,9 @@ impl NodeSelector {
         location: &str,
         max_depth: usize,
     ) -> Result<Edit, Conflict> {
-        let no_parent = |miss: NoMatch| {
-            let ancestor = format!("{location}{}", self.uri_suffix(miss.depth));
-            let phrase = format!("there is no parent to insert into: {miss}");
+        let no_parent = |no_match: NoMatch| {
+            let ancestor = format!("{location}{}", self.uri_suffix(no_match.depth));
+            let phrase = format!("there is no parent to insert into: {no_match}");
             Conflict::new(ConflictKind::NoParent { ancestor: Some(ancestor) }, phrase)
         };
         match &self.terminal {
@@ -104,7 +104,9 @@ impl NodeSelector {
         let existing = self.element.select(document, parent, self.ancestors.len());
         let splice = match (&existing, parent) {
             (Ok(old), _) => Splice::replace(old.span(), new.source()),
-            (Err(miss), _) if miss.ambiguous => return Err(cannot_insert(miss.to_string())),
+            (Err(no_match), _) if no_match.ambiguous => {
+                return Err(cannot_insert(no_match.to_string()));
+            }
             (Err(_), Some(parent)) => insertion(parent, &self.element, new)?,
             (Err(_), None) => return Err(cannot_insert("a document has only one root element")),
         };
@@ -156,11 +158,11 @@ fn content(body: Bytes) -> Result<ByteString, Conflict> {
 fn insertion(parent: Element<'_>, step: &Step, new: Element<'_>) -> Result<Splice, Conflict> {
     let after = |sibling: Element<'_>| Splice::insert(sibling.span().end, new.source());
     let before = |sibling: Element<'_>| Splice::insert(sibling.span().start, new.source());
-    let mut counted = parent.children().filter(|&child| step.names(child));
+    let mut counted = parent.children().filter(|&child| step.matches_name(child));
     let beside_a_sibling = match step.position {
-        // "Earliest last".
+        // With no position, it follows the last sibling of its name: the RFC's "earliest last".
         None => parent.children_named(new.name()).last().map(after),
-        // "Earliest nth".
+        // With one, it goes at the first point that gives it that position: "earliest nth".
         Some(1) => counted.next().map(before),
         Some(position) => {
             let previous = position.checked_sub(2).and_then(|index| counted.nth(index));

@@ -12,16 +12,17 @@ const XMLNS: u32 = 1;
 pub struct Scope<'a> {
     indices: HashMap<Box<str>, u32>,
     bindings: HashMap<&'a str, u32>,
-    /// What each declaration in force has hidden.
-    hidden: Vec<(&'a str, Option<u32>)>,
-    /// The length of `hidden` when each open element began.
-    marks: Vec<usize>,
+    /// For each declaration in force, its prefix and the binding that it shadows, if any.
+    shadowed: Vec<(&'a str, Option<u32>)>,
+    /// The length of `shadowed` when each open element began.
+    element_starts: Vec<usize>,
 }
 
 impl Default for Scope<'_> {
     fn default() -> Self {
         let indices = [("".into(), NO_NAMESPACE), (XMLNS_NAMESPACE.into(), XMLNS)].into();
-        let mut scope = Self { indices, bindings: HashMap::new(), hidden: vec![], marks: vec![] };
+        let mut scope =
+            Self { indices, bindings: HashMap::new(), shadowed: vec![], element_starts: vec![] };
         scope.bind("", "");
         scope.bind("xml", XML_NAMESPACE);
         scope
@@ -30,13 +31,13 @@ impl Default for Scope<'_> {
 
 impl<'a> Scope<'a> {
     pub fn enter(&mut self) {
-        self.marks.push(self.hidden.len());
+        self.element_starts.push(self.shadowed.len());
     }
 
     pub fn leave(&mut self) {
-        let mark = self.marks.pop().unwrap_or(self.hidden.len());
-        for (prefix, hidden) in self.hidden.drain(mark..).rev() {
-            match hidden {
+        let start = self.element_starts.pop().unwrap_or(self.shadowed.len());
+        for (prefix, shadowed) in self.shadowed.drain(start..).rev() {
+            match shadowed {
                 Some(index) => self.bindings.insert(prefix, index),
                 None => self.bindings.remove(prefix),
             };
@@ -61,7 +62,7 @@ impl<'a> Scope<'a> {
     pub fn bind(&mut self, prefix: &'a str, namespace: &str) {
         let next = self.indices.len() as u32;
         let index = *self.indices.entry(namespace.into()).or_insert(next);
-        self.hidden.push((prefix, self.bindings.insert(prefix, index)));
+        self.shadowed.push((prefix, self.bindings.insert(prefix, index)));
     }
 
     pub fn of_element(&self, prefix: &str, _local: &str) -> Option<u32> {
