@@ -33,11 +33,13 @@ pub struct Roster {
 }
 
 pub fn parse(text: &str, max_priority: u8) -> Roster {
+    // DOS programs end a file with Ctrl-Z.
     let text = text.trim_end_matches('\u{1A}').replace("\r\n", "\n").replace('\r', "\n");
+    // The separator is whichever one yields a header row. Any rows above that are titles.
     let table = [b',', b';', b'\t'].into_iter().find_map(|delimiter| {
-        let place = records(&text, delimiter).position(|record| is_header(&record.cells))?;
+        let position = records(&text, delimiter).position(|record| is_header(&record.cells))?;
         let mut records = records(&text, delimiter);
-        Some((Vec::from_iter(records.by_ref().take(place)), records.next()?, records))
+        Some((Vec::from_iter(records.by_ref().take(position)), records.next()?, records))
     });
     let Some((titles, Record { line, cells: header, .. }, records)) = table else {
         let why = "no row has the headers \"group\" and \"member\", separated by a comma, a semicolon or a tab";
@@ -45,36 +47,42 @@ pub fn parse(text: &str, max_priority: u8) -> Roster {
     };
 
     let mut roster = Roster::default();
-    for title in
-        titles.iter().filter(|title| title.cells.iter().filter(|cell| is_uri(cell)).count() > 1)
-    {
-        roster.faults.push((title.line, "this row is above the headers".into()));
+    for title in titles {
+        let looks_like_membership = title.cells.iter().filter(|cell| is_uri(cell)).count() > 1;
+        if looks_like_membership {
+            roster.faults.push((title.line, "this row is above the headers".into()));
+        }
     }
-    let places = COLUMNS.map(|name| header.iter().position(|cell| key(cell) == key(name)));
-    for (place, cell) in
-        header.iter().enumerate().filter(|(place, _)| !places.contains(&Some(*place)))
+    // Where each of our columns is in the file, if it is there.
+    let positions =
+        COLUMNS.map(|name| header.iter().position(|cell| header_key(cell) == header_key(name)));
+    for (position, cell) in
+        header.iter().enumerate().filter(|(position, _)| !positions.contains(&Some(*position)))
     {
-        let resembles = |name: &&&str| strsim::damerau_levenshtein(&key(name), &key(cell)) <= 1;
+        let resembles =
+            |name: &&&str| strsim::damerau_levenshtein(&header_key(name), &header_key(cell)) <= 1;
         match COLUMNS.iter().find(resembles) {
             Some(name) => roster
                 .faults
-                .push((line, format!("column {} repeats or misspells \"{name}\"", place + 1))),
-            None if key(cell).is_empty() => {}
+                .push((line, format!("column {} repeats or misspells \"{name}\"", position + 1))),
+            None if header_key(cell).is_empty() => {}
             None => {
                 roster.notes.push(format!("the column \"{}\" is ignored", excerpt(cell.trim())))
             }
         }
     }
-    let is_repeat = |record: &StringRecord| record.iter().map(key).eq(header.iter().map(key));
+    let repeats_header =
+        |record: &StringRecord| record.iter().map(header_key).eq(header.iter().map(header_key));
     let mut records = records
         .filter(|Record { cells, .. }| {
-            !is_repeat(cells) && cells.iter().any(|cell| !visible(cell).is_empty())
+            !repeats_header(cells) && cells.iter().any(|cell| !without_invisible(cell).is_empty())
         })
         .peekable();
     let mut short_rows = Vec::new();
     while let Some(Record { line, source, cells: record }) = records.next() {
-        let cells = places.map(|place| place.map(|place| record.get(place).unwrap_or_default()));
-        let is_short = places.iter().flatten().any(|&place| place >= record.len());
+        let cells = positions
+            .map(|position| position.map(|position| record.get(position).unwrap_or_default()));
+        let is_short = positions.iter().flatten().any(|&position| position >= record.len());
         let shape = check_shape(&record, &header).and_then(|()| check_quotes(cells, source));
         match shape.and_then(|()| row(line, cells, max_priority)) {
             Ok(_) if is_short && records.peek().is_none() && !text.ends_with('\n') => {
@@ -116,35 +124,40 @@ fn records(text: &str, delimiter: u8) -> impl Iterator<Item = Record<'_>> {
 }
 
 fn is_header(record: &StringRecord) -> bool {
-    ["group", "member"].iter().all(|name| record.iter().any(|cell| key(cell) == *name))
+    ["group", "member"].iter().all(|name| record.iter().any(|cell| header_key(cell) == *name))
 }
 
 /// A quote that is not closed swallows the rows after it, whose members would then be removed.
 fn check_shape(record: &StringRecord, header: &StringRecord) -> Result<(), String> {
-    let swallows =
+    let has_swallowed_rows =
         |cell: &str| cell.lines().skip(1).any(|line| line.split([',', ';', '\t']).any(is_uri));
-    let is_split = |cell: &str| cell.starts_with(' ') && cell.trim_start().starts_with('"');
+    let has_space_before_quote =
+        |cell: &str| cell.starts_with(' ') && cell.trim_start().starts_with('"');
     // Some programs number the rows in a first column that has no header.
-    let is_stray = |&(place, cell): &(usize, &str)| {
-        header.get(place).is_none_or(|name| visible(name).is_empty())
-            && !visible(cell).is_empty()
-            && (place > 0 || cell.parse::<u32>().is_err())
+    let lacks_header = |&(position, cell): &(usize, &str)| {
+        header.get(position).is_none_or(|name| without_invisible(name).is_empty())
+            && !without_invisible(cell).is_empty()
+            && (position > 0 || cell.parse::<u32>().is_err())
     };
-    if record.iter().any(swallows) {
+    if record.iter().any(has_swallowed_rows) {
         Err("a quote on this line is not closed".into())
-    } else if record.iter().any(|cell| is_split(cell) && cell.matches('"').count() % 2 == 1) {
+    } else if record
+        .iter()
+        .any(|cell| has_space_before_quote(cell) && cell.matches('"').count() % 2 == 1)
+    {
         Err("a quoted cell has a space before its opening quote".into())
-    } else if let Some((place, _)) = record.iter().enumerate().find(is_stray) {
+    } else if let Some((position, _)) = record.iter().enumerate().find(lacks_header) {
         Err(format!(
             "cell {} has no header; put quotes round a cell that holds a separator",
-            place + 1
+            position + 1
         ))
     } else {
         Ok(())
     }
 }
 
-/// The reader would make `Big Al` of `"Big" Al`, which is then in the source in neither form.
+/// Refuses text after a closing quote. The CSV reader silently turns `"Big" Al` into `Big Al`,
+/// which we notice because the row's source does not contain that.
 fn check_quotes(cells: [Option<&str>; 8], source: &str) -> Result<(), String> {
     let is_intact =
         |cell: &str| source.contains(cell) || source.contains(&cell.replace('"', "\"\""));
@@ -158,12 +171,12 @@ fn check_quotes(cells: [Option<&str>; 8], source: &str) -> Result<(), String> {
 }
 
 fn is_uri(cell: &str) -> bool {
-    visible(cell).trim_matches('"').parse::<Identity>().is_ok()
+    without_invisible(cell).trim_matches('"').parse::<Identity>().is_ok()
 }
 
 fn row(line: usize, cells: [Option<&str>; 8], max_priority: u8) -> Result<Row, String> {
     let [group, group_name, member, name, priority, participant_type, required, receive_only] =
-        cells.map(|cell| cell.map(value));
+        cells.map(|cell| cell.map(cell_text));
     let mut faults = Vec::new();
     let mut note = |column: &str, why: String| faults.push(format!("{column}: {why}"));
     let group = uri(group).map_err(|why| note("group", why));
@@ -185,9 +198,9 @@ fn row(line: usize, cells: [Option<&str>; 8], max_priority: u8) -> Result<Row, S
     }
 }
 
-fn value(cell: &str) -> String {
+fn cell_text(cell: &str) -> String {
     let tidied = tidy(cell);
-    // The reader takes quotes for text if a space comes before them.
+    // The CSV reader keeps a cell's quotes if a space comes before them, so we take them off.
     let quoted = tidied
         .strip_prefix('"')
         .and_then(|rest| rest.strip_suffix('"'))
@@ -200,7 +213,7 @@ fn value(cell: &str) -> String {
 }
 
 fn uri<T: std::str::FromStr<Err: ToString>>(cell: Option<String>) -> Result<T, String> {
-    cell.map(|cell| visible(&cell))
+    cell.map(|cell| without_invisible(&cell))
         .filter(|cell| !cell.is_empty())
         .ok_or("it is empty")?
         .parse()
@@ -208,8 +221,8 @@ fn uri<T: std::str::FromStr<Err: ToString>>(cell: Option<String>) -> Result<T, S
 }
 
 fn number(cell: &str, max: u8) -> Result<String, String> {
-    // A spreadsheet may add decimals, but three could be a thousand; or an exponent, but any other
-    // could hide digits.
+    // A spreadsheet may write 5 as `5.00` or `5.00E+00`. We do not accept `5.000`, which may mean
+    // five thousand, nor any other exponent.
     let without = |text, ends: &[&str]| {
         ends.iter().find_map(|end| str::strip_suffix(text, end)).unwrap_or(text)
     };
@@ -229,13 +242,14 @@ fn flag(cell: &str) -> Result<bool, String> {
     }
 }
 
-/// Without the characters that nobody sees, which would make a URI someone else's.
-fn visible(cell: &str) -> String {
-    let is_unseen = |c| matches!(c, '\u{AD}' | '\u{200B}'..='\u{200F}' | '\u{202A}'..='\u{202E}' | '\u{2060}' | '\u{FEFF}');
-    tidy(&cell.replace(is_unseen, ""))
+/// Removes soft hyphens, zero-width characters and direction marks. Pasted into a URI, they would
+/// silently make it another identity.
+fn without_invisible(cell: &str) -> String {
+    let is_invisible = |c| matches!(c, '\u{AD}' | '\u{200B}'..='\u{200F}' | '\u{202A}'..='\u{202E}' | '\u{2060}' | '\u{FEFF}');
+    tidy(&cell.replace(is_invisible, ""))
 }
 
 /// A header, whatever its case and spacing.
-fn key(cell: &str) -> String {
+fn header_key(cell: &str) -> String {
     cell.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
 }

@@ -23,7 +23,7 @@ pub struct Catalogue(BTreeMap<String, Declared>);
 pub(super) struct Declared {
     pub elements: BTreeSet<String>,
     global_elements: BTreeSet<String>,
-    /// The global ones. Others have no namespace.
+    /// Only the global attributes, since local ones are in no namespace.
     pub attributes: BTreeSet<String>,
 }
 

@@ -25,7 +25,8 @@ pub enum Strictness {
 pub enum Fault {
     Schema,
     Constraint,
-    /// A constraint whose phrase clients compare, so that it cannot carry the detail.
+    /// A constraint failure whose phrase the standard fixes. Clients compare the phrase, so the
+    /// detail goes beside it.
     Phrase(&'static str),
     /// The attribute of this name is not unique.
     Uniqueness(&'static str),
@@ -44,9 +45,9 @@ pub struct Finding {
 pub struct Report {
     findings: Vec<Finding>,
     /// Whether it keeps every finding, or only one error.
-    exhaustive: bool,
+    keeps_everything: bool,
     /// Whether it has an error that lenient validation would find too.
-    has_firm_error: bool,
+    has_unconditional_error: bool,
     exempt: Vec<Range<usize>>,
 }
 
@@ -54,24 +55,29 @@ impl Report {
     /// Keeps only one error, which is all that a conflict report has room for. So a document with
     /// a million faults costs no more than a good one.
     pub fn first_error() -> Self {
-        Self { findings: Vec::new(), exhaustive: false, has_firm_error: false, exempt: Vec::new() }
+        Self {
+            findings: Vec::new(),
+            keeps_everything: false,
+            has_unconditional_error: false,
+            exempt: Vec::new(),
+        }
     }
 
     pub fn everything() -> Self {
-        Self { exhaustive: true, ..Self::first_error() }
+        Self { keeps_everything: true, ..Self::first_error() }
     }
 
     /// In these parts of the text, faults that depend on the settings are not reported.
     pub fn exempting(self, mut exempt: Vec<Range<usize>>) -> Self {
         exempt.sort_by_key(|span| span.start);
-        // A span inside another adds nothing, and would mislead the search.
+        // Drop each span that lies inside another, since `is_exempt` needs their ends in order too.
         exempt.dedup_by(|later, earlier| later.end <= earlier.end);
         Self { exempt, ..self }
     }
 
     /// Whether further findings would be dropped, so that checking can stop.
     pub fn is_full(&self) -> bool {
-        !self.exhaustive && self.has_firm_error
+        !self.keeps_everything && self.has_unconditional_error
     }
 
     pub fn has_error(&self) -> bool {
@@ -79,22 +85,23 @@ impl Report {
     }
 
     pub fn wants_warnings(&self) -> bool {
-        self.exhaustive
+        self.keeps_everything
     }
 
     pub fn error(&mut self, fault: Fault, element: Element<'_>, message: impl FnOnce() -> String) {
         if self.is_full() {
             return;
         }
-        // This replaces an error of strict validation, whose advice to be lenient would not help.
-        if !self.exhaustive {
+        // This replaces an error that only strict validation finds. That one's message suggests
+        // lenient validation, which would not get the document accepted.
+        if !self.keeps_everything {
             self.findings.clear();
         }
-        self.has_firm_error = true;
+        self.has_unconditional_error = true;
         self.add(Severity::Error, fault, element, message());
     }
 
-    /// An error that another value of some limit would avoid.
+    /// An error that depends on a configured limit, so that it is not reported in an exempt span.
     pub fn over_limit(
         &mut self,
         fault: Fault,
@@ -118,10 +125,10 @@ impl Report {
             return;
         }
         match strictness {
-            Strictness::Lenient if self.exhaustive => {
+            Strictness::Lenient if self.keeps_everything => {
                 self.add(Severity::Warning, fault, element, message());
             }
-            Strictness::Strict if self.exhaustive || self.findings.is_empty() => {
+            Strictness::Strict if self.keeps_everything || self.findings.is_empty() => {
                 self.add(Severity::Error, fault, element, message());
             }
             Strictness::Lenient | Strictness::Strict => {}
@@ -129,7 +136,7 @@ impl Report {
     }
 
     pub fn warning(&mut self, element: Element<'_>, message: impl FnOnce() -> String) {
-        if self.exhaustive {
+        if self.keeps_everything {
             self.add(Severity::Warning, Fault::Constraint, element, message());
         }
     }
@@ -148,7 +155,7 @@ impl Report {
         };
         let mut message =
             format!("{}: {}", Position::of(finding.offset, document.text()), finding.message);
-        if !self.has_firm_error {
+        if !self.has_unconditional_error {
             message += " (lenient validation would accept this: see groups.validation)";
         }
         Err(match finding.fault {

@@ -4,18 +4,19 @@ use std::ops::Range;
 
 use crate::xml::{Document, Element, Name, Splice};
 
-/// `document` without most of its `entry` elements, none of them in the `edited` part.
+/// A copy of `document` without most of the `entry` elements that lie outside the `edited` part.
 ///
-/// If the document was valid before the edit, it is valid now just when the result is and the
-/// rules that compare entries hold. That is so because a list takes any number of entries, so the
-/// middle of a run of them can go; and because any entry with an XML ID stays.
+/// Suppose that the document was valid before the edit, and that the rules which compare entries
+/// still hold. Then it is valid now exactly when this copy is. A list takes any number of entries,
+/// so removing one from between two others changes nothing for the schema. An entry with an XML ID
+/// stays, since the edit might repeat that ID.
 pub fn without_untouched_entries(
     document: &Document,
     edited: Range<usize>,
     entry: Name<'_>,
 ) -> Option<Document> {
     let list = Name::new(entry.namespace, "list");
-    let is_settled = |element: Element<'_>| {
+    let can_be_left_out = |element: Element<'_>| {
         let (span, mut attributes) =
             (element.span(), element.subtree().flat_map(Element::attributes));
         (span.end < edited.start || edited.end < span.start)
@@ -27,7 +28,7 @@ pub fn without_untouched_entries(
         for window in children.windows(3) {
             let &[(previous, true), (middle, true), (_, true)] = window else { continue };
             match cuts.last_mut() {
-                _ if !is_settled(middle) => {}
+                _ if !can_be_left_out(middle) => {}
                 Some(cut) if cut.end == previous.span().end => cut.end = middle.span().end,
                 _ => cuts.push(middle.span()),
             }

@@ -6,9 +6,10 @@ use super::Catalogue;
 use crate::xml::syntax::excerpt;
 use crate::xml::{Attribute, Document, Element, Name};
 
-/// In other documents than their own, these namespaces count as foreign. Documents that were stored
-/// before we had their schemas must stay writable.
-const FOREIGN_ELSEWHERE: [&str; 2] =
+/// Names in these namespaces are checked only in documents whose root is in that namespace. Other
+/// documents may have been stored with such names before we had the schemas, and must stay
+/// writable.
+const CHECKED_ONLY_IN_OWN_DOCUMENTS: [&str; 2] =
     ["urn:3gpp:ns:mcpttServiceConfig:1.0", "urn:3gpp:mcptt:mcpttUEinitConfig:1.0"];
 
 pub struct Undeclared<'a> {
@@ -37,8 +38,8 @@ impl Undeclared<'_> {
         }
     }
 
-    /// Names the real element, if this one's name looks like a slip for it: other letter case, a
-    /// wrong character or two, or the right name in the wrong one of `namespaces`.
+    /// Suggests the real element, if this one's name looks like a misspelling of it: other letter
+    /// case, a wrong character or two, or the right name in the wrong one of `namespaces`.
     pub fn correction(&self, namespaces: &[&str]) -> Option<String> {
         if self.attribute.is_some() {
             return None;
@@ -48,10 +49,10 @@ impl Undeclared<'_> {
             Catalogue::get().names_in(namespace).into_iter().flat_map(|names| &names.elements)
         };
         let in_own_namespace = |edits: usize| {
-            // In a short name, two wrong characters make another word, not a slip.
+            // Allow one edit for every four characters. More would match unrelated short names.
             let mut candidates = elements_of(namespace).filter(|real| real.len() >= 4 * edits);
-            let real =
-                candidates.find(|real| is_within(local.as_bytes(), real.as_bytes(), edits))?;
+            let real = candidates
+                .find(|real| is_within_edits(local.as_bytes(), real.as_bytes(), edits))?;
             Some(format!("the nearest name is <{real}>"))
         };
         let in_another_namespace = || {
@@ -79,7 +80,8 @@ pub fn is_any_ext(element: Element<'_>) -> bool {
 pub fn find_undeclared<'a>(document: &'a Document, mut found: impl FnMut(Undeclared<'a>)) {
     let catalogue = Catalogue::get();
     let own = document.root().name().namespace;
-    let is_checked = |namespace: &str| namespace == own || !FOREIGN_ELSEWHERE.contains(&namespace);
+    let is_checked =
+        |namespace: &str| namespace == own || !CHECKED_ONLY_IN_OWN_DOCUMENTS.contains(&namespace);
     let names_in = |namespace| catalogue.names_in(namespace).filter(|_| is_checked(namespace));
     let declared = Vec::from_iter(document.namespaces().map(names_in));
     let mut skip_until = 0;
@@ -109,7 +111,7 @@ pub fn find_undeclared<'a>(document: &'a Document, mut found: impl FnMut(Undecla
 /// adds or drops one character, or swaps two.
 ///
 /// strsim would work out the whole distance, which is too slow for a document full of such names.
-fn is_within(typed: &[u8], real: &[u8], edits: usize) -> bool {
+fn is_within_edits(typed: &[u8], real: &[u8], edits: usize) -> bool {
     if typed.len().abs_diff(real.len()) > edits {
         return false;
     }
@@ -120,7 +122,7 @@ fn is_within(typed: &[u8], real: &[u8], edits: usize) -> bool {
         return true;
     }
     let rest_is_within = |skip_typed: usize, skip_real: usize| {
-        edits > 0 && is_within(&typed[skip_typed..], &real[skip_real..], edits - 1)
+        edits > 0 && is_within_edits(&typed[skip_typed..], &real[skip_real..], edits - 1)
     };
     let is_swap = matches!((typed, real), ([a, b, ..], [c, d, ..]) if same(a, d) && same(b, c));
     rest_is_within(1, 1)
@@ -136,7 +138,7 @@ mod tests {
         fn the_bounded_distance_agrees_with_strsim(a in "[abAB-]{0,6}", b in "[abAB-]{0,6}") {
             let distance = strsim::osa_distance(&a.to_lowercase(), &b.to_lowercase());
             for edits in 0..3 {
-                assert_eq!(super::is_within(a.as_bytes(), b.as_bytes(), edits), distance <= edits);
+                assert_eq!(super::is_within_edits(a.as_bytes(), b.as_bytes(), edits), distance <= edits);
             }
         }
     }

@@ -124,7 +124,8 @@ impl<'a> Walk<'a> {
             && let Some((element, children)) = open.last_mut()
         {
             if let Some(child) = children.next() {
-                // A later release may give the names inside its new element other types than ours.
+                // Skip an unknown element in `anyExt`. It is from a later release, which may give
+                // the names inside it other types than our schemas do.
                 if is_any_ext(*element) && !Catalogue::get().declares(child.name()) {
                     continue;
                 }
@@ -132,14 +133,14 @@ impl<'a> Walk<'a> {
                 open.push((child, child.children()));
             } else {
                 self.runtime.validate_end_element_novalue();
-                self.blame(*element);
+                self.report_errors_at(*element);
                 open.pop();
             }
         }
         if open.is_empty() {
             let outcome = self.runtime.end_validation();
             self.runtime.sink.0.extend(outcome.err());
-            self.blame(root);
+            self.report_errors_at(root);
         }
     }
 
@@ -154,29 +155,30 @@ impl<'a> Walk<'a> {
             nil.as_deref(),
             &NamespaceContextSnapshot::default(),
         );
-        for attribute in element.attributes().filter(|a| !is_hint(a.name())) {
-            let value = self.bounded(element, attribute.value());
+        for attribute in element.attributes().filter(|a| !is_xsi_hint(a.name())) {
+            let value = self.refuse_huge_number(element, attribute.value());
             let namespace = self.namespaces[attribute.namespace_index()];
             let local = self.set.name_table.add(attribute.name().local);
             self.runtime.validate_attribute_by_id(local, namespace, &value);
-            self.blame(element);
+            self.report_errors_at(element);
             if self.report.is_full() {
                 return;
             }
         }
         self.runtime.validate_end_of_attributes_novalue();
         // None of our types has mixed content, so text may come ahead of the children.
-        match self.bounded(element, element.text()) {
+        match self.refuse_huge_number(element, element.text()) {
             text if text.is_empty() => {}
             text if syntax::trim(&text).is_empty() => self.runtime.validate_whitespace(&text),
-            text if text.trim().is_empty() => self.lookalike_space(&text),
+            text if text.trim().is_empty() => self.validate_non_xml_space(&text),
             text => self.runtime.validate_text(&text),
         }
-        self.blame(element);
+        self.report_errors_at(element);
     }
 
-    /// The crate would take any Unicode space for XML's white space.
-    fn lookalike_space(&mut self, text: &str) {
+    /// For text that is all Unicode spaces, such as U+00A0. The crate would take it for XML's white
+    /// space, so it is given other characters instead.
+    fn validate_non_xml_space(&mut self, text: &str) {
         self.runtime.validate_text(&text.replace(|c| !syntax::is_space(c), "\u{FFFD}"));
         let code = syntax::trim(text).chars().next().map_or(0, u32::from);
         for error in &mut self.runtime.sink.0 {
@@ -184,14 +186,20 @@ impl<'a> Walk<'a> {
         }
     }
 
-    /// XSD lets a processor limit numbers. This one's time grows with the square of their length,
-    /// and it overflows on years near 2³¹.
-    fn bounded<'v>(&mut self, element: Element<'_>, value: Cow<'v, str>) -> Cow<'v, str> {
+    /// Returns `value`, or reports it and returns nothing if the validator could not cope with it.
+    /// The validator's time grows with the square of a number's length, and it overflows on years
+    /// near 2³¹. XSD allows such limits.
+    fn refuse_huge_number<'v>(
+        &mut self,
+        element: Element<'_>,
+        value: Cow<'v, str>,
+    ) -> Cow<'v, str> {
         let is_date = matches!(element.name().local, "from" | "until" | "start-time" | "end-time");
         let has_digits =
             |most: usize| value.split(|c: char| !c.is_ascii_digit()).any(|run| run.len() > most);
-        let is_far = is_date && syntax::trim(&value).trim_start_matches('-').find('-') > Some(9);
-        if (is_far || (value.len() > 1000 && has_digits(1000)))
+        let has_huge_year =
+            is_date && syntax::trim(&value).trim_start_matches('-').find('-') > Some(9);
+        if (has_huge_year || (value.len() > 1000 && has_digits(1000)))
             && Catalogue::get().declares(element.name())
         {
             let message = || format!("<{}>: a number is too long", excerpt(element.qname()));
@@ -202,7 +210,7 @@ impl<'a> Walk<'a> {
     }
 
     /// Reports the errors since the last call as faults of `element`.
-    fn blame(&mut self, element: Element<'_>) {
+    fn report_errors_at(&mut self, element: Element<'_>) {
         for error in self.runtime.sink.0.drain(..) {
             self.report.error(Fault::Schema, element, || {
                 let message: String = error.message.chars().take(600).collect();
@@ -212,7 +220,7 @@ impl<'a> Walk<'a> {
     }
 }
 
-fn is_hint(name: Name<'_>) -> bool {
+fn is_xsi_hint(name: Name<'_>) -> bool {
     name.namespace == XSI
         && matches!(name.local, "type" | "schemaLocation" | "noNamespaceSchemaLocation")
 }
