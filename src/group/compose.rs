@@ -1,7 +1,7 @@
 //! Writing group documents from plain facts, for those who do not write XML.
 //!
-//! In these facts `None` leaves a thing as it is, and empty text removes it. All that they do not
-//! mention stays byte for byte.
+//! In [`Settings`] and [`MemberDetails`], `None` leaves a value as it is, and empty text removes
+//! it. The rest of the document stays byte for byte.
 
 use std::collections::HashMap;
 
@@ -31,7 +31,9 @@ pub struct Settings {
 }
 
 type Result = std::result::Result<Document, xml::Error>;
-type Wanted<'a> = Option<(Name<'static>, Option<&'a str>)>;
+/// A child element with its new text, or with `None` if it is to be removed. The outer `None` is no
+/// change.
+type ChildChange<'a> = Option<(Name<'static>, Option<&'a str>)>;
 
 /// An MCPTT group with no members yet. They will be able to call and join, but not to list it.
 pub fn new_group(id: &GroupId) -> Result {
@@ -46,7 +48,7 @@ pub fn new_group(id: &GroupId) -> Result {
         </cp:actions>
       </cp:rule>
     </cp:ruleset>";
-    skeleton(id, rules, &Services::from_iter([Service::Mcptt]))
+    minimal_group(id, rules, &Services::from_iter([Service::Mcptt]))
 }
 
 pub fn new_temporary_group(
@@ -61,10 +63,10 @@ pub fn new_temporary_group(
         .map(|id| element("constituent-MCPTT-group-ID", &escape(id.as_str())))
         .collect();
     let temporary = element("on-network-temporary", &element("constituent-MCPTT-group-IDs", &ids));
-    with_settings(&skeleton(id, &temporary, services)?, settings)
+    with_settings(&minimal_group(id, &temporary, services)?, settings)
 }
 
-fn skeleton(id: &GroupId, content: &str, services: &Services) -> Result {
+fn minimal_group(id: &GroupId, content: &str, services: &Services) -> Result {
     let services = Vec::from_iter(services.iter().map(Service::declaration)).join("\n      ");
     let text = format!(
         r#"{DECLARATION}<group xmlns="{LS}"
@@ -87,14 +89,14 @@ fn skeleton(id: &GroupId, content: &str, services: &Services) -> Result {
 
 pub fn with_settings(document: &Document, settings: &Settings) -> Result {
     let name = Name::new(LS, "display-name");
-    edited(document, |group| {
+    edit_group(document, |group| {
         let boolean = |local, wanted: Option<bool>, present: bool| {
             let wanted = wanted.filter(|&wanted| wanted != present)?;
             Some((gi(local), Some(if wanted { "true" } else { "false" })))
         };
         let wanted = [
-            text(name, &settings.name, group.display_name()),
-            text(
+            text_change(name, &settings.name, group.display_name()),
+            text_change(
                 gi("on-network-group-priority"),
                 &settings.priority,
                 Some(group.priority().to_string()),
@@ -110,7 +112,7 @@ pub fn with_settings(document: &Document, settings: &Settings) -> Result {
                 settings.protect_floor_control,
                 group.protects_floor_control(),
             ),
-            presence("on-network-disabled", settings.disabled, group.is_disabled()),
+            flag_change("on-network-disabled", settings.disabled, group.is_disabled()),
         ];
         group.element().set_children(&Vec::from_iter(wanted.into_iter().flatten()), name)
     })
@@ -124,11 +126,13 @@ pub fn with_members(
 ) -> Result {
     let details: HashMap<&Identity, &MemberDetails> =
         members.iter().map(|(who, details)| (who, details)).collect();
-    let with_list = edited(document, |group| add_list(group).into_iter().collect())?;
-    let with_entries = edited(&with_list, |group| {
+    let with_list = edit_group(document, |group| add_list(group).into_iter().collect())?;
+    let with_entries = edit_group(&with_list, |group| {
         let (mut splices, mut missing) = (Vec::new(), details.clone());
         for member in group.members() {
-            if member.identity().is_some_and(|who| missing.remove(&who).is_none() && !keeps(&who)) {
+            let Some(who) = member.identity() else { continue };
+            let is_wanted = missing.remove(&who).is_some();
+            if !is_wanted && !keeps(&who) {
                 splices.push(Splice::remove(member.element().indented_span()));
             }
         }
@@ -136,20 +140,24 @@ pub fn with_members(
         splices.extend(group.element().child(LIST).and_then(|list| add_entries(list, newcomers)));
         splices
     })?;
-    edited(&with_entries, |group| {
+    edit_group(&with_entries, |group| {
         let name = Name::new(RL, "display-name");
         let splices = group.members().filter_map(|member| {
             let details = details.get(&member.identity()?)?;
             let wanted = [
-                text(name, &details.name, member.display_name()),
-                text(
+                text_change(name, &details.name, member.display_name()),
+                text_change(
                     gi("user-priority"),
                     &details.priority,
                     member.stated_priority().map(|n| n.to_string()),
                 ),
-                text(gi("participant-type"), &details.participant_type, member.participant_type()),
-                presence("on-network-required", details.required, member.is_required()),
-                presence("on-network-recvonly", details.receive_only, member.is_receive_only()),
+                text_change(
+                    gi("participant-type"),
+                    &details.participant_type,
+                    member.participant_type(),
+                ),
+                flag_change("on-network-required", details.required, member.is_required()),
+                flag_change("on-network-recvonly", details.receive_only, member.is_receive_only()),
             ];
             Some(member.element().set_children(&Vec::from_iter(wanted.into_iter().flatten()), name))
         });
@@ -160,13 +168,13 @@ pub fn with_members(
 /// `document` with the regroup marks that `current` has, in place of its own.
 pub fn with_marks_of(document: &Document, current: Option<&Document>) -> Result {
     let present = Vec::from_iter(current.and_then(Group::of).into_iter().flat_map(Group::marks));
-    edited(document, |group| {
-        if regroup::say_the_same(present.clone(), group.marks().collect()) {
+    edit_group(document, |group| {
+        if regroup::are_equivalent(present.clone(), group.marks().collect()) {
             return Vec::new();
         }
         let source = |mark: &Element<'_>| {
-            let (mut needed, at_hand) = (mark.needed_bindings(), group.element().bindings());
-            needed.retain(|prefix, namespace| at_hand.get(prefix) != Some(namespace));
+            let (mut needed, in_scope) = (mark.needed_bindings(), group.element().bindings());
+            needed.retain(|prefix, namespace| in_scope.get(prefix) != Some(namespace));
             mark.declaring(&needed)
         };
         let sources: String = present.iter().map(source).collect();
@@ -178,13 +186,16 @@ pub fn with_marks_of(document: &Document, current: Option<&Document>) -> Result 
     })
 }
 
-fn edited(document: &Document, splices: impl FnOnce(Group<'_>) -> Vec<Splice>) -> Result {
+fn edit_group(document: &Document, splices: impl FnOnce(Group<'_>) -> Vec<Splice>) -> Result {
     let splices = Group::of(document).map(splices).unwrap_or_default();
     if splices.is_empty() { Ok(document.clone()) } else { document.spliced(splices, usize::MAX) }
 }
 
 fn add_list(group: Group<'_>) -> Option<Splice> {
-    let element = Some(group.element()).filter(|element| element.child(LIST).is_none())?;
+    let element = group.element();
+    if element.child(LIST).is_some() {
+        return None;
+    }
     let list = element.new_child(LIST, "", "");
     Some(match element.children().find(|child| !child.is(Name::new(LS, "display-name"))) {
         Some(next) => Splice::insert(next.span().start, list),
@@ -209,18 +220,21 @@ fn add_entries<'a>(
     })
 }
 
-fn text<'a>(
+/// Differences in white space alone are no change.
+fn text_change<'a>(
     name: Name<'static>,
     wanted: &'a Option<String>,
     present: Option<String>,
-) -> Wanted<'a> {
+) -> ChildChange<'a> {
     let (wanted, present) = (wanted.as_deref()?, present.unwrap_or_default());
     let differs = wanted.split_whitespace().ne(present.split_whitespace());
     differs.then_some((name, Some(wanted).filter(|text| !text.is_empty())))
 }
 
-fn presence(local: &'static str, wanted: Option<bool>, present: bool) -> Wanted<'static> {
-    Some((gi(local), wanted.filter(|&wanted| wanted != present)?.then_some("")))
+/// For an empty element that means "yes" by being there.
+fn flag_change(local: &'static str, wanted: Option<bool>, present: bool) -> ChildChange<'static> {
+    let wanted = wanted.filter(|&wanted| wanted != present)?;
+    Some((gi(local), wanted.then_some("")))
 }
 
 #[cfg(test)]

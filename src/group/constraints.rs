@@ -15,9 +15,11 @@ use crate::xcap::Identity;
 use crate::xml::syntax::excerpt;
 use crate::xml::{Document, Element, Name};
 
-/// `root` is `group`, or the element of a message that carries one.
+/// Checks the group in `document`. `root` is the root element to expect: `group`, or that of a GMOP
+/// message which carries one.
 pub fn check(document: &Document, root: Name<'_>, policy: &Policy, report: &mut Report) {
-    // Ahead of the schema, so that a priority above even its limit is told of the setting.
+    // This comes before the schema, so that even a priority above the schema's 255 gets the message
+    // that names `groups.max_priority`.
     check_priorities(document, policy, report);
     check_schema(document, root, report);
     let group = document.root().subtree().find_map(Group::within);
@@ -36,12 +38,12 @@ pub fn check(document: &Document, root: Name<'_>, policy: &Policy, report: &mut 
     check_values(group, strictness, report);
     check_rules(group, strictness, report);
     if report.wants_warnings() {
-        warn(group, report);
+        warn_of_likely_mistakes(group, report);
     }
 }
 
-/// The parts of `new` that must not keep it from replacing `old`, since its writer did not put
-/// them there: regroup marks, and encodings that were stored before their names were checked.
+/// The parts of `new` in which a fault does not refuse the write, since its writer did not put them
+/// there: regroup marks, and encodings that were stored before their names were checked.
 pub fn exempt_spans(old: Option<Group<'_>>, new: Group<'_>) -> Vec<Range<usize>> {
     let mut stored = HashMap::<String, usize>::new();
     for (_, name) in old.into_iter().flat_map(misnamed_encodings) {
@@ -86,8 +88,8 @@ fn check_priorities(document: &Document, policy: &Policy, report: &mut Report) {
     }
 }
 
-/// 7.2.8 says to ignore an unknown element. But if it is a slip for a real one, ignoring it would
-/// quietly give the group another meaning than its writer intends.
+/// 7.2.8 says to ignore an unknown element. But if it is a misspelling of a real one, ignoring it
+/// would quietly give the group another meaning than its writer intends.
 fn check_names(document: &Document, strictness: Strictness, report: &mut Report) {
     find_undeclared(document, |undeclared| {
         let (element, name) = (undeclared.element, undeclared.element.name());
@@ -209,7 +211,7 @@ fn check_rules(group: Group<'_>, strictness: Strictness, report: &mut Report) {
 }
 
 /// What is allowed, but probably not meant.
-fn warn(group: Group<'_>, report: &mut Report) {
+fn warn_of_likely_mistakes(group: Group<'_>, report: &mut Report) {
     let for_mcptt = group.declared_services().any(|(service, _)| service == Service::Mcptt);
     if let Some(element) = group.first_off_network_setting().filter(|_| for_mcptt)
         && let Some(missing) = group.missing_off_network_settings()

@@ -23,7 +23,8 @@ impl GroupId {
         format!("{GROUPS_AUID}/global/byGroupID/{}", encode_segment(self.as_str()))
     }
 
-    /// A document in `user`'s tree that is named after the ID, and so is no other group's.
+    /// A path in `user`'s tree for this group. The document is named after the ID, so that no other
+    /// group has the same path.
     pub fn path_for(&self, user: &Identity) -> String {
         let (user, id) = (encode_segment(user.as_str()), encode_segment(self.as_str()));
         format!("{GROUPS_AUID}/users/{user}/{id}")

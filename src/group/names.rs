@@ -33,6 +33,7 @@ pub const TEMPORARY: Name<'_> = gi("on-network-temporary");
 pub const REGROUPED: Name<'_> = gi("on-network-regrouped");
 pub const TEMPORARY_ID: &str = "temporary-MCPTT-group-ID";
 
+/// A name in the `mcpttGroupInfo` namespace.
 pub const fn gi(local: &str) -> Name<'_> {
     Name::new(GI, local)
 }

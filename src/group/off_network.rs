@@ -13,7 +13,7 @@ const ADDRESS: &str = "off-network-IP-multicast-address";
 
 /// What an ordinary call needs. Where a list has two names, either will do: 5G ProSe has a PQI
 /// in place of the per-packet priority.
-const NEEDED: [&[&str]; 5] = [
+const REQUIRED_SETTINGS: [&[&str]; 5] = [
     &[LAYER_2_ID],
     &[PDN_TYPE],
     &[ADDRESS],
@@ -34,15 +34,20 @@ impl<'a> Group<'a> {
     }
 
     pub(super) fn missing_off_network_settings(self) -> Option<String> {
-        let missing = NEEDED.iter().filter(|any| any.iter().all(|n| self.setting(n).is_none()));
-        let names: Vec<String> = missing.map(|any| format!("<{}>", any[0])).collect();
+        let missing = REQUIRED_SETTINGS
+            .iter()
+            .filter(|choices| choices.iter().all(|n| self.setting(n).is_none()));
+        let names: Vec<String> = missing.map(|choices| format!("<{}>", choices[0])).collect();
         (!names.is_empty()).then(|| names.join(", "))
     }
 
-    /// The first sign that off-network MCPTT is meant to work. A relay service code is none, since
-    /// a relay leads to the network.
+    /// The first setting that shows that the group is meant for off-network use. A relay service
+    /// code does not show it, since a relay leads to the network.
     pub(super) fn first_off_network_setting(self) -> Option<Element<'a>> {
-        NEEDED.iter().flat_map(|any| any.iter()).find_map(|name| self.setting(name))
+        REQUIRED_SETTINGS
+            .iter()
+            .flat_map(|choices| choices.iter())
+            .find_map(|name| self.setting(name))
     }
 
     pub(super) fn off_network_faults(self) -> Vec<(Element<'a>, String)> {

@@ -52,8 +52,8 @@ pub(super) const IN_MARK: [&str; 4] = [
 
 #[derive(Clone, Copy)]
 struct Place {
-    /// The local names of the parents that may hold the element. None for a mere part of another
-    /// element of its namespace, whose type keeps it in order.
+    /// The local names of the parents that may hold the element. Empty for an element that is
+    /// declared inside another one's type, since the schema then checks its place.
     parents: &'static [&'static str],
     repeats: bool,
 }
@@ -69,7 +69,7 @@ const fn many(parents: &'static [&'static str]) -> Option<Place> {
 /// `None` for an element that no schema of group documents declares.
 fn place(name: Name<'_>) -> Option<Place> {
     let is_declared = || NAMESPACES.contains(&name.namespace) && Catalogue::get().declares(name);
-    specified(name).or_else(|| is_declared().then(|| place_in_oma(name))?)
+    place_if_specified(name).or_else(|| is_declared().then(|| place_in_oma(name))?)
 }
 
 /// The elements that OMA and the IETF define, but that MCPTT does not use.
@@ -97,7 +97,7 @@ fn place_in_oma(name: Name<'_>) -> Option<Place> {
 }
 
 /// `None` for an element that MCPTT group documents do not specify.
-fn specified(name: Name<'_>) -> Option<Place> {
+fn place_if_specified(name: Name<'_>) -> Option<Place> {
     match (name.namespace, name.local) {
         (GI, local) => place_in_mcptt(local),
         (LS, "list-service") => many(&["group"]),
@@ -110,7 +110,7 @@ fn specified(name: Name<'_>) -> Option<Place> {
         }
         (CP, "rule") => many(&["ruleset"]),
         (CP, "conditions" | "actions") => once(&["rule"]),
-        // Repeating one of these makes a complex rule, which has a phrase of its own.
+        // A second one of these is reported elsewhere, as "Complex rules are not allowed".
         (CP, "identity")
         | (LS, "is-list-member")
         | (OCP, "other-identity" | "external-list" | "anonymous-request") => many(&["conditions"]),
@@ -142,24 +142,25 @@ fn place_in_mcptt(local: &str) -> Option<Place> {
 
 /// Reports elements that are in the wrong parent, or there too often.
 pub(super) fn check(group: Element<'_>, strictness: Strictness, report: &mut Report) {
-    // What an extension keeps inside itself is its own business.
-    let is_ours = |element: Element<'_>| {
+    // We do not look inside unknown elements or `anyExt`, since we do not know their rules.
+    let is_checked_parent = |element: Element<'_>| {
         element.children().next().is_some()
             && place(element.name()).is_some()
             && !element.is(ANY_EXT)
     };
-    // Each of our names at most once, so it stays short.
+    // The children so far that may not repeat. There are few such names, so a `Vec` is fast enough.
     let mut seen = Vec::new();
-    for parent in group.subtree_where(is_ours).filter(|&parent| is_ours(parent)) {
+    for parent in group.subtree_where(is_checked_parent).filter(|&parent| is_checked_parent(parent))
+    {
         seen.clear();
         // Later releases may put an `anyExt` anywhere.
         for child in parent.children().filter(|child| !child.is(ANY_EXT)) {
             let Some(Place { parents, repeats }) = place(child.name()) else { continue };
             let (name, inside) = (child.qname(), parent.qname());
-            let is_part = parents.is_empty()
+            let is_placed_by_schema = parents.is_empty()
                 && parent.name().namespace == child.name().namespace
                 && !Catalogue::get().declares_globally(child.name());
-            if !is_part && !parents.contains(&parent.name().local) {
+            if !is_placed_by_schema && !parents.contains(&parent.name().local) {
                 report.error_if_strict(strictness, Fault::Constraint, child, || {
                     let home = match (child.name().local, parent.name().local) {
                         ("display-name", "entry") => Some(format!("; a member's is in {RL}")),
@@ -188,6 +189,6 @@ pub(super) fn not_understood(group: Element<'_>) -> impl Iterator<Item = Element
     group.subtree().filter(|element| {
         let mut names = element.attributes().map(|attribute| attribute.name());
         names.any(|name| name.local == "must-understand" && matches!(name.namespace, "" | OXE))
-            && specified(element.name()).is_none()
+            && place_if_specified(element.name()).is_none()
     })
 }

@@ -10,15 +10,16 @@ use crate::xcap::Identity;
 #[derive(Debug, Clone, Default)]
 pub struct Policy {
     pub validation: Strictness,
-    /// `None` leaves it to the kind of validation.
+    /// `None` is the default: 7 under strict validation, and 255 under lenient.
     pub max_priority: Option<u8>,
     pub max_members: Option<usize>,
     /// In lower case. If empty, every domain that is not a peer's is ours.
     pub domains: Vec<String>,
     pub peer_domains: Vec<String>,
     pub id_pattern: Option<Pattern>,
+    /// The XUI of a shared tree, in which anyone may create a group and then owns it.
     pub creation_xui: Option<Identity>,
-    /// `None` is everyone.
+    /// Who may create groups. `None` is everyone.
     pub creators: Option<Vec<Pattern>>,
 }
 
@@ -38,7 +39,8 @@ impl Pattern {
 }
 
 impl From<String> for Pattern {
-    /// Identities are matched in canonical form, so the pattern is brought as near to it as can be.
+    /// Identities are matched in canonical form. So a pattern that parses as a URI is made
+    /// canonical too, and any other has its host put in lower case.
     fn from(mut text: String) -> Self {
         if let Ok(identity) = text.parse::<Identity>()
             && !text.contains('?')
@@ -64,7 +66,7 @@ impl Policy {
     pub fn admit(&self, uri: &str) -> Result<GroupId, String> {
         let id = uri.parse::<GroupId>().map_err(|why| format!("the group ID {why}"))?;
         let domain = id.as_identity().domain();
-        if self.is_peers(&id) {
+        if self.is_in_peer_domain(&id) {
             return Err(format!("the group ID {id} is in the domain of a peer"));
         }
         if !self.domains.is_empty() && !self.domains.iter().any(|ours| Some(&**ours) == domain) {
@@ -79,11 +81,11 @@ impl Policy {
         }
     }
 
-    fn is_peers(&self, id: &GroupId) -> bool {
+    fn is_in_peer_domain(&self, id: &GroupId) -> bool {
         self.peer_domains.iter().any(|theirs| Some(&**theirs) == id.as_identity().domain())
     }
 
-    /// IDs like `wanted` that the policy admits, the likest first. Some may be taken.
+    /// IDs like `wanted` that the policy admits, the most similar first. Some may be taken.
     pub fn alternatives(&self, wanted: &str) -> Vec<GroupId> {
         let wanted = wanted.parse::<Identity>().ok();
         let stem = wanted.as_ref().and_then(Identity::user).filter(|user| user.len() <= 64);
@@ -95,21 +97,24 @@ impl Policy {
             .collect();
 
         let random = || format!("{:08}", rand::rng().random_range(0..100_000_000));
-        // Random names come first among the numbered, since another client may be retrying too.
+        // The suffixes are random, not 1, 2, 3, since another client may be retrying at the same
+        // time.
         let names = std::iter::once(stem.to_owned())
             .chain((0..4).map(|_| format!("{stem}-{}", random())))
             .chain((0..16).map(|_| random()));
         let mut ids = Vec::new();
         for name in names {
-            let mut candidates = domains.iter().flat_map(|domain| self.spellings(&name, domain));
+            let mut candidates =
+                domains.iter().flat_map(|domain| self.candidate_uris(&name, domain));
             let admitted = candidates.find_map(|uri| self.admit(&uri).ok());
             ids.extend(admitted.filter(|id| !ids.contains(id)));
         }
         ids
     }
 
-    /// `name` at `domain` as it stands, and worked into the pattern.
-    fn spellings(&self, name: &str, domain: &str) -> Vec<String> {
+    /// URIs to try for `name`: plain `sip:name@domain`, and then `id_pattern` with its wildcards
+    /// filled in.
+    fn candidate_uris(&self, name: &str, domain: &str) -> Vec<String> {
         let mut uris = vec![format!("sip:{name}@{domain}")];
         if let Some(Pattern(pattern)) = &self.id_pattern {
             let digit = || char::from(rand::rng().random_range(b'0'..=b'9'));

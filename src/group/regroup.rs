@@ -27,7 +27,7 @@ impl<'a> Group<'a> {
         self.marks().filter_map(temporary_id).collect()
     }
 
-    /// The same, as written.
+    /// The constituents' IDs as they are written, not in canonical form.
     pub fn constituent_uris(self) -> impl Iterator<Item = String> {
         self.element().child(TEMPORARY).into_iter().flat_map(constituent_uris)
     }
@@ -156,7 +156,7 @@ pub fn combines(mark: Element<'_>, constituent: &GroupId) -> bool {
     constituent_uris(mark).any(|uri| uri.parse().as_ref() == Ok(constituent))
 }
 
-/// A faultless group with `mark` in it, in which to validate the mark.
+/// A minimal valid group with `mark` in it. Validating this validates the mark.
 pub fn sample_group(mark: &str) -> String {
     // The mark is kept out of the scope of these prefixes, since it must declare its own.
     let services = format!(
@@ -164,7 +164,7 @@ pub fn sample_group(mark: &str) -> String {
         Service::Mcptt.declaration()
     );
     format!(
-        "<group xmlns='{LS}'><list-service uri='sip:sample_group'>{services}{mark}</list-service></group>"
+        "<group xmlns='{LS}'><list-service uri='sip:sample'>{services}{mark}</list-service></group>"
     )
 }
 
@@ -172,7 +172,7 @@ pub fn sample_group(mark: &str) -> String {
 pub fn check_write(old: Option<Group<'_>>, new: Group<'_>) -> Result<(), String> {
     for name in [TEMPORARY, REGROUPED] {
         let before = old.into_iter().flat_map(|old| old.element().children_named(name));
-        if !say_the_same(before.collect(), new.element().children_named(name).collect()) {
+        if !are_equivalent(before.collect(), new.element().children_named(name).collect()) {
             return Err(format!(
                 "only GMOP regrouping can add, alter or drop <{}>; start from the current document",
                 name.local
@@ -180,7 +180,8 @@ pub fn check_write(old: Option<Group<'_>>, new: Group<'_>) -> Result<(), String>
         }
     }
     let Some(old) = old else { return Ok(()) };
-    // Peers know a temporary group by the very spelling of its ID.
+    // Peers find their marks by the exact text of a temporary group's ID, so not even its spelling
+    // may change.
     if old.id() != new.id() || (old.is_temporary() && old.uri() != new.uri()) {
         return Err(format!("the group ID cannot change from {}", old.uri()));
     }
@@ -209,7 +210,8 @@ pub fn check_delete(group: Group<'_>) -> Result<(), String> {
     }
 }
 
-/// Any one of a group's services may be the one that holds its regroup together.
+/// A temporary group and its constituents must share a service. We cannot tell here which one they
+/// share, so the group must keep them all.
 fn check_services_kept(old: Group<'_>, new: Group<'_>) -> Result<(), String> {
     // An earlier release let such a group lose all its services, and it must stay writable.
     let Ok(before) = old.offered_services() else { return Ok(()) };
@@ -251,7 +253,7 @@ fn temporary_id(mark: Element<'_>) -> Option<GroupId> {
 }
 
 /// Whether two sets of elements are the same, in any order.
-pub(super) fn say_the_same<'a>(mut old: Vec<Element<'a>>, mut new: Vec<Element<'a>>) -> bool {
+pub(super) fn are_equivalent<'a>(mut old: Vec<Element<'a>>, mut new: Vec<Element<'a>>) -> bool {
     for elements in [&mut old, &mut new] {
         elements.sort_by_cached_key(|&element| temporary_id(element));
     }

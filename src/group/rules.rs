@@ -44,7 +44,7 @@ impl<'a> Group<'a> {
             .is_some_and(|ruleset| ruleset_grants(ruleset, member, right.0))
     }
 
-    /// The IDs of the rules that do so.
+    /// The IDs of the rules that give `right` to `member`.
     pub fn rules_granting(self, member: &Identity, right: Right) -> Vec<String> {
         let rules = self
             .element()
@@ -69,8 +69,12 @@ fn granting<'a>(
     who: &Identity,
     action: Name<'_>,
 ) -> impl Iterator<Item = Element<'a>> {
-    let is_named = ruleset.children_named(RULE).flat_map(conditions).any(|c| covers(c, who));
-    let holds = move |c: Element<'_>| if c.is(OTHER_IDENTITY) { !is_named } else { covers(c, who) };
+    // `other-identity` holds for someone to whom no rule of the set refers.
+    let is_named_by_a_rule =
+        ruleset.children_named(RULE).flat_map(conditions).any(|c| refers_to(c, who));
+    let holds = move |c: Element<'_>| {
+        if c.is(OTHER_IDENTITY) { !is_named_by_a_rule } else { refers_to(c, who) }
+    };
     ruleset.children_named(RULE).filter(move |&rule| {
         let granted =
             rule.child(Name::new(CP, "actions")).and_then(|actions| actions.child(action));
@@ -78,19 +82,20 @@ fn granting<'a>(
     })
 }
 
-/// The conditions of which OMA allows a rule only one.
+/// Whether this is one of the identity conditions. OMA allows a rule only one of them.
 pub(super) fn is_about_identity(name: Name<'_>) -> bool {
     [IDENTITY, IS_LIST_MEMBER, OTHER_IDENTITY].contains(&name)
         || (name.namespace == OCP && matches!(name.local, "external-list" | "anonymous-request"))
 }
 
-/// Whether an `identity` condition takes in `who` (RFC 4745 7.1).
+/// Whether an `identity` condition matches `who` (RFC 4745 7.1).
 pub(super) fn identity_matches(identity: Element<'_>, who: &Identity) -> bool {
     identity.children().any(|choice| match choice.name() {
         ONE => has_id(choice, who) && choice.children().next().is_none(),
         MANY => {
             let excepts = |child: Element<'_>| {
-                // An exception that we cannot evaluate might have been meant for anyone.
+                // An exception that we cannot evaluate might be meant for anyone, so it excludes
+                // everyone.
                 !child.is(EXCEPT)
                     || id_of(child).is_some_and(|id| id.is_none_or(|id| id == *who))
                     || has_domain(child, who) == Some(true)
@@ -124,6 +129,6 @@ fn conditions(rule: Element<'_>) -> impl Iterator<Item = Element<'_>> {
 }
 
 /// Whether a condition refers to `member`, by name or as one of many.
-fn covers(condition: Element<'_>, member: &Identity) -> bool {
+fn refers_to(condition: Element<'_>, member: &Identity) -> bool {
     condition.is(IS_LIST_MEMBER) || (condition.is(IDENTITY) && identity_matches(condition, member))
 }

@@ -28,7 +28,7 @@ pub struct Services(BTreeSet<Service>);
 impl Service {
     const ALL: [Self; 3] = [Self::Mcptt, Self::McVideo, Self::McData];
 
-    /// As in its enabler, in JSON and on the command line.
+    /// Its name in an `enabler` attribute, in JSON and on the command line.
     pub fn keyword(self) -> &'static str {
         match self {
             Self::Mcptt => "mcptt",

@@ -8,8 +8,8 @@ use super::rules::{EXCEPT, ONE, has_id, identity_matches};
 use crate::xcap::Identity;
 use crate::xml::{Element, Name, Splice};
 
-/// Outside the list, these too name people.
-const ROSTERS: [Name<'_>; 5] = [
+/// Elements that name people. Outside the group's own list, a reduced view hides them whole.
+const PEOPLE_LISTS: [Name<'_>; 5] = [
     Name::new(OXE, "required-participants-list"),
     Name::new(RL, "list"),
     Name::new(RL, "entry"),
@@ -39,25 +39,25 @@ pub fn reduced<'a>(
         }
         splices.push(Splice::remove(cut_from..content.end));
     }
-    // A member who was commented out is as telling as one who is listed.
+    // Comments go too, since one may hold a member who was commented out.
     let document = group.element().document();
-    splices.extend(document.comments_and_instructions().map(|remark| {
+    splices.extend(document.comments_and_instructions().map(|comment| {
         // With nothing in between, the text on both sides might join to form "]]>".
-        let separates = document.text()[..remark.start].ends_with(']');
-        Splice::replace(remark, if separates { "<!---->" } else { "" })
+        let needs_separator = document.text()[..comment.start].ends_with(']');
+        Splice::replace(comment, if needs_separator { "<!---->" } else { "" })
     }));
 
-    // By offset, since many conditions may each ask to hide one rule.
+    // Keyed by offset, so that a rule is removed once even if several of its conditions hide it.
     let mut hidden = BTreeMap::new();
     let mut hide = |element: Element<'a>| _ = hidden.insert(element.span().start, element);
     let list = group.element().child(LIST).map(Element::id);
-    let outside = group.element().subtree_where(|element| !ROSTERS.contains(&element.name()));
+    let outside = group.element().subtree_where(|element| !PEOPLE_LISTS.contains(&element.name()));
     for element in outside.filter(|element| Some(element.id()) != list) {
         if element.is(IDENTITY) {
             hide_others(element, viewer, &mut hide);
         } else if element.is(Name::new(OCP, "external-list")) {
             hide(rule_of(element));
-        } else if ROSTERS.contains(&element.name()) {
+        } else if PEOPLE_LISTS.contains(&element.name()) {
             hide(element);
         }
     }
@@ -65,7 +65,8 @@ pub fn reduced<'a>(
     splices
 }
 
-/// Hides the other people that a condition names, leaving the viewer's own rights as they read.
+/// Hides the other people that an `identity` condition names. If the condition matches the viewer,
+/// the rule stays, so that the viewer can still read their own rights.
 fn hide_others<'a>(identity: Element<'a>, viewer: &[Identity], hide: &mut impl FnMut(Element<'a>)) {
     let mut others = identity.subtree().filter(|&element| {
         (element.is(ONE) || element.is(EXCEPT))
@@ -79,7 +80,8 @@ fn hide_others<'a>(identity: Element<'a>, viewer: &[Identity], hide: &mut impl F
     }
 }
 
-/// The rule that a condition is part of. Without the condition, it would apply to everyone.
+/// The rule that a condition is part of. The whole rule must be hidden, since without the condition
+/// it would seem to apply to everyone.
 fn rule_of(condition: Element<'_>) -> Element<'_> {
     let rule = condition.parent().and_then(Element::parent);
     rule.filter(|rule| rule.is(RULE)).unwrap_or(condition)

@@ -30,7 +30,7 @@ pub fn holds_secret(document: &Document) -> bool {
     document.root().subtree().any(is_secret)
 }
 
-/// A document that names its user or device must be in that one's tree (7.3.2.6).
+/// If a document has an `XUI-URI`, it must be stored in the tree of that user or device (7.3.2.6).
 pub fn check_xui(
     selector: &DocumentSelector,
     document: &Document,

@@ -11,7 +11,7 @@ pub struct Descriptor {
     pub root: Name<'static>,
     /// The prefixes that a selector may use without binding them.
     pub prefixes: &'static [(&'static str, &'static str)],
-    /// What a token from an identity server must be good for. `None` is either scope.
+    /// The scope that a token from an identity server needs. With `None`, either scope will do.
     pub scope: Option<Scope>,
     pub home: Home,
     /// Whether a user may write the documents in their own tree. Admins always may.

@@ -1,4 +1,5 @@
-//! Two further interfaces, for a usage whose documents have members and rules of their own.
+//! Optional parts of a usage, for documents that have members and rules of their own. So far only
+//! groups need them.
 
 use std::ops::Range;
 
@@ -23,6 +24,7 @@ pub enum Share {
     Nothing,
     Whole,
     Part,
+    /// A part, if the viewer is a member of one of these groups. Only the store can tell.
     PartIfMemberOf(Vec<GroupId>),
 }
 

@@ -57,7 +57,8 @@ impl Usage for Groups {
     }
 
     fn consistent_entries(&self, document: &Document, index: &Index) -> Option<Name<'static>> {
-        // The index leaves out a malformed URI, and holds a repeated one once.
+        // The index leaves out a malformed URI, and holds a repeated one once. So if the counts
+        // agree, every member's URI is well-formed and unique.
         let count = Group::of(document)?.members().count();
         let is_allowed = self.policy.max_members.is_none_or(|max| count <= max);
         (is_allowed && count == index.members.len()).then_some(names::ENTRY)
@@ -138,15 +139,12 @@ impl WriteRules for Groups {
     }
 
     fn privileges(&self, old: Option<&Document>, new: &Document) -> Vec<Privilege> {
+        // A level makes a group a broadcast group, so setting or changing one takes a privilege.
         let levels = |document: Option<&Document>, name| {
-            let group = document.and_then(Group::of).into_iter();
-            Vec::from_iter(
-                group
-                    .flat_map(|group| group.element().children_named(names::gi(name)))
-                    .map(Element::number),
-            )
+            let Some(group) = document.and_then(Group::of) else { return Vec::new() };
+            group.element().children_named(names::gi(name)).map(Element::number).collect()
         };
-        let is_given = |name| {
+        let is_set_or_changed = |name| {
             let after = levels(Some(new), name);
             !after.is_empty() && after != levels(old, name)
         };
@@ -156,7 +154,7 @@ impl WriteRules for Groups {
         ];
         guarded
             .into_iter()
-            .filter_map(|(name, privilege)| is_given(name).then_some(privilege))
+            .filter_map(|(name, privilege)| is_set_or_changed(name).then_some(privilege))
             .collect()
     }
 

@@ -22,7 +22,7 @@ pub enum Address {
 pub struct Index {
     pub group_id: Option<GroupId>,
     pub name: Option<String>,
-    /// Each with its entry.
+    /// Each member, with the `entry` element that lists them.
     pub members: HashMap<Identity, ElementId>,
     /// The part of the text that holds nothing but members.
     pub member_span: Range<usize>,
@@ -53,7 +53,7 @@ pub struct OnePerDirectory {
     pub phrase: &'static str,
 }
 
-/// As it is stored. The three kinds never look alike, so one look-up serves them all.
+/// The key in the database. The three kinds never look alike, so one look-up serves them all.
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

@@ -14,7 +14,7 @@ use crate::xml::{Document, Element, Name};
 
 const ALL_RADIOS: &str = "all other radios";
 
-/// No document's name is longer, so no longer ID could ever be asked for.
+/// A radio asks with its ID as the document's name, and names are no longer than this.
 const MAX_ID_LENGTH: usize = 255;
 
 /// What a radio gets if nothing is stored at the address that it asks for, the best first.

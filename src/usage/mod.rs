@@ -13,7 +13,7 @@ mod service_configuration;
 mod ue_configuration;
 mod user_profile;
 
-// What they are made with
+// Shared parts
 mod configuration;
 mod descriptor;
 mod extensions;
@@ -87,6 +87,7 @@ pub trait Usage: Send + Sync {
         None
     }
 
+    /// The keys by which the store finds the document, besides its path.
     fn index(&self, _selector: &DocumentSelector, _document: &Document) -> Index {
         Index::default()
     }
@@ -103,7 +104,8 @@ pub trait Usage: Send + Sync {
 #[derive(Debug, Clone)]
 pub enum Source {
     Stored(Address),
-    /// A stored document as part of a global index: read-only, and for servers and admins.
+    /// A stored document that is reached through `global/index`: read-only, and only for MCPTT
+    /// servers and admins. `None` if the selector names an ID that is malformed.
     LookUp(Option<Address>),
     /// Made by [`Usage::generate`] at each read.
     Generated,
@@ -134,19 +136,17 @@ impl dyn Usage {
     /// `false` means only that the whole must be validated.
     pub fn stays_valid(&self, document: &Document, index: &Index, splice: &Splice) -> bool {
         let Some(entry) = self.consistent_entries(document, index) else { return false };
-        validation::without_untouched_entries(document, splice.written(), entry).is_some_and(
-            |shortened| {
-                let mut report = Report::first_error();
-                self.validate(&shortened, &mut report);
-                !report.has_error()
-            },
-        )
+        let shortened = validation::without_untouched_entries(document, splice.written(), entry);
+        let Some(shortened) = shortened else { return false };
+        let mut report = Report::first_error();
+        self.validate(&shortened, &mut report);
+        !report.has_error()
     }
 }
 
 /// The schema checks of RFC 4825 8.2.5.
 fn check_strictly(document: &Document, root: Name<'_>, report: &mut Report) {
-    // This comes first, since it can name the element that a slip was meant to be.
+    // This comes before the schema, since its message can suggest the name that was probably meant.
     if document.root().is(root) {
         let namespaces = Vec::from_iter(document.namespaces());
         find_undeclared(document, |undeclared| {

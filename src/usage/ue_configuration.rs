@@ -82,11 +82,11 @@ fn check_value(element: Element<'_>, report: &mut Report) {
     let value = trim(&text);
     let is_boolean = matches!(value, "true" | "false");
     let (is_good, phrase, expected) = match element.name().local {
-        "Max-Simul-Call-N10" => (fits(value, 1..=4), OUT_OF_RANGE, "from 1 to 4"),
+        "Max-Simul-Call-N10" => (is_in_range(value, 1..=4), OUT_OF_RANGE, "from 1 to 4"),
         "Max-Simul-Call-N4" | "Max-Simul-Trans-N5" => {
-            (fits(value, 1..=i64::MAX), OUT_OF_RANGE, "at least 1")
+            (is_in_range(value, 1..=i64::MAX), OUT_OF_RANGE, "at least 1")
         }
-        "group-priority-hierarchy" => (fits(value, 0..=8), OUT_OF_RANGE, "from 0 to 8"),
+        "group-priority-hierarchy" => (is_in_range(value, 0..=8), OUT_OF_RANGE, "from 0 to 8"),
         "Relay-Service" => (is_boolean, OUT_OF_RANGE, "true or false"),
         "IPv6Preferred" => (is_boolean, SEMANTIC_ERROR, "true or false"),
         "MCPTT-Group-ID" => {
@@ -105,8 +105,9 @@ fn check_value(element: Element<'_>, report: &mut Report) {
     }
 }
 
-/// What is no integer at all is left for the schema to refuse.
-fn fits(text: &str, range: RangeInclusive<i64>) -> bool {
+/// Whether an integer of any size is in `range`. Text that is no integer passes, since the schema
+/// refuses it.
+fn is_in_range(text: &str, range: RangeInclusive<i64>) -> bool {
     use std::num::IntErrorKind::{NegOverflow, PosOverflow};
     match text.parse::<i64>() {
         Ok(number) => range.contains(&number),

@@ -18,8 +18,8 @@ pub struct UserProfile {
     pub default_user: Option<Identity>,
 }
 
-/// Only one of a user's `profiles` counts: of those that are enabled, the pre-selected one, or
-/// else the one with the lowest index.
+/// Whether `user` has `privilege`. Only one of their `profiles` counts: of those that are enabled,
+/// the pre-selected one, or else the one with the lowest index.
 pub fn profiles_grant<'a>(
     profiles: impl Iterator<Item = &'a Document>,
     user: &Identity,
@@ -70,7 +70,8 @@ impl Usage for UserProfile {
             && !document.is_some_and(holds_secret)
     }
 
-    /// An index has only one name, which makes it unique among the user's profiles.
+    /// A profile's name must follow from its index. So no two of a user's profiles have the same
+    /// index.
     fn check_address(
         &self,
         selector: &DocumentSelector,
@@ -99,7 +100,7 @@ fn file_name(index: u8) -> String {
 }
 
 fn index(profile: &Document) -> Option<u8> {
-    // "-0" is an unsignedByte too.
+    // Parsed as signed first, since XSD allows "-0" as an `unsignedByte`.
     trim(&profile.root().value_of("user-profile-index")?).parse::<i16>().ok()?.try_into().ok()
 }
 
