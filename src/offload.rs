@@ -7,7 +7,8 @@ use tokio::sync::Semaphore;
 /// Work on less text than this takes about a millisecond, so a change of thread would not pay.
 const SMALL: usize = 64 * 1024;
 
-/// More at once would finish no sooner, and each holds a large document in memory.
+/// One permit for each core. More tasks at once would finish no sooner, and each holds a large
+/// document in memory.
 static CORES: LazyLock<Semaphore> =
     LazyLock::new(|| Semaphore::new(std::thread::available_parallelism().map_or(2, usize::from)));
 

@@ -2,7 +2,8 @@
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-/// No lock of ours guards an invariant that a panic could leave half kept, so poison is ignored.
+/// Locks `mutex` even if it is poisoned. No panic can leave the data behind one of our locks
+/// inconsistent.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

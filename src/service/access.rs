@@ -34,7 +34,8 @@ impl Target {
     pub fn future_owner(&self, caller: &Caller) -> Option<Identity> {
         let xui = self.document.xui()?;
         let is_shared = self.usage.write_rules().is_some_and(|rules| rules.is_shared_tree(xui));
-        Some(if is_shared { &caller.identity } else { xui }.clone())
+        let owner = if is_shared { &caller.identity } else { xui };
+        Some(owner.clone())
     }
 
     /// Refuses a caller who may not write here. Returns the document's owner, present or future.
@@ -45,8 +46,8 @@ impl Target {
     ) -> Result<Option<Identity>, Error> {
         let owner = match (current, self.writable()) {
             (Some(version), _) => version.owner.clone(),
-            // No document has this ID, so it has no owner to protect. The caller is let through, to
-            // be told that.
+            // No group has this ID, so there is no owner to compare with. The caller passes here,
+            // and is told later that the group does not exist.
             (None, Some(Address::GroupId(_))) => Some(caller.identity.clone()),
             (None, _) => self.future_owner(caller),
         };

@@ -1,4 +1,4 @@
-//! Recording refusals. What was carried out is recorded by its own commit.
+//! Records refused writes in the audit log. A write that succeeds is recorded by its own commit.
 
 use super::{Error, Service, Target};
 use crate::auth::Caller;

@@ -47,7 +47,7 @@ pub struct PendingEdit {
 }
 
 impl PendingEdit {
-    /// Also returns whether the target is new.
+    /// Returns the write to commit, and whether it creates the target.
     pub fn apply(self, change: Change) -> Result<(Write, bool), Error> {
         let usage = &*self.target.usage;
         let is_restore = matches!(change, Change::Revise { is_restore: true, .. });
@@ -59,6 +59,7 @@ impl PendingEdit {
         };
 
         let size = document.text().len();
+        // A document that is already over the limit may still be changed, if it does not grow.
         if size > self.limits.body_bytes().max(old.map_or(0, |old| old.text().len())) {
             let phrase = format!("the document would exceed {} (limits.body)", self.limits.body);
             return Err(Conflict::constraint(phrase).into());
@@ -71,10 +72,10 @@ impl PendingEdit {
         };
         let Version { document, index, .. } = &version;
         let was_valid = self.current.as_ref().is_some_and(|current| current.validated);
-        if !splice
-            .as_ref()
-            .is_some_and(|splice| was_valid && usage.stays_valid(document, index, splice))
-        {
+        let is_still_valid = was_valid
+            && splice.as_ref().is_some_and(|splice| usage.stays_valid(document, index, splice));
+        if !is_still_valid {
+            // All of a restored version was stored once, so it gets the exemptions of stored text.
             let stored = if is_restore { Some(document) } else { old };
             let exempt =
                 rules.map(|rules| rules.exempt_spans(stored, document)).unwrap_or_default();

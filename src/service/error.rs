@@ -10,7 +10,7 @@ pub enum Error {
     Malformed(String),
     #[error("{0}")]
     Forbidden(String),
-    /// `None` if either scope would do.
+    /// Holds the scope that is needed, or `None` if either would do.
     #[error(
         "the token has no scope for this kind of document: its scope or scp claim needs {}",
         .0.unwrap_or(Scope::GroupManagement).name()
@@ -66,7 +66,7 @@ impl From<UriError> for Error {
 impl From<SelectorError> for Error {
     fn from(error: SelectorError) -> Self {
         match error {
-            // RFC 4825 section 8.
+            // RFC 4825 section 8 asks for a 404 if a selector has an extension that we do not know.
             SelectorError::UnknownExtension(_) => Self::not_found(error),
             _ => Self::Malformed(error.to_string()),
         }

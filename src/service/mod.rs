@@ -29,7 +29,7 @@ pub struct Service {
     pub limits: Limits,
     pub registry: Registry,
     pub queues: WriteQueues,
-    /// Reduced views, by the version and the viewer's identities, which are all that they depend on.
+    /// A cache of reduced views. A view depends only on the version and on the viewer's identities.
     views: Versions<(ETag, Vec<Identity>)>,
     deletion_hook: Box<dyn DeletionHook>,
 }
@@ -52,7 +52,8 @@ impl Service {
         }
     }
 
-    /// A document that the store has named. `None` if the caller's token does not reach it.
+    /// The target for a document that came from the store, as in a listing or the change log, and
+    /// not from a request. `None` if the caller's token lacks the scope for it.
     pub fn stored(
         &self,
         caller: &Caller,

@@ -25,6 +25,7 @@ impl Default for WriteQueues {
     }
 }
 
+/// A writer's place at the head of its queues. Dropping it lets the next writer go.
 pub struct Turn {
     /// Whether another writer went first, so that what was read before is out of date.
     pub waited: bool,
@@ -60,6 +61,7 @@ impl WriteQueues {
         if let Some(queue) = queues.get(&key).and_then(Weak::upgrade) {
             return queue;
         }
+        // Forget unused queues only when the map would otherwise grow.
         if queues.len() == queues.capacity() {
             queues.retain(|_, queue| queue.strong_count() > 0);
         }

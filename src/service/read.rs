@@ -18,7 +18,7 @@ use crate::xml::{Document, Splice};
 pub struct Representation {
     pub etag: ETag,
     pub body: ByteString,
-    /// Where the document really is, if it stands in for one that is not stored.
+    /// The document's own path, if it stands in for the one that was asked for, as a master does.
     pub stand_in: Option<DocumentSelector>,
 }
 
@@ -33,7 +33,7 @@ impl Representation {
 pub enum Visibility {
     /// A view, with parts cut out.
     Reduced,
-    /// All of it, for as long as the document itself says so.
+    /// All of it, because the document's own content allows that. A change may end this.
     Whole,
     /// All of it, as its owner or by role.
     Privileged,
@@ -64,9 +64,9 @@ impl Service {
 
     /// The target's node, as content for another XML document.
     pub async fn quote(&self, caller: &Caller, target: &Target) -> Result<String, Error> {
-        let (view, node) =
-            (self.view(caller, target).await?, target.node.clone().ok_or_else(Error::no_document)?);
-        offload(view.text().len() / SELECTOR_SPEED, move || node.quote(&view.document))
+        let view = self.view(caller, target).await?;
+        let node = target.node.clone().ok_or_else(Error::no_document)?;
+        offload(view.text().len() / SELECTOR_SPEEDUP, move || node.quote(&view.document))
             .await
             .map_err(Error::not_found)
     }
@@ -124,9 +124,10 @@ impl Service {
         }
         let Some(version) = self.find(target).await? else {
             // Whether there is a document in someone else's tree is not for a stranger to know.
-            check_tree(caller, target)?;
+            check_tree_is_readable(caller, target)?;
             return Err(Error::no_document());
         };
+        // A master is read with the rights that the caller has at the address that was asked for.
         let owner = if is_stand_in(target, &version) {
             target.document.xui()
         } else {
@@ -139,13 +140,12 @@ impl Service {
             return Ok((version, Visibility::Whole));
         }
         let (usage, viewer, whole) = (target.usage.clone(), caller.identities(), version.clone());
-        let visibility = match offload(size_without_members(&version), move || {
+        let share = offload(size_without_members(&version), move || {
             usage.sharing().map_or(Share::Nothing, |sharing| {
                 sharing.share(&viewer, &whole.document, &whole.index)
             })
-        })
-        .await
-        {
+        });
+        let visibility = match share.await {
             Share::Whole => Visibility::Whole,
             Share::Part => Visibility::Reduced,
             Share::PartIfMemberOf(groups)
@@ -167,13 +167,14 @@ impl Service {
     }
 
     async fn generate(&self, caller: &Caller, target: &Target) -> Result<Version, Error> {
-        check_tree(caller, target)?;
+        check_tree_is_readable(caller, target)?;
         let mut documents = match target.document.xui() {
             Some(user) => self.store.list(user).await?,
             None => Vec::new(),
         };
         documents.retain(|summary| self.may_read_whole(caller, summary));
         let (target, usages) = (target.clone(), Vec::from_iter(self.registry.descriptors()));
+        // Each listed document adds about 256 bytes of XML.
         offload(documents.len() * 256, move || {
             let inventory =
                 Inventory { usages: &usages, root: &target.root, documents: &documents };
@@ -195,7 +196,7 @@ impl Service {
 }
 
 /// Running a selector is about this many times as fast as parsing and validating.
-const SELECTOR_SPEED: usize = 32;
+const SELECTOR_SPEEDUP: usize = 32;
 
 /// The target's node in `view`, or all of it.
 async fn select(target: &Target, view: Arc<Version>) -> Result<Representation, Error> {
@@ -208,7 +209,7 @@ async fn select(target: &Target, view: Arc<Version>) -> Result<Representation, E
         node.read(&view.document)
     } else {
         let node = node.clone();
-        offload(view.text().len() / SELECTOR_SPEED, move || node.read(&view.document)).await
+        offload(view.text().len() / SELECTOR_SPEEDUP, move || node.read(&view.document)).await
     };
     // A copy, so that a slow reader of one node does not keep the whole in memory.
     Ok(Representation::new(etag, selected.map_err(Error::not_found)?.to_string().into()))
@@ -224,7 +225,7 @@ async fn is_public(target: &Target, version: &Arc<Version>) -> bool {
     }
     let (usage, selector, version) =
         (target.usage.clone(), target.document.clone(), version.clone());
-    let work = version.text().len() / SELECTOR_SPEED;
+    let work = version.text().len() / SELECTOR_SPEEDUP;
     offload(work, move || usage.is_public(&selector, Some(&version.document))).await
 }
 
@@ -242,12 +243,13 @@ pub async fn cut(version: Arc<Version>, cuts: Vec<Splice>) -> Result<Version, Er
     .await
 }
 
-/// The index finds a caller among the members, so the work of a view is in the rest of the text.
+/// The size to give [`offload`] for work on a view. The member list does not count, since the index
+/// finds a caller in it without reading it.
 fn size_without_members(version: &Version) -> usize {
     version.text().len() - version.index.member_span.len()
 }
 
-fn check_tree(caller: &Caller, target: &Target) -> Result<(), Error> {
+fn check_tree_is_readable(caller: &Caller, target: &Target) -> Result<(), Error> {
     let owner = target.future_owner(caller);
     match target.access(caller, owner.as_ref()) {
         Access::None if !target.usage.is_public(&target.document, None) => {

@@ -1,5 +1,5 @@
-//! The checks on a valid document that take other documents to decide: what the writer's profile
-//! allows, and what must be unique.
+//! The checks on a valid document that need other documents from the store: what the writer's
+//! profile allows, and what must be unique.
 
 use futures_util::future::try_join_all;
 
@@ -50,8 +50,8 @@ impl Service {
         Err(not_unique(rules.id_field(), &phrase, alternatives))
     }
 
-    /// Admins have every privilege. Profiles are read anew each time, so a withdrawn right ends at
-    /// once.
+    /// Refuses a caller whose user profile does not grant all of `privileges`. Admins have them
+    /// all. Profiles are read anew each time, so a withdrawn right ends at once.
     pub async fn require(&self, caller: &Caller, privileges: &[Privilege]) -> Result<(), Error> {
         if privileges.is_empty() || caller.is_admin() {
             return Ok(());
