@@ -2,33 +2,33 @@
 
 use crate::xcap::Identity;
 
-/// The identity in the values of all such headers; `None` if they are unreadable or disagree.
-/// A proxy that knows only one of the headers may have let a client's own through.
+/// The identity that all these header values assert. `None` if one is unreadable or they disagree:
+/// a proxy that sets only one of the headers may have let a client's forged one through.
 pub fn identity(headers: &[&str]) -> Option<Identity> {
-    let mut identities = headers.iter().map(|header| preferred(header));
+    let mut identities = headers.iter().map(|header| preferred_identity(header));
     let first = identities.next()??;
     identities.all(|other| other.as_ref() == Some(&first)).then_some(first)
 }
 
-/// A list names one user in several ways. The SIP URI is the MCPTT ID.
-fn preferred(header: &str) -> Option<Identity> {
+/// One header may list several URIs of the same user. The SIP URI wins, since it is the MCPTT ID.
+fn preferred_identity(header: &str) -> Option<Identity> {
     let identities: Vec<Identity> = entries(header).into_iter().filter_map(uri).collect();
     identities.iter().find(|identity| identity.domain().is_some()).or(identities.first()).cloned()
 }
 
 /// Splits at commas, except inside quotes and angle brackets.
 fn entries(header: &str) -> Vec<&str> {
-    let (mut closer, mut escaped) = (None, false);
+    let (mut closing_delimiter, mut escaped) = (None, false);
     let is_separator = |c| {
-        match (closer, c) {
+        match (closing_delimiter, c) {
             _ if std::mem::take(&mut escaped) => {}
             (Some('"'), '\\') => escaped = true,
-            (None, '"') => closer = Some('"'),
-            (None, '<') => closer = Some('>'),
-            (Some(expected), c) if c == expected => closer = None,
+            (None, '"') => closing_delimiter = Some('"'),
+            (None, '<') => closing_delimiter = Some('>'),
+            (Some(expected), c) if c == expected => closing_delimiter = None,
             _ => {}
         }
-        c == ',' && closer.is_none()
+        c == ',' && closing_delimiter.is_none()
     };
     header.split(is_separator).collect()
 }

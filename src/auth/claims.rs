@@ -10,7 +10,7 @@ use crate::xcap::Identity;
 /// The user's ID in each of the three services (TS 33.180 B.2).
 const SERVICE_IDS: [&str; 3] = ["mcptt_id", "mcvideo_id", "mcdata_id"];
 
-/// Entra ID and Okta use the second.
+/// OAuth's own name for the claim is `scope`. Entra ID and Okta use `scp`.
 const SCOPE_CLAIMS: [&str; 2] = ["scope", "scp"];
 
 #[derive(serde::Deserialize)]
@@ -22,7 +22,7 @@ impl Claims {
         self.get("exp").and_then(Value::as_f64).unwrap_or_default() as u64
     }
 
-    /// A refusal names the claim at fault, but never gives its value.
+    /// The caller that the token describes. An error names the claim at fault, but never its value.
     pub fn holder(&self, config: &IssuerConfig) -> Result<Caller, String> {
         let (identity, other_identities) = match &config.identity_claim {
             Some(name) => (self.named_identity(name)?, Vec::new()),
@@ -104,12 +104,13 @@ fn not_a_uri(claim: &str) -> String {
     format!("the token's {claim} claim is not a sip:, sips: or tel: URI")
 }
 
+/// Reads the scope names of both the current and the first releases of the standard.
 fn scope(name: &str) -> Option<Scope> {
-    let today = ["3gpp:mc:ptt_", "3gpp:mc:video_", "3gpp:mc:data_"]
+    let current = ["3gpp:mc:ptt_", "3gpp:mc:video_", "3gpp:mc:data_"]
         .iter()
         .find_map(|service| name.strip_prefix(service)?.strip_suffix("_management_service"));
-    let older = || name.strip_prefix("3gpp:mcptt:")?.strip_suffix("_management_server");
-    match today.or_else(older)? {
+    let first_release = || name.strip_prefix("3gpp:mcptt:")?.strip_suffix("_management_server");
+    match current.or_else(first_release)? {
         "group" => Some(Scope::GroupManagement),
         "config" => Some(Scope::ConfigurationManagement),
         _ => None,

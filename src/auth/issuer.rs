@@ -41,7 +41,8 @@ impl Issuers {
                 None => "the token lacks the iss claim (see require_iss)".into(),
             });
         }
-        // All known keys come first, so that no token waits for another issuer's server.
+        // Try every issuer's cached keys before fetching any, so that a token never waits for the
+        // server of an issuer that did not sign it.
         for issuer in &candidates {
             if let Some(verdict) = issuer.verify(token, issuer.keys.known().await) {
                 return verdict;
@@ -77,12 +78,13 @@ impl Issuer {
             return Some(Err("the token's header is malformed, or its alg is unknown".into()));
         };
         let validation = self.validation(&header);
-        let fitting = key_set.keys.iter().filter(|key| {
+        let candidate_keys = key_set.keys.iter().filter(|key| {
             key.algorithms.contains(&header.alg)
                 && (key.id.is_none() || header.kid.is_none() || key.id == header.kid)
         });
-        let attempts = fitting.map(|key| jsonwebtoken::decode(token, &key.decoding, &validation));
-        Some(token::first_signed(attempts)?.and_then(|claims: Claims| {
+        let attempts =
+            candidate_keys.map(|key| jsonwebtoken::decode(token, &key.decoding, &validation));
+        Some(token::first_with_valid_signature(attempts)?.and_then(|claims: Claims| {
             let expires = token::from_seconds(claims.expiry());
             let proof = Proof::Token { text: token.into(), expires };
             let caller = Caller { proof, ..claims.holder(&self.config)? };
@@ -103,7 +105,8 @@ impl Issuer {
             validation.set_audience(&[audience]);
         }
         validation.validate_nbf = true;
-        // The two cancel out for `exp`, leaving the leeway to `nbf` alone.
+        // The library applies the leeway to both `nbf` and `exp`. The second setting takes it back
+        // from `exp`, so that an expired token is refused at once.
         validation.leeway = CLOCK_SKEW;
         validation.reject_tokens_expiring_in_less_than = CLOCK_SKEW;
         validation

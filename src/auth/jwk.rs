@@ -8,7 +8,7 @@ use jsonwebtoken::{Algorithm, DecodingKey};
 use serde::Deserialize;
 use serde_json::Value;
 
-/// What an RSA key may verify if it names no algorithm, as Entra ID's do not.
+/// The algorithms allowed for an RSA key that has no `alg`. Entra ID's keys have none.
 const RSA_ALGORITHMS: &[Algorithm] = &[
     Algorithm::RS256,
     Algorithm::RS384,
@@ -20,7 +20,7 @@ const RSA_ALGORITHMS: &[Algorithm] = &[
 
 pub struct Key {
     pub id: Option<String>,
-    /// These follow from the key. A token can only choose among them.
+    /// The algorithms that suit this key. A token's header can only choose among them.
     pub algorithms: Vec<Algorithm>,
     pub decoding: DecodingKey,
 }
@@ -96,6 +96,7 @@ impl Jwk {
 
     /// The uncompressed point of SEC 1, whose coordinates have `size` octets each.
     fn curve_point(&self, size: usize) -> Result<DecodingKey, String> {
+        // The leading 4 means "uncompressed".
         let mut point = vec![4];
         for (name, text) in [("x", &self.x), ("y", &self.y)] {
             let coordinate = number(name, text)?;

@@ -19,7 +19,7 @@ const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
 #[derive(Default)]
 pub struct KeySet {
     pub keys: Vec<Key>,
-    /// What they were read from.
+    /// The JSON that the keys were parsed from, to tell whether a fetch brought anything new.
     text: String,
 }
 
@@ -31,11 +31,12 @@ pub enum KeySource {
 pub struct Remote {
     config: IssuerConfig,
     client: Client,
-    /// The last keys fetched, so that a restart during an outage locks nobody out.
-    copy: PathBuf,
+    /// A file with the keys last fetched, so that a restart while the identity server is down locks
+    /// nobody out.
+    saved_copy: PathBuf,
     keys: Mutex<Arc<KeySet>>,
     /// When a token last caused a fetch.
-    asked: tokio::sync::Mutex<Option<Instant>>,
+    last_fetch_for_token: tokio::sync::Mutex<Option<Instant>>,
 }
 
 impl KeySet {
@@ -54,19 +55,19 @@ impl KeySource {
         }
         let url = config.jwks_url.as_ref().unwrap_or(&config.issuer);
         let name = hex::encode(&Sha256::digest(format!("{} {url}", config.issuer))[..8]);
-        let copy = data_dir.join(format!("jwks-{name}.json"));
+        let saved_copy = data_dir.join(format!("jwks-{name}.json"));
         let remote = Arc::new(Remote {
             client: Client::new(url, config.ca.as_deref(), None, FETCH_TIMEOUT)?,
-            keys: Mutex::new(Arc::new(read(&config.issuer, &copy).unwrap_or_default())),
+            keys: Mutex::new(Arc::new(read(&config.issuer, &saved_copy).unwrap_or_default())),
             config: config.clone(),
-            copy,
-            asked: tokio::sync::Mutex::default(),
+            saved_copy,
+            last_fetch_for_token: tokio::sync::Mutex::default(),
         });
-        tokio::spawn(remote.clone().keep_current());
+        tokio::spawn(remote.clone().refresh_periodically());
         Ok(Self::Remote(remote))
     }
 
-    /// Never waits for the identity server.
+    /// The keys that we have now. This never waits for the identity server.
     pub async fn known(&self) -> Arc<KeySet> {
         match self {
             Self::File(file) => file.get().await,
@@ -74,13 +75,14 @@ impl KeySource {
         }
     }
 
-    /// For a token that no known key fits. Fetches, unless another such token did a moment ago.
+    /// The keys after a new fetch, for a token that no known key signed. Such tokens cause at most
+    /// one fetch in each `cooldown`.
     pub async fn refreshed(&self) -> Arc<KeySet> {
         if let Self::Remote(remote) = self {
-            let mut asked = remote.asked.lock().await;
-            if asked.is_none_or(|at| at.elapsed() >= remote.config.cooldown) {
+            let mut last_fetch_for_token = remote.last_fetch_for_token.lock().await;
+            if last_fetch_for_token.is_none_or(|at| at.elapsed() >= remote.config.cooldown) {
                 remote.refresh().await;
-                *asked = Some(Instant::now());
+                *last_fetch_for_token = Some(Instant::now());
             }
         }
         self.known().await
@@ -88,8 +90,8 @@ impl KeySource {
 }
 
 impl Remote {
-    /// Finds out about keys that were withdrawn, which no token would prompt.
-    async fn keep_current(self: Arc<Self>) {
+    /// A token with an unknown key prompts a fetch, but nothing would tell us of a withdrawn key.
+    async fn refresh_periodically(self: Arc<Self>) {
         loop {
             let IssuerConfig { refresh, cooldown, .. } = self.config;
             tokio::time::sleep(if self.refresh().await { refresh } else { cooldown }).await;
@@ -98,21 +100,22 @@ impl Remote {
 
     /// Returns whether the identity server gave a set of keys.
     async fn refresh(&self) -> bool {
-        let outcome = self.fetch_and_keep().await;
+        let outcome = self.fetch_and_save().await;
         let issuer = &self.config.issuer;
         outcome
             .inspect_err(|why| tracing::warn!("cannot fetch the keys of {issuer}: {why}"))
             .is_ok()
     }
 
-    async fn fetch_and_keep(&self) -> Result<(), String> {
+    async fn fetch_and_save(&self) -> Result<(), String> {
         let text = self.fetch().await?;
         // Replacing the set would log its unusable keys again, and have every token verified anew.
         if lock(&self.keys).text != text || text.is_empty() {
             *lock(&self.keys) = Arc::new(KeySet::parse(&self.config.issuer, text.clone())?);
         }
-        let copy = self.copy.clone();
-        let saving = tokio::task::spawn_blocking(move || secret_file::update(&copy, |_| Ok(text)));
+        let saved_copy = self.saved_copy.clone();
+        let saving =
+            tokio::task::spawn_blocking(move || secret_file::update(&saved_copy, |_| Ok(text)));
         if let Ok(Err(error)) = saving.await {
             tracing::warn!("cannot keep a copy of the keys of {}: {error}", self.config.issuer);
         }

@@ -57,8 +57,9 @@ pub fn identity_in(realm: &str, user: &str) -> Option<Identity> {
     format!("sip:{user}@{realm}").parse().ok()
 }
 
-/// Its URI, as OMA has it; the same without the scheme, since `curl -u` cannot take a colon; and
-/// the user part alone, if the realm is its domain.
+/// The user names that an identity may sign in with: its URI, as OMA specifies; the URI without its
+/// scheme, since `curl -u` cannot take a colon; and the user part alone, if the realm is its
+/// domain.
 fn user_names<'a>(identity: &'a Identity, realm: &str) -> impl Iterator<Item = &'a str> {
     let uri = identity.as_str();
     let user = identity.user().filter(|user| identity_in(realm, user).as_ref() == Some(identity));

@@ -44,7 +44,7 @@ impl RateLimiter {
 
     /// The same for a request without credentials.
     pub fn admit_anonymous(&self, address: IpAddr) -> Result<(), u64> {
-        // One host can choose any address in its /64.
+        // An IPv6 host can use any address in its /64, so the whole /64 counts as one sender.
         let network = match address.to_canonical() {
             IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
             address => address,

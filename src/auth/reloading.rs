@@ -10,42 +10,51 @@ use tokio::sync::RwLock;
 
 use super::SetupError;
 
-/// A command that waits this long after a change knows that every node obeys it.
+/// The longest that a node goes on using an old value. A command that waits this long after a
+/// change can be sure that every node has it.
 pub const MAX_AGE: Duration = Duration::from_secs(1);
 
-pub struct Reloading<T>(RwLock<(Option<Instant>, T)>);
+pub struct Reloading<T>(RwLock<Loaded<T>>);
+
+struct Loaded<T> {
+    /// `None` until the first reload.
+    at: Option<Instant>,
+    value: T,
+}
 
 impl<T: Clone> Reloading<T> {
     pub fn new(initial: T) -> Self {
-        Self(RwLock::new((None, initial)))
+        Self(RwLock::new(Loaded { at: None, value: initial }))
     }
 
     /// `reload` gets the previous value. Callers that arrive together share one call of it.
     pub async fn get<F: Future<Output = T>>(&self, reload: impl FnOnce(T) -> F) -> T {
         let arrived = Instant::now();
         let is_stale = |loaded: Option<Instant>| loaded.is_none_or(|at| at + MAX_AGE <= arrived);
-        if let (loaded, value) = &*self.0.read().await
-            && !is_stale(*loaded)
+        if let Loaded { at, value } = &*self.0.read().await
+            && !is_stale(*at)
         {
             return value.clone();
         }
         let mut state = self.0.write().await;
-        if is_stale(state.0) {
+        if is_stale(state.at) {
             let started = Instant::now();
-            *state = (Some(started), reload(state.1.clone()).await);
+            *state = Loaded { at: Some(started), value: reload(state.value.clone()).await };
         }
-        state.1.clone()
+        state.value.clone()
     }
 }
 
-type Stamps = Arc<[Option<(u64, u64, SystemTime)>]>;
+/// Each file's inode, length and modification time, or `None` if it cannot be read.
+type FileVersions = Arc<[Option<(u64, u64, SystemTime)>]>;
 type Load<T> = dyn Fn() -> Result<T, SetupError> + Send + Sync;
 
-/// What some files say. If they change for the worse, the last good value stays in force.
+/// A value that is loaded from files, and again when they change. If that fails, the last good
+/// value stays in force.
 pub struct WatchedFiles<T> {
     paths: Arc<[PathBuf]>,
     load: Arc<Load<T>>,
-    state: Reloading<(Stamps, Arc<T>)>,
+    state: Reloading<(FileVersions, Arc<T>)>,
 }
 
 impl<T: Send + Sync + 'static> WatchedFiles<T> {
@@ -53,22 +62,26 @@ impl<T: Send + Sync + 'static> WatchedFiles<T> {
         paths: Vec<PathBuf>,
         load: impl Fn() -> Result<T, SetupError> + Send + Sync + 'static,
     ) -> Result<Self, SetupError> {
-        let state = Reloading::new((stamps(&paths), Arc::new(load()?)));
+        let state = Reloading::new((file_versions(&paths), Arc::new(load()?)));
         Ok(Self { paths: paths.into(), load: Arc::new(load), state })
     }
 
     pub async fn get(&self) -> Arc<T> {
-        let reload = |previous: (Stamps, Arc<T>)| async {
+        let reload = |previous: (FileVersions, Arc<T>)| async {
             let (paths, load, (seen, value)) =
                 (self.paths.clone(), self.load.clone(), previous.clone());
             let check = tokio::task::spawn_blocking(move || {
-                let now = stamps(&paths);
-                let changed = (now != seen).then(|| {
-                    load().inspect_err(|error| {
+                let current = file_versions(&paths);
+                if current == seen {
+                    return (current, value);
+                }
+                match load() {
+                    Ok(reloaded) => (current, Arc::new(reloaded)),
+                    Err(error) => {
                         tracing::warn!("{error}; keeping what was loaded before");
-                    })
-                });
-                (now, changed.and_then(Result::ok).map_or(value, Arc::new))
+                        (current, value)
+                    }
+                }
             });
             check.await.unwrap_or(previous)
         };
@@ -76,10 +89,10 @@ impl<T: Send + Sync + 'static> WatchedFiles<T> {
     }
 }
 
-fn stamps(paths: &[PathBuf]) -> Stamps {
-    let stamp = |path: &PathBuf| {
+fn file_versions(paths: &[PathBuf]) -> FileVersions {
+    let version = |path: &PathBuf| {
         let metadata = path.metadata().ok()?;
         Some((metadata.ino(), metadata.len(), metadata.modified().ok()?))
     };
-    paths.iter().map(stamp).collect()
+    paths.iter().map(version).collect()
 }

@@ -11,7 +11,8 @@ pub fn create_folder(path: &Path) -> Result<(), SetupError> {
     DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(SetupError::about(path))
 }
 
-/// Reads the file. One that a copy has left open to others is made private first.
+/// Reads the file. If other users can read it, as they may after it was copied, it is made private
+/// first.
 pub fn read(path: &Path) -> Result<String, SetupError> {
     let read = || {
         if path.metadata()?.permissions().mode() & 0o077 != 0 {
@@ -26,7 +27,8 @@ pub fn read(path: &Path) -> Result<String, SetupError> {
     read().map_err(SetupError::about(path))
 }
 
-/// Replaces the file with what `change` makes of its text, if it has one. Processes take turns.
+/// Replaces the file with the result of `change`, which gets the old text, or `None` if there is no
+/// file yet. A lock file keeps two processes from doing so at once.
 pub fn update(
     path: &Path,
     change: impl FnOnce(Option<String>) -> Result<String, SetupError>,

@@ -49,7 +49,7 @@ impl KeyRing {
         let path = Self::path(data_dir);
         if !path.exists() {
             secret_file::create_folder(data_dir)?;
-            secret_file::update(&path, |raced| Ok(raced.unwrap_or_else(new_key)))?;
+            secret_file::update(&path, |existing| Ok(existing.unwrap_or_else(new_key)))?;
         }
         Ok(path)
     }
@@ -68,7 +68,7 @@ impl KeyRing {
         ring.ok_or_else(|| SetupError::about(path)("each line must be a key of 64 hex digits"))
     }
 
-    /// Makes a new key the one that signs. Tokens of the one before stay good if it is kept.
+    /// Makes a new signing key. With `keep_previous`, tokens signed by the old one stay valid.
     pub fn rotate(path: &Path, keep_previous: bool) -> Result<(), SetupError> {
         secret_file::update(path, |old| {
             let previous = old.as_deref().and_then(|old| old.split_whitespace().next());
@@ -96,20 +96,22 @@ impl KeyRing {
         validation.set_issuer(&[ISSUER]);
         let attempts =
             self.verifying.iter().map(|key| jsonwebtoken::decode(token, key, &validation));
-        first_signed(attempts)
+        first_with_valid_signature(attempts)
             .unwrap_or_else(|| Err("the token is not signed with this server's key".into()))
     }
 }
 
-/// The verdict under the first key that the signature fits; `None` if it fits none.
-pub fn first_signed<T>(
+/// Given one attempt to decode a token for each key, the result of the first whose signature is
+/// valid. `None` if no key signed the token.
+pub fn first_with_valid_signature<T>(
     mut attempts: impl Iterator<Item = jsonwebtoken::errors::Result<jsonwebtoken::TokenData<T>>>,
 ) -> Option<Result<T, String>> {
     attempts.find_map(|attempt| {
         let why = match attempt.map_err(jsonwebtoken::errors::Error::into_kind) {
             Ok(token) => return Some(Ok(token.claims)),
             Err(ErrorKind::InvalidSignature | ErrorKind::InvalidAlgorithm) => return None,
-            // The token's form is checked by now, so the second means an `exp` near zero.
+            // The token has been parsed by now, so `InvalidToken` can only mean that `exp` is too
+            // close to zero for the leeway to be subtracted.
             Err(ErrorKind::ExpiredSignature | ErrorKind::InvalidToken) => {
                 "the token has expired, by its exp claim".into()
             }
@@ -128,7 +130,7 @@ pub fn first_signed<T>(
     })
 }
 
-/// A time from a JWT, which may claim any.
+/// A time from a JWT. It is capped, since a huge value would overflow `SystemTime`.
 pub fn from_seconds(seconds: u64) -> SystemTime {
     UNIX_EPOCH + Duration::from_secs(seconds.min(1 << 40))
 }

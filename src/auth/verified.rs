@@ -7,7 +7,8 @@ use quick_cache::sync::Cache;
 
 const CAPACITY: usize = 16 * 1024;
 
-/// What each token said. That holds until it expires, or the set of keys `K` is replaced.
+/// The result `T` of verifying each token. It holds until the token expires, or the set of keys `K`
+/// that verified it is replaced.
 pub struct VerifiedTokens<K, T>(Cache<Box<str>, (Arc<K>, SystemTime, T)>);
 
 impl<K, T: Clone> VerifiedTokens<K, T> {
@@ -16,11 +17,11 @@ impl<K, T: Clone> VerifiedTokens<K, T> {
     }
 
     pub fn get(&self, token: &str, keys: &Arc<K>) -> Option<T> {
-        let (signers, expires, said) = self.0.get(token)?;
-        (Arc::ptr_eq(&signers, keys) && SystemTime::now() < expires).then_some(said)
+        let (verified_with, expires, result) = self.0.get(token)?;
+        (Arc::ptr_eq(&verified_with, keys) && SystemTime::now() < expires).then_some(result)
     }
 
-    pub fn insert(&self, token: &str, keys: Arc<K>, expires: SystemTime, said: T) {
-        self.0.insert(token.into(), (keys, expires, said));
+    pub fn insert(&self, token: &str, keys: Arc<K>, expires: SystemTime, result: T) {
+        self.0.insert(token.into(), (keys, expires, result));
     }
 }
