@@ -112,9 +112,8 @@ impl<W: Write> Checker<W> {
             _ => Box::new(std::fs::File::open(path)?),
         };
         let mut bytes = Vec::new();
-        if source.take(self.limits.body.as_u64() + 1).read_to_end(&mut bytes)?
-            > self.limits.body_bytes()
-        {
+        let length = source.take(self.limits.body.as_u64() + 1).read_to_end(&mut bytes)?;
+        if length > self.limits.body_bytes() {
             return Err(io::Error::other(format!(
                 "larger than {} (limits.body)",
                 self.limits.body
@@ -129,7 +128,8 @@ impl<W: Write> Checker<W> {
             gmop::check(document, &self.policy, self.max_constituents, &mut report);
             return report;
         }
-        // By the local name alone, so that a wrong namespace is told the right one.
+        // The usage is chosen by the root's local name alone, so that its validation can tell the
+        // writer of a wrong namespace which is the right one.
         let mut usages = self.registry.iter();
         match usages.find(|usage| usage.descriptor().root.local == root.name().local) {
             Some(usage) => usage.validate(document, &mut report),

@@ -77,7 +77,7 @@ impl Revoke {
         };
         store.revoke(&subject, until).await?;
         store.close().await;
-        in_force(&format!("revoked {what}"))
+        wait_for_nodes_and_report(&format!("revoked {what}"))
     }
 }
 
@@ -85,7 +85,10 @@ impl RotateKey {
     pub fn run(self) -> Result {
         let path = existing_key(&load(self.folder)?)?;
         KeyRing::rotate(&path, !self.revoke_all)?;
-        in_force(&format!("{} has a new key; copy the file to any other nodes", path.display()))
+        wait_for_nodes_and_report(&format!(
+            "{} has a new key; copy the file to any other nodes",
+            path.display()
+        ))
     }
 }
 
@@ -101,7 +104,7 @@ impl Passwd {
         let password = (!self.delete).then(read_password).transpose()?;
         passwords::set(&digest.file, &digest.realm, &identity, password.as_deref())?;
         let verb = if self.delete { "removed" } else { "set" };
-        in_force(&format!("{verb} the password of {identity}"))
+        wait_for_nodes_and_report(&format!("{verb} the password of {identity}"))
     }
 }
 
@@ -115,7 +118,7 @@ fn existing_key(config: &Config) -> Result<std::path::PathBuf> {
     Ok(path)
 }
 
-fn in_force(message: &str) -> Result {
+fn wait_for_nodes_and_report(message: &str) -> Result {
     std::thread::sleep(MAX_AGE);
     eprintln!("{message}");
     Ok(ExitCode::SUCCESS)

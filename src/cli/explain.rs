@@ -6,7 +6,7 @@ use super::printable;
 use crate::group::{CallModel, Group, Member, Right, TimeoutAction};
 
 pub fn group(out: &mut impl Write, group: Group<'_>) -> io::Result<()> {
-    let verdict = |result: Result<(), String>| {
+    let yes_or_why_not = |result: Result<(), String>| {
         result.map_or_else(|why| format!("no: {why}"), |()| "yes".into())
     };
     let either = |holds, yes: &str, no: &str| if holds { yes } else { no }.to_owned();
@@ -20,9 +20,9 @@ pub fn group(out: &mut impl Write, group: Group<'_>) -> io::Result<()> {
     let mut lines = vec![
         ("name", group.display_name().unwrap_or_default()),
         ("services", services.collect::<Vec<_>>().join(", ")),
-        ("MCPTT group", verdict(group.check_is_mcptt())),
+        ("MCPTT group", yes_or_why_not(group.check_is_mcptt())),
         ("on-network", either(group.is_disabled(), "no: it is disabled", "yes")),
-        ("off-network", verdict(group.off_network())),
+        ("off-network", yes_or_why_not(group.off_network())),
         ("call model", either(group.call_model() == CallModel::Chat, "chat", "pre-arranged")),
         ("priority", group.priority().to_string()),
         ("media", either(group.protects_media(), "protected", "in clear")),

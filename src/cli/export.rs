@@ -1,4 +1,5 @@
-//! `gms export`: documents as files, or groups as a roster. Only their owner can read either.
+//! `gms export`: documents as files, or groups as a roster. Only the user who runs it can read what
+//! it writes.
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -37,8 +38,9 @@ struct Listed {
 
 impl Export {
     pub async fn run(self) -> Result {
-        let (remote, mut documents, mut next) =
-            (self.login.connect().await?, Vec::new(), Some(String::new()));
+        let remote = self.login.connect().await?;
+        let mut documents = Vec::new();
+        let mut next = Some(String::new());
         while let Some(after) = next {
             let after = utf8_percent_encode(&after, NON_ALPHANUMERIC);
             let page: Listing = remote.json(&format!("documents?limit=1000&after={after}")).await?;
@@ -53,16 +55,14 @@ impl Export {
             }
             _ => to_folder(&remote, documents, &self.path).await,
         };
-        let (path, written) = (
-            self.path.display(),
-            written.map_err(|why| format!("{}: {why}", self.path.display()))?,
-        );
+        let path = self.path.display();
+        let written = written.map_err(|why| format!("{path}: {why}"))?;
         writeln!(io::stdout(), "wrote {written} to {path}")?;
         Ok(ExitCode::SUCCESS)
     }
 }
 
-/// Each goes to its own XCAP path.
+/// Saves each document in a file whose path below `folder` is its XCAP path.
 async fn to_folder(remote: &Remote, documents: Vec<Listed>, folder: &Path) -> Result<String> {
     // A file left from an earlier export would bring a deleted group back.
     if folder.read_dir().is_ok_and(|mut entries| entries.next().is_some()) {
@@ -73,18 +73,17 @@ async fn to_folder(remote: &Remote, documents: Vec<Listed>, folder: &Path) -> Re
         // Parsing refuses a path that would lead out of the folder.
         let path = XcapUri::parse(&listed.document, "")?.document.to_string();
         let Some(stored) = remote.get(&path).await? else { return Ok(0) };
-        // Escaped, a name beyond ASCII could be too long for a file.
-        let kept = path.replace("%25", "%2525").replace("%2F", "%252F");
-        let file = folder.join(&*percent_decode_str(&kept).decode_utf8()?);
+        // File names are percent-decoded, since an encoded non-ASCII name could be too long for the
+        // file system. But `%` and `/` must stay encoded, so they are first encoded twice.
+        let protected = path.replace("%25", "%2525").replace("%2F", "%252F");
+        let file = folder.join(&*percent_decode_str(&protected).decode_utf8()?);
         create_folder(folder_of(&file))?;
         std::fs::write(file, stored.document.text().as_bytes())
             .map_err(|why| format!("{path}: {why}"))?;
         Ok(1)
     });
-    Ok(count(
-        progress::run("exporting", saving).await.into_iter().sum::<Result<usize>>()?,
-        "document",
-    ))
+    let saved = progress::run("exporting", saving).await.into_iter().sum::<Result<usize>>()?;
+    Ok(count(saved, "document"))
 }
 
 async fn to_roster(remote: &Remote, mut documents: Vec<Listed>, path: &Path) -> Result<String> {

@@ -73,15 +73,14 @@ impl Import {
 
         let (mut out, unchanged) = (io::stdout().lock(), total - writes.len());
         if !self.dry_run {
-            let mut outcomes =
-                progress::run("writing", writes.iter().map(|planned| planned.send(&remote)))
-                    .await
-                    .into_iter();
-            writes.retain(|planned| {
-                let fault = outcomes.next().and_then(|outcome| outcome.err());
-                faults.extend(fault.as_ref().map(|why| format!("{}: {why}", planned.source)));
-                fault.is_none()
-            });
+            let sending = writes.iter().map(|planned| planned.send(&remote));
+            let outcomes = progress::run("writing", sending).await;
+            for (planned, outcome) in std::mem::take(&mut writes).into_iter().zip(outcomes) {
+                match outcome {
+                    Ok(()) => writes.push(planned),
+                    Err(why) => faults.push(format!("{}: {why}", planned.source)),
+                }
+            }
         }
         for planned in &writes {
             let details = planned.member_changes.iter().filter(|_| self.dry_run);
@@ -90,10 +89,8 @@ impl Import {
             }
         }
         let created = writes.iter().filter(|planned| planned.etag.is_none()).count();
-        let (updated, dry) = (
-            writes.len() - created,
-            if self.dry_run { " (dry run: nothing was written)" } else { "" },
-        );
+        let updated = writes.len() - created;
+        let dry = if self.dry_run { " (dry run: nothing was written)" } else { "" };
         writeln!(out, "{created} created, {updated} updated, {unchanged} unchanged{dry}")?;
         if faults.is_empty() {
             Ok(ExitCode::SUCCESS)
@@ -147,12 +144,15 @@ async fn plan(
 ) -> Result<Option<PlannedWrite>> {
     let (old, etag) = remote.get(&path).await?.map(|stored| (stored.document, stored.etag)).unzip();
     let new = wanted.build_document(old.as_ref())?;
-    // Without a role, what looks the same may be only a member's view of the group.
+    // An importer without a role may have read only a member's view of the group. So even a
+    // document that looks unchanged goes to the server's check, which refuses one who may not write
+    // it.
     let is_same = old.as_ref().is_some_and(|old| old.text() == new.text());
     if is_same && remote.me.role.is_some() {
         return Ok(None);
     }
-    let (path, verb) = if old.is_some() { (path, "update") } else { (wanted.home, "create") };
+    let (path, verb) =
+        if old.is_some() { (path, "update") } else { (wanted.path_if_new, "create") };
     let usage =
         path.split('/').next().and_then(|auid| registry.get(auid)).ok_or("its usage is unknown")?;
     let (mime_type, body) = (usage.descriptor().mime_type, new.text().as_bytes().clone());
@@ -170,14 +170,10 @@ async fn plan(
             let [added, changed, removed] = ["  +", "  ~", "  -"]
                 .map(|sign| changes.iter().filter(|line| line.starts_with(sign)).count());
             let name = group.display_name().map(|name| format!(" \"{name}\"")).unwrap_or_default();
-            (
-                format!(
-                    "{verb} {}{name}: {} added, {changed} changed, {removed} removed",
-                    group.uri(),
-                    count(added, "member")
-                ),
-                changes,
-            )
+            let (id, added) = (group.uri(), count(added, "member"));
+            let summary =
+                format!("{verb} {id}{name}: {added} added, {changed} changed, {removed} removed");
+            (summary, changes)
         }
     };
     Ok(Some(PlannedWrite {

@@ -1,4 +1,4 @@
-//! Many requests, a few at a time, with a sign of life.
+//! Runs many requests, a few at a time, and shows the progress.
 
 use std::time::{Duration, Instant};
 
@@ -12,22 +12,23 @@ const INTERVAL: Duration = Duration::from_secs(2);
 
 /// The results are in the order of the tasks.
 pub async fn run<F: Future>(
-    doing: &'static str,
+    activity: &'static str,
     tasks: impl ExactSizeIterator<Item = F>,
 ) -> Vec<F::Output> {
     let total = tasks.len();
     let style = ProgressStyle::with_template("{msg} {wide_bar} {pos}/{len}");
     let bar = ProgressBar::new(total as u64)
-        .with_message(doing)
+        .with_message(activity)
         .with_style(style.unwrap_or(ProgressStyle::default_bar()));
-    let (mut running, mut results, mut shown) =
-        (stream::iter(tasks).buffered(AT_ONCE), Vec::new(), Instant::now());
+    let mut running = stream::iter(tasks).buffered(AT_ONCE);
+    let mut results = Vec::new();
+    let mut last_shown = Instant::now();
     while let Some(result) = running.next().await {
         results.push(result);
         bar.inc(1);
-        if bar.is_hidden() && shown.elapsed() >= INTERVAL {
-            eprintln!("{doing} {}/{total}", results.len());
-            shown = Instant::now();
+        if bar.is_hidden() && last_shown.elapsed() >= INTERVAL {
+            eprintln!("{activity} {}/{total}", results.len());
+            last_shown = Instant::now();
         }
     }
     bar.finish_and_clear();

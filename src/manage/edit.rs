@@ -21,9 +21,9 @@ impl Manager {
         settings: Settings,
     ) -> Result<Written, Error> {
         let target = self.new_group_target(caller, id)?;
-        let vacant = Preconditions { if_match: None, if_none_match: Some(TagList::Any) };
+        let must_not_exist = Preconditions { if_match: None, if_none_match: Some(TagList::Any) };
         let change = revision(id, move |group| compose::with_settings(group, &settings));
-        self.service.write(caller, &target, &vacant, change).await
+        self.service.write(caller, &target, &must_not_exist, change).await
     }
 
     pub async fn change_settings(

@@ -32,7 +32,7 @@ impl Manager {
             .history(of, owners.as_deref(), HistoryRange { limit: range.limit + 1, ..range })
             .await?;
         let mut page = Page::of(entries, range.limit, |entry| entry.id);
-        page.items.retain(|entry| self.target_of(caller, entry).is_some());
+        page.items.retain(|entry| self.visible_target(caller, entry).is_some());
         Ok(page)
     }
 
@@ -51,24 +51,19 @@ impl Manager {
         Ok(Page::of(refusals, range.limit, |refusal| refusal.id))
     }
 
+    /// The change with this ID and the document that it changed, if the caller may see it.
     pub async fn change(&self, caller: &Caller, id: i64) -> Result<(HistoryEntry, Target), Error> {
         let range = HistoryRange { before: id.saturating_add(1), limit: 1 };
-        let entry = self
-            .service
-            .store
-            .history(None, None, range)
-            .await?
-            .pop()
-            .filter(|entry| entry.id == id);
-        entry
-            .and_then(|entry| self.target_of(caller, &entry).map(|target| (entry, target)))
-            .ok_or_else(no_change)
+        let newest = self.service.store.history(None, None, range).await?.pop();
+        let entry = newest.filter(|entry| entry.id == id).ok_or_else(no_such_change)?;
+        let target = self.visible_target(caller, &entry).ok_or_else(no_such_change)?;
+        Ok((entry, target))
     }
 
     /// The document as a change left it. For a deletion, what was deleted.
     pub async fn version(&self, entry: &HistoryEntry) -> Result<String, Error> {
         let [before, after] =
-            self.service.store.texts_around(entry).await?.ok_or_else(no_change)?;
+            self.service.store.texts_around(entry).await?.ok_or_else(no_such_change)?;
         Ok(if entry.new_etag.is_some() { after } else { before })
     }
 
@@ -79,10 +74,13 @@ impl Manager {
         to: &HistoryEntry,
     ) -> Result<String, Error> {
         let [mut before, after] =
-            self.service.store.texts_around(to).await?.ok_or_else(no_change)?;
+            self.service.store.texts_around(to).await?.ok_or_else(no_such_change)?;
         if let Some(from) = from {
-            [_, before] = self.service.store.texts_around(from).await?.ok_or_else(no_change)?;
+            let [_, after_from] =
+                self.service.store.texts_around(from).await?.ok_or_else(no_such_change)?;
+            before = after_from;
         }
+        // A diff can be slow even for short texts, so it always goes to another thread.
         let comparing = offload(usize::MAX, move || {
             let diff =
                 TextDiff::configure().timeout(Duration::from_secs(2)).diff_lines(&before, &after);
@@ -139,28 +137,21 @@ impl Manager {
         entry: &HistoryEntry,
         original: Target,
     ) -> Result<Target, Error> {
-        match entry.group.as_ref().and_then(|id| id.parse::<GroupId>().ok()) {
-            Some(id)
-                if self
-                    .service
-                    .store
-                    .current_etag(&Address::GroupId(id.clone()))
-                    .await?
-                    .is_some() =>
-            {
-                self.group_target(caller, &id)
-            }
-            _ => Ok(original),
-        }
+        let Some(id) = entry.group.as_ref().and_then(|id| id.parse::<GroupId>().ok()) else {
+            return Ok(original);
+        };
+        let current = self.service.store.current_etag(&Address::GroupId(id.clone())).await?;
+        if current.is_some() { self.group_target(caller, &id) } else { Ok(original) }
     }
 
-    fn target_of(&self, caller: &Caller, entry: &HistoryEntry) -> Option<Target> {
+    /// `None` if the caller may not see this entry.
+    fn visible_target(&self, caller: &Caller, entry: &HistoryEntry) -> Option<Target> {
         let target =
             self.service.stored(caller, &entry.selector, Address::Path(entry.selector.clone()))?;
         caller.oversees(entry.owner.as_ref()).then_some(target)
     }
 }
 
-fn no_change() -> Error {
+fn no_such_change() -> Error {
     Error::not_found("there is no such change, or it is not yours to see, or it has been pruned")
 }

@@ -48,7 +48,7 @@ pub struct EffectiveSettings {
 #[derive(Serialize)]
 pub struct Members {
     pub etag: String,
-    /// Of those that match.
+    /// How many members match the search, on all pages.
     pub total: usize,
     pub members: Vec<Membership>,
 }
@@ -119,10 +119,8 @@ impl Manager {
         offset: usize,
         limit: usize,
     ) -> Result<Members, Error> {
-        let (view, text) = (
-            self.service.view(caller, &self.group_target(caller, id)?).await?,
-            text.trim().to_lowercase(),
-        );
+        let view = self.service.view(caller, &self.group_target(caller, id)?).await?;
+        let text = text.trim().to_lowercase();
         offload(view.text().len(), move || {
             let has_text = |field: String| field.to_lowercase().contains(&text);
             let matches = |m: &Member<'_>| {

@@ -7,7 +7,7 @@ pub struct Page<T, K> {
 }
 
 impl<T, K> Page<T, K> {
-    /// From the answer to a query for one more than `limit`.
+    /// `items` comes from a query for `limit + 1`. The extra one shows that there is a next page.
     pub(super) fn of(mut items: Vec<T>, limit: usize, key: impl Fn(&T) -> K) -> Self {
         let has_more = items.len() > limit;
         items.truncate(limit);

@@ -36,14 +36,14 @@ impl Manager {
         if !caller.has_scope(Some(Scope::GroupManagement)) {
             return Err(Error::InsufficientScope(Some(Scope::GroupManagement)));
         }
-        check_key(&search.after)?;
+        check_page_key(&search.after)?;
         if caller.role.is_none() {
             let are_own = |identities: &[Identity]| identities.iter().all(|who| caller.is(who));
             if search.members.is_empty() {
                 (search.members, search.or_owned) = (caller.identities(), true);
             } else if !are_own(&search.members) {
-                // Where someone else is a member is for those to know who own the group.
-                // A temporary group's owner need not own its constituents.
+                // Only a group's owner may learn that someone else is a member of it. That leaves
+                // out temporary groups, whose owner need not own their constituents.
                 if !are_own(&search.owners) || search.temporary == Some(true) {
                     return Ok(Page { items: Vec::new(), next: None });
                 }
@@ -68,8 +68,8 @@ impl Manager {
         limit: usize,
     ) -> Result<Page<Temporary, String>, Error> {
         let search = Search { temporary: Some(true), after, limit, ..Search::default() };
-        let (Page { items: groups, next }, mut items) =
-            (self.search(caller, search).await?, Vec::new());
+        let Page { items: groups, next } = self.search(caller, search).await?;
+        let mut items = Vec::new();
         for group in groups {
             let id: GroupId = group.id.parse().map_err(Error::not_found)?;
             let view = match self.service.view(caller, &self.group_target(caller, &id)?).await {
@@ -97,7 +97,7 @@ impl Manager {
         after: &str,
         limit: usize,
     ) -> Result<Page<DocumentSummary, String>, Error> {
-        check_key(after)?;
+        check_page_key(after)?;
         let listed =
             self.service.store.list_after(after, caller.limited_to().as_deref(), limit + 1).await?;
         let mut page = Page::of(listed, limit, |listed| listed.selector.to_string());
@@ -110,7 +110,8 @@ fn is_privileged(caller: &Caller, owner: &Option<String>) -> bool {
     caller.role.is_some() || caller.is_named(owner.as_deref())
 }
 
-fn check_key(after: &str) -> Result<(), Error> {
+/// PostgreSQL refuses text with a NUL in it, and no key of ours has one.
+fn check_page_key(after: &str) -> Result<(), Error> {
     match after.contains('\0') {
         true => Err(Error::Malformed("after must be the next of an earlier page".into())),
         false => Ok(()),

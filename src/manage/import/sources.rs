@@ -1,4 +1,4 @@
-//! Sorting what the files of an import say by the document that it concerns.
+//! Collects what the files of an import say about each document.
 
 use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
@@ -15,7 +15,7 @@ use crate::xml::syntax::{excerpt, trim};
 use crate::xml::{self, Document};
 
 pub struct Sources {
-    /// By the path at which each is looked for.
+    /// By the XCAP path at which the server may have each already.
     pub wanted: BTreeMap<String, WantedDocument>,
     pub faults: Vec<String>,
     pub notes: Vec<String>,
@@ -49,13 +49,14 @@ impl Sources {
         let is_hidden =
             path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
         let extension = path.extension().unwrap_or_default().to_ascii_lowercase();
-        self.exported_place(path).is_some()
+        self.exported_path(path).is_some()
             || (!is_hidden && ["xml", "csv", "tsv"].iter().any(|e| extension == *e))
     }
 
-    /// The end of a path such as `gms export` writes, which is the document's own.
-    fn exported_place(&self, path: &Path) -> Option<String> {
-        // The start of that path may be in the working directory's name.
+    /// The XCAP path of a file that lies where `gms export` would put it: the last four parts of
+    /// its path (`AUID/users/XUI/name`), or the last three (`AUID/global/name`).
+    fn exported_path(&self, path: &Path) -> Option<String> {
+        // The path is made absolute, since the import may be run from inside the exported folder.
         let path = std::path::absolute(path).ok()?;
         let parts = Vec::from_iter(path.iter().map(|part| part.to_string_lossy()));
         [4, 3].into_iter().find_map(|length| {
@@ -73,15 +74,15 @@ impl Sources {
         }));
         match text.trim_start().chars().next() {
             None => return Err("the file is empty".into()),
-            // UTF-8 keeps even its byte-order mark, so that an export imports back unchanged.
-            Some('<') if !path.extension().is_some_and(|e| e.eq_ignore_ascii_case("csv")) => self
-                .read_xml(
-                path,
-                match xml::decode(bytes.into()) {
+            // A UTF-8 file is taken byte for byte, even its byte-order mark, so that an export
+            // imports back unchanged.
+            Some('<') if !path.extension().is_some_and(|e| e.eq_ignore_ascii_case("csv")) => {
+                let text = match xml::decode(bytes.into()) {
                     Ok(original) => original,
                     Err(_) => xml::declare_utf8(text).into(),
-                },
-            )?,
+                };
+                self.read_xml(path, text)?;
+            }
             Some(_) => self.read_roster(path, &text),
         }
         Ok(())
@@ -89,7 +90,7 @@ impl Sources {
 
     fn read_xml(&mut self, path: &Path, text: bytestring::ByteString) -> Result<(), String> {
         let document = Document::parse(text, usize::MAX).map_err(|error| error.to_string())?;
-        let (source, place) = (path.display().to_string(), self.exported_place(path));
+        let (source, place) = (path.display().to_string(), self.exported_path(path));
         let wanted = match Group::of(&document) {
             Some(group) if group.is_temporary() => {
                 self.notes.push(format!(
@@ -100,11 +101,11 @@ impl Sources {
             Some(group) => self
                 .group(group.uri().parse().map_err(|why| format!("the group ID {why}"))?, &source),
             None => {
-                let home = place.clone().map_or_else(|| self.natural_place(path, &document), Ok)?;
+                let home = place.clone().map_or_else(|| self.default_path(path, &document), Ok)?;
                 self.claim_aliases(&home, &document, &source)?;
                 self.wanted.entry(home.clone()).or_insert(WantedDocument {
                     source: source.clone(),
-                    home,
+                    path_if_new: home,
                     ..WantedDocument::default()
                 })
             }
@@ -114,13 +115,14 @@ impl Sources {
         }
         wanted.source = source;
         if let Some(place) = place {
-            wanted.home = place;
+            wanted.path_if_new = place;
         }
         Ok(())
     }
 
-    /// In the tree of the user whom it names, or else where its kind belongs.
-    fn natural_place(&mut self, path: &Path, document: &Document) -> Result<String, String> {
+    /// The XCAP path for any other file: in the tree of the user whom the document names, or else
+    /// where its usage keeps such documents.
+    fn default_path(&mut self, path: &Path, document: &Document) -> Result<String, String> {
         let root = document.root();
         let Descriptor { auid, home, .. } = self
             .registry
@@ -154,7 +156,8 @@ impl Sources {
         Ok(format!("{auid}/{tree}/{}", encode_segment(&name)))
     }
 
-    /// The server checks each file against what is stored, but not against the other files.
+    /// Refuses two masters for the same radios. The server would not notice before the writing has
+    /// begun, since it checks each file only against what is stored.
     fn claim_aliases(
         &mut self,
         home: &str,
@@ -177,15 +180,15 @@ impl Sources {
         self.notes.extend(roster.notes.iter().map(|note| format!("{file}: {note}")));
         for row in roster.rows {
             let line = row.line;
-            roster
-                .faults
-                .extend(self.add(row, format!("{file}:{line}")).err().map(|why| (line, why)));
+            if let Err(why) = self.add_row(row, format!("{file}:{line}")) {
+                roster.faults.push((line, why));
+            }
         }
         roster.faults.sort();
         self.faults.extend(roster.faults.iter().map(|(line, why)| format!("{file}:{line}: {why}")));
     }
 
-    fn add(&mut self, row: Row, source: String) -> Result<(), String> {
+    fn add_row(&mut self, row: Row, source: String) -> Result<(), String> {
         let wanted = self.group(row.group, &source);
         if let Some(first) = wanted.member_sources.get(&row.member) {
             return Err(format!("{} is in this group already, at {first}", row.member));
@@ -204,7 +207,7 @@ impl Sources {
     fn group(&mut self, id: GroupId, source: &str) -> &mut WantedDocument {
         self.wanted.entry(id.global_path()).or_insert_with(|| WantedDocument {
             source: source.into(),
-            home: id.path_for(&self.importer),
+            path_if_new: id.path_for(&self.importer),
             group: Some(id),
             ..WantedDocument::default()
         })

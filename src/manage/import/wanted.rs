@@ -10,11 +10,11 @@ use crate::xml::Document;
 
 #[derive(Default)]
 pub struct WantedDocument {
-    /// The file, and the line, that first spoke of it.
+    /// The file, and for a roster the line, that first mentioned it.
     pub source: String,
     pub group: Option<GroupId>,
-    /// Where it goes if it is new.
-    pub home: String,
+    /// The XCAP path at which it is created, if the server does not have it yet.
+    pub path_if_new: String,
     pub document: Option<Document>,
     /// A group's name, with its source.
     pub name: Option<(String, String)>,
