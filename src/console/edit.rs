@@ -43,7 +43,7 @@ pub async fn settings(
     change_settings(&app, &caller, &form, settings).await
 }
 
-pub async fn state(
+pub async fn set_disabled(
     State(app): State<Arc<App>>,
     Submitted(caller, form): Submitted,
 ) -> Result<Redirect> {
@@ -57,14 +57,14 @@ pub async fn member(
     State(app): State<Arc<App>>,
     Submitted(caller, form): Submitted,
 ) -> Result<Redirect> {
-    let is_meant = |name| form.is_set("etag") || form.is_set(name);
+    let is_given = |name| form.is_set("etag") || form.is_set(name);
     let [name, priority, participant_type] =
-        ["name", "priority", "participant_type"].map(|n| is_meant(n).then(|| form.text(n)));
+        ["name", "priority", "participant_type"].map(|n| is_given(n).then(|| form.text(n)));
     let [required, receive_only] =
-        ["required", "receive_only"].map(|n| is_meant(n).then(|| form.is_set(n)));
+        ["required", "receive_only"].map(|n| is_given(n).then(|| form.is_set(n)));
     let details = MemberDetails { name, priority, participant_type, required, receive_only };
     let (member, id) = (form.parse("member")?, form.parse("id")?);
-    app.manager.put_member(&caller, &id, &form.unchanged(), member, details).await?;
+    app.manager.put_member(&caller, &id, &form.preconditions(), member, details).await?;
     Ok(to_group(id))
 }
 
@@ -73,7 +73,7 @@ pub async fn remove(
     Submitted(caller, form): Submitted,
 ) -> Result<Redirect> {
     let (member, id) = (form.parse("member")?, form.parse("id")?);
-    app.manager.remove_member(&caller, &id, &form.unchanged(), member).await?;
+    app.manager.remove_member(&caller, &id, &form.preconditions(), member).await?;
     Ok(to_group(id))
 }
 
@@ -84,6 +84,6 @@ async fn change_settings(
     settings: Settings,
 ) -> Result<Redirect> {
     let id = form.parse("id")?;
-    app.manager.change_settings(caller, &id, &form.unchanged(), settings).await?;
+    app.manager.change_settings(caller, &id, &form.preconditions(), settings).await?;
     Ok(to_group(id))
 }

@@ -6,7 +6,7 @@ use askama::Template;
 use axum::extract::{Query, State};
 
 use super::session::Operator;
-use super::{Fields, PAGE, Result, page};
+use super::{Fields, PAGE_SIZE, Result, page};
 use crate::group::{CallModel, GroupId};
 use crate::http::App;
 use crate::manage::{Members, Membership, Overview, Page, Rights};
@@ -35,7 +35,7 @@ struct Show {
 
 #[derive(Template)]
 #[template(path = "new.html")]
-struct Blank {
+struct NewGroupForm {
     operator: Operator,
 }
 
@@ -48,7 +48,7 @@ pub async fn list(
         text: query.text("q"),
         members: Vec::from_iter(query.optional("member")?),
         after: query.text("after"),
-        limit: PAGE,
+        limit: PAGE_SIZE,
         ..Search::default()
     };
     let groups = app.manager.search(&operator.caller, search).await?;
@@ -61,11 +61,12 @@ pub async fn show(
     Query(query): Query<Fields>,
 ) -> Result {
     let (manager, caller, id) = (&app.manager, &operator.caller, query.parse::<GroupId>("id")?);
-    let (text, offset) =
-        (query.text("q"), query.optional::<u32>("offset")?.unwrap_or_default() as usize);
-    // The forms carry the overview's ETag, so that must be read first.
+    let text = query.text("q");
+    let offset = query.optional::<u32>("offset")?.unwrap_or_default() as usize;
+    // The forms carry the overview's ETag. Reading that first means that it is never newer than the
+    // members shown, so an edit cannot overwrite a change that the operator has not seen.
     let group = manager.overview(caller, &id).await?;
-    let members = manager.members(caller, &id, &text, offset, PAGE).await?;
+    let members = manager.members(caller, &id, &text, offset, PAGE_SIZE).await?;
     let chosen = match query.optional("member")? {
         Some(member) => Some(manager.rights(caller, &id, member).await?),
         None => None,
@@ -81,12 +82,12 @@ pub async fn show(
     })
 }
 
-pub async fn blank(operator: Operator) -> Result {
-    page(Blank { operator })
+pub async fn new_group_form(operator: Operator) -> Result {
+    page(NewGroupForm { operator })
 }
 
 impl Show {
-    /// Blank, for a new one, if none is chosen.
+    /// What the member form shows. If no member is chosen it is empty, for adding one.
     fn chosen_member(&self) -> Membership {
         self.chosen.as_ref().and_then(|chosen| chosen.member.clone()).unwrap_or_default()
     }
@@ -97,7 +98,10 @@ impl Show {
 
     /// The offsets of the pages before and after this one.
     fn neighbours(&self) -> [(&'static str, Option<usize>); 2] {
-        let next = Some(self.offset + PAGE).filter(|&next| next < self.members.total);
-        [("Previous", (self.offset > 0).then(|| self.offset.saturating_sub(PAGE))), ("Next", next)]
+        let next = Some(self.offset + PAGE_SIZE).filter(|&next| next < self.members.total);
+        [
+            ("Previous", (self.offset > 0).then(|| self.offset.saturating_sub(PAGE_SIZE))),
+            ("Next", next),
+        ]
     }
 }

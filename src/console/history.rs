@@ -7,15 +7,15 @@ use axum::extract::{Query, State};
 use axum::response::Redirect;
 
 use super::session::{Operator, Submitted};
-use super::{Fields, PAGE, Result, clock, page, to_group};
+use super::{Fields, PAGE_SIZE, Result, clock, page, to_group};
 use crate::http::App;
 use crate::manage::Page;
 use crate::store::{HistoryEntry, HistoryRange, Refusal};
 use crate::usage::Address;
 use crate::xcap::{Preconditions, TagList};
 
-/// Of a diff. The API has all of it.
-const MAX_SHOWN: usize = 200_000;
+/// A page shows no more of a diff than this. The API gives all of it.
+const MAX_DIFF_BYTES: usize = 200_000;
 
 #[derive(Template)]
 #[template(path = "history.html")]
@@ -39,7 +39,7 @@ struct Change {
     entry: HistoryEntry,
     diff: String,
     is_cut: bool,
-    /// Empty if the document does not exist now.
+    /// The ETag of what a restore would replace. Empty if the document does not exist now.
     etag: String,
 }
 
@@ -69,8 +69,8 @@ pub async fn change(
 ) -> Result {
     let (entry, _) = app.manager.change(&operator.caller, query.parse("id")?).await?;
     let mut diff = app.manager.diff(None, &entry).await?;
-    let is_cut = diff.len() > MAX_SHOWN;
-    diff.truncate(diff.floor_char_boundary(MAX_SHOWN));
+    let is_cut = diff.len() > MAX_DIFF_BYTES;
+    diff.truncate(diff.floor_char_boundary(MAX_DIFF_BYTES));
     let etag = app.manager.etag_replaced_by_restore(&operator.caller, entry.id).await?;
     let etag = etag.map(|etag| etag.as_str().into()).unwrap_or_default();
     page(Change { operator, entry, diff, is_cut, etag })
@@ -80,14 +80,15 @@ pub async fn restore(
     State(app): State<Arc<App>>,
     Submitted(caller, form): Submitted,
 ) -> Result<Redirect> {
+    // The page had no ETag if the document did not exist, so it must still not exist.
     let if_none_match = (!form.is_set("etag")).then_some(TagList::Any);
-    let preconditions = Preconditions { if_none_match, ..form.unchanged() };
+    let preconditions = Preconditions { if_none_match, ..form.preconditions() };
     let (entry, _) = app.manager.restore(&caller, form.parse("id")?, &preconditions).await?;
     Ok(entry.group.map_or_else(|| Redirect::to("/console/history"), to_group))
 }
 
 fn range(query: &Fields) -> Result<HistoryRange> {
-    Ok(HistoryRange { before: query.optional("before")?.unwrap_or(i64::MAX), limit: PAGE })
+    Ok(HistoryRange { before: query.optional("before")?.unwrap_or(i64::MAX), limit: PAGE_SIZE })
 }
 
 fn verb(entry: &HistoryEntry) -> &'static str {

@@ -27,10 +27,11 @@ use crate::http::{self, App};
 use crate::service;
 use crate::xcap::{ETag, Preconditions, TagList};
 
-const PAGE: usize = 50;
+const PAGE_SIZE: usize = 50;
 
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
-                      connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
+const SECURITY_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; \
+    img-src 'self'; connect-src 'self'; form-action 'self'; base-uri 'none'; \
+    frame-ancestors 'none'";
 
 type Result<T = Response> = std::result::Result<T, Failure>;
 
@@ -42,10 +43,10 @@ pub fn router() -> Router<Arc<App>> {
         .route("/console/sign-in", get(session::form).post(session::sign_in))
         .route("/console/sign-out", post(session::sign_out))
         .route("/console/live", get(session::live))
-        .route("/console/new", get(groups::blank).post(edit::create))
+        .route("/console/new", get(groups::new_group_form).post(edit::create))
         .route("/console/group", get(groups::show))
         .route("/console/group/settings", post(edit::settings))
-        .route("/console/group/state", post(edit::state))
+        .route("/console/group/state", post(edit::set_disabled))
         .route("/console/group/member", post(edit::member))
         .route("/console/group/remove", post(edit::remove))
         .route("/console/temporary", get(regroup::diagram))
@@ -65,12 +66,12 @@ pub fn router() -> Router<Arc<App>> {
         )
         .route("/console/icon.svg", asset("image/svg+xml", include_str!("assets/icon.svg")))
         .layer(DefaultBodyLimit::max(256 * 1024))
-        .layer(map_response(guard))
+        .layer(map_response(add_security_headers))
 }
 
-async fn guard(response: Response) -> impl IntoResponse {
+async fn add_security_headers(response: Response) -> impl IntoResponse {
     let headers = [
-        (CONTENT_SECURITY_POLICY, POLICY),
+        (CONTENT_SECURITY_POLICY, SECURITY_POLICY),
         (X_CONTENT_TYPE_OPTIONS, "nosniff"),
         (REFERRER_POLICY, "same-origin"),
         (CACHE_CONTROL, "no-store"),
@@ -104,8 +105,8 @@ impl Fields {
         self.is_set(name).then(|| self.parse(name)).transpose()
     }
 
-    /// That the document is still as the form showed it, if the form says how that was.
-    fn unchanged(&self) -> Preconditions {
+    /// An `If-Match` on the ETag that the form was shown with, if it has one.
+    fn preconditions(&self) -> Preconditions {
         let tags =
             || TagList::Tags { strong: vec![ETag::new(self.text("etag"))], weak: Vec::new() };
         Preconditions { if_match: self.is_set("etag").then(tags), if_none_match: None }

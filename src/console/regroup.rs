@@ -7,7 +7,7 @@ use axum::extract::{Query, State};
 use axum::response::Redirect;
 
 use super::session::{Operator, Submitted};
-use super::{Failure, Fields, PAGE, Result, clock, page};
+use super::{Failure, Fields, PAGE_SIZE, Result, clock, page};
 use crate::group::GroupId;
 use crate::group::compose::Settings;
 use crate::http::App;
@@ -35,7 +35,8 @@ pub async fn diagram(
     operator: Operator,
     Query(query): Query<Fields>,
 ) -> Result {
-    let groups = app.manager.temporary_groups(&operator.caller, query.text("after"), PAGE).await?;
+    let groups =
+        app.manager.temporary_groups(&operator.caller, query.text("after"), PAGE_SIZE).await?;
     let cleanups = match operator.caller.is_admin() {
         true => app.manager.list_cleanups(&operator.caller).await?,
         false => Vec::new(),
@@ -77,7 +78,9 @@ pub async fn tear_down(
     State(app): State<Arc<App>>,
     Submitted(caller, form): Submitted,
 ) -> Result<Redirect> {
-    form.optional::<String>("etag")?.ok_or_else(|| Failure::malformed("the form has no etag"))?;
-    app.manager.delete_group(&caller, &form.parse("id")?, &form.unchanged()).await?;
+    if !form.is_set("etag") {
+        return Err(Failure::malformed("the form has no etag"));
+    }
+    app.manager.delete_group(&caller, &form.parse("id")?, &form.preconditions()).await?;
     Ok(Redirect::to("/console/temporary"))
 }

@@ -17,14 +17,14 @@ use super::{Failure, Fields, Result, page};
 use crate::auth::Caller;
 use crate::http::{self, App};
 
-const ATTRIBUTES: &str = "Path=/console; HttpOnly; SameSite=Strict";
+const COOKIE_ATTRIBUTES: &str = "Path=/console; HttpOnly; SameSite=Strict";
 
 /// Browsers drop a longer cookie.
-const MAX_TOKEN: usize = 4000;
+const MAX_TOKEN_LENGTH: usize = 4000;
 
 pub struct Operator {
     pub caller: Caller,
-    /// Every form repeats this, which another site cannot know.
+    /// The CSRF token. Every form sends it back, and another site cannot know it.
     pub proof: String,
 }
 
@@ -58,7 +58,7 @@ impl FromRequest<Arc<App>> for Submitted {
         let Operator { caller, proof } = Operator::from_request_parts(&mut parts, app).await?;
         let fields = read_form(app, Request::from_parts(parts, body)).await?;
         if !bool::from(fields.text("proof").as_bytes().ct_eq(proof.as_bytes())) {
-            return Err(foreign());
+            return Err(cross_site_refusal());
         }
         Ok(Self(caller, fields))
     }
@@ -70,9 +70,10 @@ pub async fn form() -> Result {
 
 pub async fn sign_in(State(app): State<Arc<App>>, parts: Parts, request: Request) -> Result {
     let token = read_form(&app, request).await?.text("token");
-    if token.len() > MAX_TOKEN {
+    if token.len() > MAX_TOKEN_LENGTH {
         return Err(Failure::malformed("The token is too long for a browser to keep."));
     }
+    // A 401 would redirect to this same form without saying what is wrong, so it becomes a 403.
     http::token_holder(&app, &parts, &token).await.map_err(|error| match Failure::from(error) {
         Failure { status: StatusCode::UNAUTHORIZED, message } => {
             Failure { status: StatusCode::FORBIDDEN, message }
@@ -80,13 +81,13 @@ pub async fn sign_in(State(app): State<Arc<App>>, parts: Parts, request: Request
         failure => failure,
     })?;
     let secure = if http::is_secure(&app, &parts) { "; Secure" } else { "" };
-    let cookie = format!("gms_token={token}; {ATTRIBUTES}{secure}");
+    let cookie = format!("gms_token={token}; {COOKIE_ATTRIBUTES}{secure}");
     Ok(([(SET_COOKIE, cookie)], Redirect::to("/console")).into_response())
 }
 
 pub async fn sign_out(_: Submitted) -> impl IntoResponse {
     (
-        [(SET_COOKIE, format!("gms_token=; {ATTRIBUTES}; Max-Age=0"))],
+        [(SET_COOKIE, format!("gms_token=; {COOKIE_ATTRIBUTES}; Max-Age=0"))],
         Redirect::to("/console/sign-in"),
     )
 }
@@ -97,8 +98,8 @@ pub async fn live(app: State<Arc<App>>, operator: Operator) -> impl IntoResponse
 }
 
 async fn read_form(app: &App, request: Request) -> Result<Fields> {
-    if !is_ours(app, request.headers()) {
-        return Err(foreign());
+    if !is_same_origin(app, request.headers()) {
+        return Err(cross_site_refusal());
     }
     let reading =
         tokio::time::timeout(app.service.limits.body_timeout, Form::from_request(request, &()));
@@ -106,9 +107,9 @@ async fn read_form(app: &App, request: Request) -> Result<Fields> {
     Ok(fields)
 }
 
-fn is_ours(app: &App, headers: &HeaderMap) -> bool {
+fn is_same_origin(app: &App, headers: &HeaderMap) -> bool {
     let header = |name: &str| headers.get(name).map(|value| value.to_str().unwrap_or_default());
-    // Browsers send the first only to secure origins.
+    // Browsers send `Sec-Fetch-Site` only to secure origins, so elsewhere we compare `Origin`.
     match (header("sec-fetch-site"), header(ORIGIN.as_str())) {
         (Some(site), _) => site == "same-origin",
         (None, Some(origin)) => {
@@ -119,7 +120,7 @@ fn is_ours(app: &App, headers: &HeaderMap) -> bool {
     }
 }
 
-fn foreign() -> Failure {
+fn cross_site_refusal() -> Failure {
     let message = "This form did not come from the console, or is from an earlier sign-in. Reload and try again.";
     Failure { status: StatusCode::FORBIDDEN, message: message.into() }
 }

@@ -8,20 +8,20 @@ use super::capacity::ReservedMemory;
 use super::{App, Error};
 use crate::auth::Caller;
 
-/// With the room that the body takes, which must be held until the request is done.
+/// Returns the body with the memory reserved for it, which must be held until the request is done.
 pub async fn read(
     mut body: Body,
     app: &App,
     caller: &Caller,
 ) -> Result<(Bytes, ReservedMemory), Error> {
-    let (limits, mut room) = (&app.service.limits, app.capacity.upload(caller));
+    let (limits, mut memory) = (&app.service.limits, app.capacity.upload(caller));
     let mut admit = |size: usize| {
         if size > limits.body_bytes() {
             return Err(Error::BodyTooLarge(limits.body));
         }
-        room.grow_to(size)
+        memory.grow_to(size)
     };
-    // A declared length is judged before the client is told to continue.
+    // `Content-Length` is checked before the first read, which is what sends `100 Continue`.
     let declared = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
     admit(declared)?;
     let collect = async {
@@ -32,11 +32,11 @@ pub async fn read(
             admit(bytes.len() + data.len())?;
             bytes.extend_from_slice(&data);
         }
-        // These bytes may live on in the cache, which counts only their length.
+        // These bytes may live on in the cache, which counts their length and not their capacity.
         bytes.shrink_to_fit();
         Ok(bytes.into())
     };
     let bytes =
         tokio::time::timeout(limits.body_timeout, collect).await.unwrap_or(Err(Error::SlowBody))?;
-    Ok((bytes, room))
+    Ok((bytes, memory))
 }

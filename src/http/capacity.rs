@@ -16,15 +16,17 @@ use crate::config::Limits;
 use crate::sync::lock;
 use crate::xcap::Identity;
 
-/// A body this small always has room, so that large ones cannot hold up an edit or a regroup.
-const SMALL: usize = 64 * 1024;
+/// A body up to this size needs no reservation, so that large ones cannot hold up an edit or a
+/// regroup.
+const SMALL_BODY: usize = 64 * 1024;
 
 pub struct Capacity {
     requests: Semaphore,
     uploads: Arc<MemoryBudget>,
     downloads: Arc<MemoryBudget>,
-    /// By the address of their bytes, which any number of readers share.
-    sending: Mutex<HashMap<usize, Weak<(Bytes, ReservedMemory)>>>,
+    /// The large bodies that are being sent, by their address in memory. Readers of one version
+    /// share its bytes, so they share one reservation too.
+    sending: Mutex<HashMap<usize, Weak<Download>>>,
 }
 
 /// Memory for bodies in one direction.
@@ -32,20 +34,33 @@ struct MemoryBudget {
     setting: &'static str,
     size: usize,
     /// What one identity without a role may take.
-    share: usize,
-    /// In all, and by each holder. `None` is everyone who has no credentials.
-    taken: Mutex<(usize, HashMap<Option<Identity>, usize>)>,
+    per_identity: usize,
+    taken: Mutex<Taken>,
 }
 
-/// Given back when it is dropped.
+/// The bytes that are reserved now.
+#[derive(Default)]
+struct Taken {
+    total: usize,
+    /// `None` stands for all callers without credentials.
+    by_holder: HashMap<Option<Identity>, usize>,
+}
+
+/// Part of a [`MemoryBudget`], which is given back when this is dropped.
 pub struct ReservedMemory {
-    room: Arc<MemoryBudget>,
+    budget: Arc<MemoryBudget>,
     holder: Option<Identity>,
     limit: usize,
     bytes: usize,
 }
 
-struct Sending(Arc<(Bytes, ReservedMemory)>);
+struct Download {
+    body: Bytes,
+    _memory: ReservedMemory,
+}
+
+/// Lets a `Bytes` keep a [`Download`] alive.
+struct SharedBody(Arc<Download>);
 
 pub async fn admit(State(app): State<Arc<App>>, request: Request, next: Next) -> Response {
     const OVERLOADED: Error = Error::Overloaded("limits.requests");
@@ -58,19 +73,19 @@ pub async fn admit(State(app): State<Arc<App>>, request: Request, next: Next) ->
 
 impl Capacity {
     pub fn new(limits: &Limits) -> Self {
-        let room = |setting, size: ByteSize| {
+        let budget = |setting, size: ByteSize| {
             let size = usize::try_from(size.max(limits.body).as_u64()).unwrap_or(usize::MAX);
             Arc::new(MemoryBudget {
                 setting,
                 size,
-                share: limits.body_bytes().max(size / 2),
+                per_identity: limits.body_bytes().max(size / 2),
                 taken: Mutex::default(),
             })
         };
         Self {
             requests: Semaphore::new(limits.requests.min(Semaphore::MAX_PERMITS)),
-            uploads: room("limits.uploads", limits.uploads),
-            downloads: room("limits.downloads", limits.downloads),
+            uploads: budget("limits.uploads", limits.uploads),
+            downloads: budget("limits.downloads", limits.downloads),
             sending: Mutex::default(),
         }
     }
@@ -79,35 +94,39 @@ impl Capacity {
         ReservedMemory::new(&self.uploads, Some(caller))
     }
 
-    /// The same bytes, which take up room until they have been sent. A slow reader may be all that
-    /// keeps an old version in memory.
+    /// Returns the same bytes, which now count against `limits.downloads` until they have been
+    /// sent. A slow reader may be all that keeps an old version in memory.
     pub fn download(&self, caller: Option<&Caller>, body: Bytes) -> Result<Bytes, Error> {
-        if body.len() <= SMALL {
+        if body.len() <= SMALL_BODY {
             return Ok(body);
         }
         let (mut sending, address) = (lock(&self.sending), body.as_ptr().addr());
         let shared = sending.get(&address).and_then(Weak::upgrade);
-        if let Some(shared) = shared.filter(|shared| shared.0.len() == body.len()) {
-            return Ok(Bytes::from_owner(Sending(shared)));
+        if let Some(shared) = shared.filter(|shared| shared.body.len() == body.len()) {
+            return Ok(Bytes::from_owner(SharedBody(shared)));
         }
-        let mut held = ReservedMemory::new(&self.downloads, caller);
+        let mut memory = ReservedMemory::new(&self.downloads, caller);
         // A document may be larger than a limit that was lowered since it was stored.
-        held.grow_to(body.len().min(self.downloads.share))?;
-        let shared = Arc::new((body, held));
+        memory.grow_to(body.len().min(self.downloads.per_identity))?;
+        let shared = Arc::new(Download { body, _memory: memory });
+        // Forget finished downloads only when the map would otherwise grow.
         if sending.len() == sending.capacity() {
             sending.retain(|_, shared| shared.strong_count() > 0);
         }
         sending.insert(address, Arc::downgrade(&shared));
-        Ok(Bytes::from_owner(Sending(shared)))
+        Ok(Bytes::from_owner(SharedBody(shared)))
     }
 }
 
 impl ReservedMemory {
-    fn new(room: &Arc<MemoryBudget>, caller: Option<&Caller>) -> Self {
-        let limit =
-            if caller.is_some_and(|caller| caller.role.is_some()) { room.size } else { room.share };
+    fn new(budget: &Arc<MemoryBudget>, caller: Option<&Caller>) -> Self {
+        let limit = if caller.is_some_and(|caller| caller.role.is_some()) {
+            budget.size
+        } else {
+            budget.per_identity
+        };
         Self {
-            room: room.clone(),
+            budget: budget.clone(),
             holder: caller.map(|caller| caller.identity.clone()),
             limit,
             bytes: 0,
@@ -115,23 +134,25 @@ impl ReservedMemory {
     }
 
     pub fn grow_to(&mut self, bytes: usize) -> Result<(), Error> {
-        if bytes <= self.bytes.max(SMALL) {
+        if bytes <= self.bytes.max(SMALL_BODY) {
             return Ok(());
         }
-        let (more, (total, by_holder)) = (bytes - self.bytes, &mut *lock(&self.room.taken));
+        let more = bytes - self.bytes;
+        let Taken { total, by_holder } = &mut *lock(&self.budget.taken);
         let own = by_holder.get(&self.holder).copied().unwrap_or_default() + more;
-        if *total + more > self.room.size || own > self.limit {
-            return Err(Error::Overloaded(self.room.setting));
+        if *total + more > self.budget.size || own > self.limit {
+            return Err(Error::Overloaded(self.budget.setting));
         }
         by_holder.insert(self.holder.clone(), own);
-        (*total, self.bytes) = (*total + more, bytes);
+        *total += more;
+        self.bytes = bytes;
         Ok(())
     }
 }
 
 impl Drop for ReservedMemory {
     fn drop(&mut self) {
-        let (total, by_holder) = &mut *lock(&self.room.taken);
+        let Taken { total, by_holder } = &mut *lock(&self.budget.taken);
         *total -= self.bytes;
         if let Some(own) = by_holder.remove(&self.holder).filter(|&own| own > self.bytes) {
             by_holder.insert(self.holder.clone(), own - self.bytes);
@@ -139,9 +160,9 @@ impl Drop for ReservedMemory {
     }
 }
 
-impl AsRef<[u8]> for Sending {
+impl AsRef<[u8]> for SharedBody {
     fn as_ref(&self) -> &[u8] {
-        &self.0.0
+        &self.0.body
     }
 }
 
@@ -162,7 +183,7 @@ mod tests {
         let _other = capacity.download(Some(&b), second).unwrap();
         assert!(capacity.download(Some(&c), third.clone()).is_err(), "past the total");
         assert!(capacity.download(Some(&c), first).is_ok(), "the same bytes cost nothing more");
-        assert!(capacity.download(Some(&c), third.slice(..SMALL)).is_ok());
+        assert!(capacity.download(Some(&c), third.slice(..SMALL_BODY)).is_ok());
         drop(sent);
         assert!(capacity.download(Some(&a), third).is_ok());
     }

@@ -43,6 +43,7 @@ pub struct ConnectionInfo {
     pub remote: SocketAddr,
     pub local: SocketAddr,
     pub secure: bool,
+    /// The identity in the client's TLS certificate.
     pub certified: Option<Identity>,
 }
 
@@ -95,14 +96,17 @@ impl Server {
             let router = router.clone();
             let has_body = !request.body().is_end_stream();
             let serve = move |request| {
-                router.call(request).map(move |Ok(response)| closing(response, has_body))
+                router
+                    .call(request)
+                    .map(move |Ok(response)| close_if_body_unread(response, has_body))
             };
             Box::pin(observe::around(request, serve).map(Ok::<_, Infallible>))
         });
         let mut connection = http1::Builder::new()
             .timer(TokioTimer::new())
             .header_read_timeout(self.limits.header_timeout)
-            // This also lets a write run to its end when its client has gone.
+            // A client may close its side once it has sent the request. This also keeps hyper from
+            // cancelling a write whose client has gone.
             .half_close(true)
             .serve_connection(TokioIo::new(stream), service);
         let outcome = tokio::select! {
@@ -116,31 +120,32 @@ impl Server {
 
         let parts = connection.into_parts();
         let mut stream = parts.io.into_inner();
-        let is_half_sent =
+        let has_partial_headers =
             outcome.is_err_and(|error| error.is_timeout()) && !parts.read_buf.is_empty();
-        let part = async {
-            if is_half_sent {
-                stream.write_all(slow_headers().as_bytes()).await?;
+        let close = async {
+            if has_partial_headers {
+                stream.write_all(header_timeout_response().as_bytes()).await?;
             }
             stream.shutdown().await?;
             let mut sink = tokio::io::sink();
             let rest = tokio::io::copy(&mut stream, &mut sink);
             self.stopping.run_until_cancelled(rest).await.transpose().map(drop)
         };
-        timeout(LINGER, part).await.unwrap_or(Ok(()))
+        timeout(LINGER, close).await.unwrap_or(Ok(()))
     }
 }
 
-/// A body that was refused unread ends the connection, which the client must know not to reuse.
-fn closing(mut response: Response, has_body: bool) -> Response {
+/// hyper closes the connection after a request whose body was not read, so the client must be told
+/// not to reuse it. The statuses 409 to 412 are left out, since as a rule they follow a full read.
+fn close_if_body_unread(mut response: Response, has_body: bool) -> Response {
     if has_body && matches!(response.status().as_u16(), 400..409 | 413..) {
         response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
     }
     response
 }
 
-/// hyper only hangs up, which tells the client nothing.
-fn slow_headers() -> String {
+/// When headers are too slow, hyper closes without an answer. So we write the 408 ourselves.
+fn header_timeout_response() -> String {
     let body = "the headers did not arrive in time (limits.header_timeout)\n";
     format!(
         "HTTP/1.1 408 Request Timeout\r\nconnection: close\r\ncontent-type: text/plain\r\n\

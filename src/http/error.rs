@@ -42,7 +42,7 @@ impl Error {
     /// What the client is told.
     pub fn message(&self) -> String {
         match self {
-            // What the database said is for the operator.
+            // The database's own message goes only to the log.
             Self::Service(service::Error::Store(error)) => {
                 tracing::error!("{error}");
                 error.summary().to_owned()

@@ -38,7 +38,8 @@ pub async fn caller(app: &App, request: &Parts) -> Result<Caller, Error> {
     authenticate(app, request, &credentials).await
 }
 
-/// Whoever `token` names. A browser sends other credentials unasked, so none of them counts.
+/// Authenticates by `token` alone, for the console. A browser sends a client certificate or a
+/// password even on a request that another site has forged, so those do not count.
 pub async fn token_holder(app: &App, request: &Parts, token: &str) -> Result<Caller, Error> {
     let credentials = Credentials {
         address: connection_info(request)?.remote.ip(),

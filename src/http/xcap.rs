@@ -16,8 +16,9 @@ use crate::service::{self, Change, Representation, Target, Written};
 use crate::usage::Descriptor;
 use crate::xcap::{ETag, Precondition, Preconditions, XcapUri};
 
-/// Views differ by caller under one ETag, and one resource changes with another (RFC 4825 9).
-const CACHING: &str = "private, no-cache";
+/// `private`, because callers get different views under one ETag. `no-cache`, because a write to
+/// one URI changes what other URIs return (RFC 4825 9).
+const CACHE_POLICY: &str = "private, no-cache";
 
 pub async fn handle(State(app): State<Arc<App>>, request: Request) -> Result<Response, Error> {
     let (request, body) = request.into_parts();
@@ -58,35 +59,42 @@ pub async fn handle(State(app): State<Arc<App>>, request: Request) -> Result<Res
             answer_read(&app, Some(&caller), &target, &preconditions, found)
         }
         Method::PUT if target.writable().is_some() => {
-            let is_of = |other: &Descriptor| {
+            let has_media_type_of = |other: &Descriptor| {
                 headers::content_type(&request.headers, &[other.mime_type]).is_ok()
             };
             if target.node.is_none() {
-                service.registry.check_auid(&*target.usage, is_of).map_err(service::Error::from)?;
+                service
+                    .registry
+                    .check_auid(&*target.usage, has_media_type_of)
+                    .map_err(service::Error::from)?;
             }
             headers::content_type(&request.headers, &[target.mime_type()])?;
-            let (body, _room) = body::read(body, &app, &caller).await?;
-            Ok(written(service.write(&caller, &target, &preconditions, Change::Put(body)).await?))
+            let (body, _memory) = body::read(body, &app, &caller).await?;
+            Ok(answer_write(
+                service.write(&caller, &target, &preconditions, Change::Put(body)).await?,
+            ))
         }
         Method::DELETE if Gmop::is_mark(&target) => {
-            Ok(written(app.gmop.delete_mark(&caller, &target, &preconditions).await?))
+            Ok(answer_write(app.gmop.delete_mark(&caller, &target, &preconditions).await?))
         }
         Method::DELETE if target.writable().is_some() => {
-            Ok(written(service.write(&caller, &target, &preconditions, Change::Delete).await?))
+            Ok(answer_write(service.write(&caller, &target, &preconditions, Change::Delete).await?))
         }
         Method::POST if Gmop::serves(&target) => {
             let sent = headers::content_type(&request.headers, &GMOP_TYPES)?;
-            let (body, _room) = body::read(body, &app, &caller).await?;
+            let (body, _memory) = body::read(body, &app, &caller).await?;
             let services = gmop::services_in(&request.headers);
             match app.gmop.post(&caller, &target, &preconditions, body, services).await? {
-                Answer::Group(group) => represent(&app, Some(&caller), target.mime_type(), group),
-                Answer::Accepted(etag, shared) => {
-                    Ok(tagged(&etag, [(gmop::SERVICES, shared.to_keywords())]))
+                Answer::Group(group) => {
+                    answer_with_body(&app, Some(&caller), target.mime_type(), group)
                 }
-                Answer::Gmop(response) => represent(&app, Some(&caller), sent, response),
+                Answer::Accepted(etag, shared) => {
+                    Ok(with_etag(&etag, [(gmop::SERVICES, shared.to_keywords())]))
+                }
+                Answer::Gmop(response) => answer_with_body(&app, Some(&caller), sent, response),
             }
         }
-        _ => Err(Error::MethodNotAllowed(allowed(&target))),
+        _ => Err(Error::MethodNotAllowed(allowed_methods(&target))),
     }
 }
 
@@ -120,24 +128,24 @@ fn answer_read(
     let location =
         found.stand_in.as_ref().map(|path| [(CONTENT_LOCATION, format!("{}/{path}", target.root))]);
     let response = match preconditions.check(Some(&found.etag)) {
-        Ok(()) => represent(app, caller, target.mime_type(), found)?,
-        Err(Precondition::IfNoneMatch) => tagged(&found.etag, StatusCode::NOT_MODIFIED),
+        Ok(()) => answer_with_body(app, caller, target.mime_type(), found)?,
+        Err(Precondition::IfNoneMatch) => with_etag(&found.etag, StatusCode::NOT_MODIFIED),
         Err(failed) => return Err(Error::Service(failed.into())),
     };
     Ok((location, response).into_response())
 }
 
-fn represent(
+fn answer_with_body(
     app: &App,
     caller: Option<&Caller>,
     mime_type: &'static str,
     Representation { etag, body, .. }: Representation,
 ) -> Result<Response, Error> {
     let body = app.capacity.download(caller, body.into_bytes())?;
-    Ok(tagged(&etag, ([(CONTENT_TYPE, mime_type)], body)))
+    Ok(with_etag(&etag, ([(CONTENT_TYPE, mime_type)], body)))
 }
 
-fn allowed(target: &Target) -> &'static str {
+fn allowed_methods(target: &Target) -> &'static str {
     match (target.writable().is_some(), Gmop::serves(target)) {
         (_, true) => "GET, HEAD, PUT, DELETE, POST",
         (true, false) => "GET, HEAD, PUT, DELETE",
@@ -145,11 +153,11 @@ fn allowed(target: &Target) -> &'static str {
     }
 }
 
-fn written(Written { created, etag }: Written) -> Response {
+fn answer_write(Written { created, etag }: Written) -> Response {
     let status = if created { StatusCode::CREATED } else { StatusCode::OK };
-    etag.map_or_else(|| status.into_response(), |etag| tagged(&etag, status))
+    etag.map_or_else(|| status.into_response(), |etag| with_etag(&etag, status))
 }
 
-fn tagged(etag: &ETag, response: impl IntoResponse) -> Response {
-    ([(ETAG, etag.to_string())], [(CACHE_CONTROL, CACHING)], response).into_response()
+fn with_etag(etag: &ETag, response: impl IntoResponse) -> Response {
+    ([(ETAG, etag.to_string())], [(CACHE_CONTROL, CACHE_POLICY)], response).into_response()
 }

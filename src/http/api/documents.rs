@@ -9,7 +9,7 @@ use axum::http::request::Parts;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::groups::After;
+use super::groups::PageQuery;
 use super::{Query, Result, timestamp};
 use crate::auth::Caller;
 use crate::http::{App, body, headers};
@@ -19,7 +19,7 @@ use crate::xcap::XcapUri;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Place {
+pub struct CheckQuery {
     document: String,
 }
 
@@ -35,7 +35,7 @@ pub async fn me(State(app): State<Arc<App>>, caller: Caller) -> Json<Value> {
 pub async fn list(
     State(app): State<Arc<App>>,
     caller: Caller,
-    Query(After { after, limit }): Query<After>,
+    Query(PageQuery { after, limit }): Query<PageQuery>,
 ) -> Result<Json<Value>> {
     let describe = |listed: &DocumentSummary| {
         json!({
@@ -56,13 +56,13 @@ pub async fn list(
 pub async fn check(
     State(app): State<Arc<App>>,
     caller: Caller,
-    Query(place): Query<Place>,
+    Query(query): Query<CheckQuery>,
     request: Request,
 ) -> Result<StatusCode> {
     let (Parts { headers, .. }, body) = request.into_parts();
-    let uri = XcapUri::parse(&place.document, "").map_err(service::Error::from)?;
+    let uri = XcapUri::parse(&query.document, "").map_err(service::Error::from)?;
     let target = app.service.resolve(&caller, app.config.root.as_str().into(), uri)?;
-    let (body, _room) = body::read(body, &app, &caller).await?;
+    let (body, _memory) = body::read(body, &app, &caller).await?;
     app.service.validate_only(&caller, &target, &headers::preconditions(&headers)?, body).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -17,7 +17,7 @@ use crate::xcap::Identity;
 
 #[derive(Deserialize, Default)]
 #[serde(default, deny_unknown_fields)]
-pub struct Filters {
+pub struct SearchQuery {
     q: String,
     name: String,
     id: String,
@@ -30,7 +30,7 @@ pub struct Filters {
 
 #[derive(Deserialize, Default)]
 #[serde(default, deny_unknown_fields)]
-pub struct Among {
+pub struct MembersQuery {
     q: String,
     offset: usize,
     limit: Limit,
@@ -38,7 +38,7 @@ pub struct Among {
 
 #[derive(Deserialize, Default)]
 #[serde(default, deny_unknown_fields)]
-pub struct After {
+pub struct PageQuery {
     pub(super) after: String,
     pub(super) limit: Limit,
 }
@@ -46,9 +46,9 @@ pub struct After {
 pub async fn search(
     State(app): State<Arc<App>>,
     caller: Caller,
-    Query(filters): Query<Filters>,
+    Query(filters): Query<SearchQuery>,
 ) -> Result<Json<Value>> {
-    let Filters { q: text, name, id, owner, member, temporary, after, limit: Limit(limit) } =
+    let SearchQuery { q: text, name, id, owner, member, temporary, after, limit: Limit(limit) } =
         filters;
     let (owners, members) = (Vec::from_iter(owner), Vec::from_iter(member));
     let search =
@@ -69,9 +69,9 @@ pub async fn members(
     State(app): State<Arc<App>>,
     caller: Caller,
     Path(id): Path<GroupId>,
-    Query(among): Query<Among>,
+    Query(query): Query<MembersQuery>,
 ) -> Result<Json<Members>> {
-    Ok(Json(app.manager.members(&caller, &id, &among.q, among.offset, among.limit.0).await?))
+    Ok(Json(app.manager.members(&caller, &id, &query.q, query.offset, query.limit.0).await?))
 }
 
 pub async fn rights(
@@ -85,7 +85,7 @@ pub async fn rights(
 pub async fn temporary(
     State(app): State<Arc<App>>,
     caller: Caller,
-    Query(After { after, limit }): Query<After>,
+    Query(PageQuery { after, limit }): Query<PageQuery>,
 ) -> Result<Json<Value>> {
     let page = app.manager.temporary_groups(&caller, after, limit.0).await?;
     Ok(Json(json!({ "temporary_groups": page.items, "next": page.next })))

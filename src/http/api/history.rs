@@ -21,7 +21,7 @@ use crate::xcap::XcapUri;
 
 #[derive(Deserialize, Default)]
 #[serde(default, deny_unknown_fields)]
-pub struct Filters {
+pub struct HistoryQuery {
     group: Option<GroupId>,
     document: Option<String>,
     before: Option<i64>,
@@ -30,21 +30,21 @@ pub struct Filters {
 
 #[derive(Deserialize, Default)]
 #[serde(default, deny_unknown_fields)]
-pub struct Before {
+pub struct RefusalsQuery {
     before: Option<i64>,
     limit: Limit,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Since {
+pub struct DiffQuery {
     from: Option<i64>,
 }
 
 pub async fn list(
     State(app): State<Arc<App>>,
     caller: Caller,
-    Query(filters): Query<Filters>,
+    Query(filters): Query<HistoryQuery>,
 ) -> Result<Json<Value>> {
     let of = match (filters.group, filters.document) {
         (None, None) => None,
@@ -64,7 +64,7 @@ pub async fn list(
 pub async fn refusals(
     State(app): State<Arc<App>>,
     caller: Caller,
-    Query(Before { before, limit }): Query<Before>,
+    Query(RefusalsQuery { before, limit }): Query<RefusalsQuery>,
 ) -> Result<Json<Value>> {
     let page = app.manager.refusals(&caller, range(before, limit)).await?;
     Ok(Json(json!({ "refusals": page.items, "next": page.next })))
@@ -83,7 +83,7 @@ pub async fn diff(
     State(app): State<Arc<App>>,
     caller: Caller,
     Path(id): Path<i64>,
-    Query(since): Query<Since>,
+    Query(since): Query<DiffQuery>,
 ) -> Result<String> {
     let (to, _) = app.manager.change(&caller, id).await?;
     let from = match since.from {
