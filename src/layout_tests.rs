@@ -17,8 +17,19 @@ const LAYERS: [&[&str]; 6] = [
 
 /// The two bottom layers have no sockets, SQL, clock or async code.
 const FIRST_PURE_LAYER: usize = 4;
-const IMPURE: [&str; 7] =
-    ["tokio", "sqlx", "async ", "TcpStream", "UdpSocket", "Instant::now", "SystemTime::now"];
+const IMPURE: [&str; 11] = [
+    "tokio",
+    "sqlx",
+    "async ",
+    "TcpStream",
+    "TcpListener",
+    "UdpSocket",
+    "std::fs",
+    "thread::sleep",
+    "Instant::now",
+    "SystemTime::now",
+    ".elapsed()",
+];
 
 /// From each importer to what it imports.
 type Imports = BTreeMap<String, BTreeSet<String>>;
@@ -31,13 +42,45 @@ fn sources() -> Vec<(String, String)> {
         let text = std::fs::read_to_string(file).unwrap();
         let lines =
             Vec::from_iter(text.lines().filter(|line| !line.trim_start().starts_with("//")));
-        // A test module with a body runs to the end of its file.
-        let starts_tests = |pair: &[&str]| pair[0] == "#[cfg(test)]" && pair[1].ends_with('{');
-        let end = lines.windows(2).position(starts_tests).unwrap_or(lines.len());
         let is_module = !(path == "lib" || path == "main" || path.ends_with("tests"));
-        is_module.then(|| (path, lines[..end].join("\n")))
+        is_module.then(|| (path, without_tests(&lines)))
     };
     WalkDir::new(&root).into_iter().filter_map(|entry| source(entry.unwrap().into_path())).collect()
+}
+
+/// Leaves out each item that follows `#[cfg(test)]`. rustfmt ends it at its own indentation.
+fn without_tests(lines: &[&str]) -> String {
+    let (mut kept, mut lines) = (String::new(), lines.iter());
+    while let Some(line) = lines.next() {
+        let Some(indentation) = line.strip_suffix("#[cfg(test)]") else {
+            kept = kept + line + "\n";
+            continue;
+        };
+        let ends_item = |line: &&&str| {
+            let rest = line.strip_prefix(indentation).filter(|rest| !rest.starts_with(' '));
+            rest.is_some_and(|rest| rest.ends_with([';', '}']))
+        };
+        lines.find(ends_item);
+    }
+    kept
+}
+
+/// The paths in a `use` tree: `a::{b, c::{d}}` has `a::b` and `a::c::d`.
+fn paths_in(tree: &str) -> Vec<String> {
+    let (mut paths, mut prefixes) = (Vec::new(), vec![String::new()]);
+    for piece in tree.split_inclusive(['{', '}', ',']) {
+        let name = piece.trim_end_matches(['{', '}', ',']).split_whitespace().next();
+        let path = prefixes.concat() + name.unwrap_or_default();
+        if piece.ends_with('{') {
+            prefixes.push(name.unwrap_or_default().into());
+        } else if name.is_some() {
+            paths.push(path);
+        }
+        if piece.ends_with('}') {
+            prefixes.pop();
+        }
+    }
+    paths
 }
 
 /// The layer that a path lies in, and the module that it is part of.
@@ -54,13 +97,9 @@ fn place(path: &str) -> (usize, &'static str) {
 fn imports(path: &str, code: &str) -> Vec<String> {
     let is_in_path = |c: char| c.is_alphanumeric() || matches!(c, '_' | ':');
     let mut paths = Vec::from_iter(code.split(|c| !is_in_path(c)).map(String::from));
-    // `use super::{a, b}` names `super::a` and `super::b`.
-    for start in ["crate::", "super::"] {
-        for rest in code.split(&format!("use {start}{{")).skip(1) {
-            let items = rest.split(';').next().unwrap().split(|c| !is_in_path(c));
-            paths
-                .extend(items.filter(|item| !item.is_empty()).map(|item| format!("{start}{item}")));
-        }
+    paths.retain(|path| !path.ends_with("::"));
+    for statement in code.split(';') {
+        paths.extend(statement.rsplit_once("use ").iter().flat_map(|(_, tree)| paths_in(tree)));
     }
     let resolve = |import: String| {
         let mut resolved = PathBuf::from(path.trim_end_matches("/mod"));
@@ -107,8 +146,22 @@ fn imports_point_down() {
 #[test]
 fn imports_never_run_in_a_circle() {
     let (sources, mut of_modules, mut of_files) = (sources(), Imports::new(), Imports::new());
+    // From a name that a `mod.rs` passes on, such as `store/Commit`, to where it really is.
+    let mut passed_on = BTreeMap::new();
+    for (path, code) in &sources {
+        let Some(folder) = path.strip_suffix("/mod") else { continue };
+        let trees = code.split("pub use ").skip(1).filter_map(|rest| rest.split(';').next());
+        for item in trees.flat_map(paths_in) {
+            let steps = Vec::from_iter(item.split("::").filter(|&step| step != "self"));
+            passed_on.insert(
+                format!("{folder}/{}", steps[steps.len() - 1]),
+                format!("{folder}/{}", steps[0]),
+            );
+        }
+    }
     for (path, code) in &sources {
         for import in imports(path, code) {
+            let import = passed_on.get(&import).cloned().unwrap_or(import);
             of_modules.entry(place(path).1.into()).or_default().insert(place(&import).1.into());
             let files = sources
                 .iter()
@@ -118,7 +171,8 @@ fn imports_never_run_in_a_circle() {
         }
     }
     assert!(
-        of_modules["service"].contains("store") && of_files["store/commit"].contains("store/rows")
+        of_modules["service"].contains("store")
+            && of_files["service/write"].contains("store/write")
     );
     assert_eq!(on_or_above_a_circle(of_modules), Imports::new());
     assert_eq!(on_or_above_a_circle(of_files), Imports::new());

@@ -200,7 +200,9 @@ impl<'a> Names<'a> {
     fn new(query: &'a str, vocabulary: Vocabulary) -> Result<Self, SelectorError> {
         let mut prefixes: HashMap<&str, Arc<str>> =
             vocabulary.prefixes.iter().map(|&(prefix, name)| (prefix, name.into())).collect();
-        prefixes.extend(xpointer::bindings(query)?.into_iter().map(|(p, name)| (p, name.into())));
+        let bindings =
+            xpointer::bindings(query).map_err(|at| SelectorError::MalformedQuery(at.0))?;
+        prefixes.extend(bindings.into_iter().map(|(prefix, name)| (prefix, name.into())));
         // The xmlns() scheme can rebind neither of these.
         prefixes.insert("xml", XML_NAMESPACE.into());
         prefixes.remove("xmlns");

@@ -1,10 +1,12 @@
 //! The `xmlns()` parts of a query (RFC 4825 6.4, and the XPointer framework).
 
-use super::SelectorError;
 use crate::xml::syntax::{excerpt, is_ncname, is_space, split_qname, trim};
 
+/// The query from the part that cannot be read.
+pub struct Malformed(pub String);
+
 /// The bindings in a decoded query, in order. Parts of other schemes are ignored.
-pub fn bindings(query: &str) -> Result<Vec<(&str, String)>, SelectorError> {
+pub fn bindings(query: &str) -> Result<Vec<(&str, String)>, Malformed> {
     let mut bindings = Vec::new();
     // A query without parentheses is a shorthand pointer or something else that binds nothing.
     let mut rest = if query.contains(['(', ')']) { query } else { "" };
@@ -14,7 +16,7 @@ pub fn bindings(query: &str) -> Result<Vec<(&str, String)>, SelectorError> {
         if rest.is_empty() {
             return Ok(bindings);
         }
-        let malformed = || SelectorError::MalformedQuery(excerpt(rest));
+        let malformed = || Malformed(excerpt(rest));
         let (scheme, data) = rest.split_once('(').ok_or_else(malformed)?;
         split_qname(scheme).ok_or_else(malformed)?;
         let (unescaped, after) = scheme_data(data).ok_or_else(malformed)?;
