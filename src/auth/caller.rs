@@ -91,7 +91,7 @@ impl Caller {
     }
 
     /// The users whose documents the caller may list. `None` is everyone, for a caller with a role.
-    pub fn limited_to(&self) -> Option<Vec<Identity>> {
+    pub fn listable_owners(&self) -> Option<Vec<Identity>> {
         self.role.is_none().then(|| self.identities())
     }
 

@@ -25,7 +25,7 @@ impl Manager {
         of: Option<&Address>,
         range: HistoryRange,
     ) -> Result<Page<HistoryEntry, i64>, Error> {
-        let owners = caller.limited_to();
+        let owners = caller.listable_owners();
         let entries = self
             .service
             .store

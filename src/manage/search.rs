@@ -98,8 +98,11 @@ impl Manager {
         limit: usize,
     ) -> Result<Page<DocumentSummary, String>, Error> {
         check_page_key(after)?;
-        let listed =
-            self.service.store.list_after(after, caller.limited_to().as_deref(), limit + 1).await?;
+        let listed = self
+            .service
+            .store
+            .list_after(after, caller.listable_owners().as_deref(), limit + 1)
+            .await?;
         let mut page = Page::of(listed, limit, |listed| listed.selector.to_string());
         page.items.retain(|summary| self.service.may_read_whole(caller, summary));
         Ok(page)

@@ -63,10 +63,10 @@ impl Service {
     }
 
     /// The target's node, as content for another XML document.
-    pub async fn quote(&self, caller: &Caller, target: &Target) -> Result<String, Error> {
+    pub async fn node_as_content(&self, caller: &Caller, target: &Target) -> Result<String, Error> {
         let view = self.view(caller, target).await?;
         let node = target.node.clone().ok_or_else(Error::no_document)?;
-        offload(view.text().len() / SELECTOR_SPEEDUP, move || node.quote(&view.document))
+        offload(view.text().len() / SELECTOR_SPEEDUP, move || node.node_as_content(&view.document))
             .await
             .map_err(Error::not_found)
     }

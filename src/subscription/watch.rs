@@ -308,7 +308,8 @@ impl Watch {
     ) -> Result<(), Error> {
         let prefix = collection.keys().concat();
         // Anyone may read what is in a device's directory.
-        let users = caller.limited_to().filter(|_| !matches!(collection, Resource::Device { .. }));
+        let users =
+            caller.listable_owners().filter(|_| !matches!(collection, Resource::Device { .. }));
         let listing = self
             .hub
             .service
@@ -366,7 +367,7 @@ impl Watch {
                     (State::Document(version.etag.clone(), visibility), String::new())
                 })
             }
-            Some(node) => service.quote(caller, target).await.map(|content| {
+            Some(node) => service.node_as_content(caller, target).await.map(|content| {
                 let state = State::Node(node.kind(), Sha256::digest(&content).into());
                 // Just enough is kept of a long one to show that it is too long.
                 (state, content[..content.ceil_char_boundary(DETAIL_LIMIT + 1)].to_owned())

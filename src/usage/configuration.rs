@@ -45,7 +45,7 @@ pub fn check_xui(
         Some(in_path) if xui.as_ref() == Some(in_path) => return Ok(()),
         Some(_) => "which is not the user in the path",
     };
-    Err(Conflict::phrased("invalid XUI", format!("XUI-URI is {}, {why}", excerpt(named))))
+    Err(Conflict::with_fixed_phrase("invalid XUI", format!("XUI-URI is {}, {why}", excerpt(named))))
 }
 
 /// Checks the `domain` attribute of `element` (7.3.2.6). If `known` is empty, any domain will do.

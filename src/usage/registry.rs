@@ -64,7 +64,10 @@ impl Registry {
         }
         match self.descriptors().find(|other| belongs_to(other)) {
             Some(Descriptor { wrong_auid_phrase: Some(phrase), root, auid, .. }) => {
-                Err(Conflict::phrased(phrase, format!("<{}> belongs under {auid}", root.local)))
+                Err(Conflict::with_fixed_phrase(
+                    phrase,
+                    format!("<{}> belongs under {auid}", root.local),
+                ))
             }
             _ => Ok(()),
         }

@@ -161,7 +161,7 @@ impl Report {
         Err(match finding.fault {
             Fault::Schema => Conflict::new(ConflictKind::SchemaValidationError, message),
             Fault::Constraint => Conflict::constraint(message),
-            Fault::Phrase(phrase) => Conflict::phrased(phrase, message),
+            Fault::Phrase(phrase) => Conflict::with_fixed_phrase(phrase, message),
             Fault::Uniqueness(attribute) => {
                 let field = format!("{}/@{attribute}", path_to(document.element(finding.element)));
                 let kind = ConflictKind::UniquenessFailure { field, alternatives: Vec::new() };

@@ -39,7 +39,7 @@ impl Conflict {
     }
 
     /// A constraint failure whose phrase the standard fixes, so that clients can compare it.
-    pub fn phrased(phrase: &'static str, detail: String) -> Self {
+    pub fn with_fixed_phrase(phrase: &'static str, detail: String) -> Self {
         Self { detail: Some(detail), ..Self::constraint(phrase) }
     }
 

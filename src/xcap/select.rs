@@ -33,7 +33,7 @@ impl NodeSelector {
 
     /// The node as XML content for another document: an element that brings the declarations it
     /// needs, or an attribute's value.
-    pub fn quote(&self, document: &Document) -> Result<String, NoMatch> {
+    pub fn node_as_content(&self, document: &Document) -> Result<String, NoMatch> {
         let element = self.select_element(document)?;
         Ok(match &self.terminal {
             Some(Terminal::Attribute(name)) => syntax::escape(
