@@ -135,7 +135,10 @@ impl Authenticator {
                 let groups =
                     credentials.member_of.iter().filter_map(|id| id.parse::<GroupId>().ok());
                 let member_of = groups.filter(|id| peer.owns(id.as_identity())).collect();
-                Caller { relayed: true, member_of, ..Caller::new(identity) }
+                let user = Caller::new(identity);
+                // The peer's word is good only for as long as its own credentials are.
+                let proof = sender.map_or(user.proof, |sender| sender.proof);
+                Caller { relayed: true, member_of, proof, ..user }
             }
         };
         let caller = self.with_configured_role(caller);
