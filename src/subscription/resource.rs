@@ -75,6 +75,11 @@ impl Resource {
         if matches!(target.source, Source::LookUp(None)) {
             return never("its uri is no group ID");
         }
+        if let Source::LookUp(Some(Address::GroupId(id))) = &target.source
+            && peers.owner_of(id.as_identity()).is_some()
+        {
+            return never("a partner's group can be followed only under global/byGroupID");
+        }
         let sel = uri.to_owned();
         match peers.responsible_for(caller, &target) {
             None => Ok(Ok(Self::Single { sel, target: Box::new(target) })),
