@@ -43,6 +43,8 @@ pub struct Client {
     /// The running transactions, by the branch in their `Via`.
     transactions: Mutex<HashMap<String, Arc<Running>>>,
     burst_slots: Semaphore,
+    /// Requests to partners have their own, so that a silent partner holds up no NOTIFY.
+    partner_burst_slots: Semaphore,
 }
 
 /// A dialog, and the connection that it uses. Holding the connection keeps it open.
@@ -123,6 +125,7 @@ impl Client {
             max_notify_size: max_notify_size.unwrap_or(usize::MAX),
             transactions: Mutex::default(),
             burst_slots: Semaphore::new(BURST_SLOTS),
+            partner_burst_slots: Semaphore::new(BURST_SLOTS),
         })
     }
 
@@ -207,12 +210,20 @@ impl Client {
                 Err(_) => {}
             }
         }
-        (self.run_transaction(&flow, &branch, request).await, flow.connection().cloned())
+        let is_to_partner = outgoing.peer_tls.is_some();
+        let slots = if is_to_partner { &self.partner_burst_slots } else { &self.burst_slots };
+        (self.run_transaction(&flow, &branch, request, slots).await, flow.connection().cloned())
     }
 
-    async fn run_transaction(&self, flow: &Flow, branch: &str, request: Bytes) -> Outcome {
+    async fn run_transaction(
+        &self,
+        flow: &Flow,
+        branch: &str,
+        request: Bytes,
+        burst_slots: &Semaphore,
+    ) -> Outcome {
         let mut burst_slot = match flow {
-            Flow::Datagram(_) => self.burst_slots.acquire().await.ok(),
+            Flow::Datagram(_) => burst_slots.acquire().await.ok(),
             Flow::Stream(_) => None,
         };
         let start = Instant::now();
