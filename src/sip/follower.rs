@@ -4,8 +4,6 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use metrics::counter;
-
 use super::client::{Outgoing, closed};
 use super::connection::{Connection, Flow};
 use super::node::Node;
@@ -15,7 +13,6 @@ use super::protocol::client_transaction::Outcome;
 use super::protocol::endpoint::Transport;
 use super::protocol::location::NextHop;
 use super::protocol::outgoing_subscribe::{OutgoingSubscribe, unsubscribe};
-use super::protocol::subscriber::EXPIRES;
 use super::protocol::uri::SipUri;
 use crate::peer;
 use crate::subscription::Following;
@@ -32,12 +29,13 @@ pub async fn run(node: Arc<Node>, following: Arc<Following>) {
 
 async fn stay_subscribed(node: &Arc<Node>, follower: &Arc<Follower>) {
     let following = &follower.following;
-    let mut member_of = constituents_with_user(node, following).await;
+    let mut member_of = Vec::new();
     let mut connection = None;
     loop {
         let now = Instant::now();
         let must_subscribe = lock(&follower.state).subscriber.poll_subscribe(now);
         if must_subscribe {
+            member_of = constituents_with_user(node, following).await;
             end_dialog(node, follower);
             // Boxed, so that an idle follower holds none of its memory.
             connection = Box::pin(subscribe(node, follower, &member_of)).await;
@@ -53,9 +51,7 @@ async fn stay_subscribed(node: &Arc<Node>, follower: &Arc<Follower>) {
                 lock(&follower.state).subscriber.handle_loss(Instant::now(), None);
             }
             () = following.constituents_changed.notified() => {
-                let current = constituents_with_user(node, following).await;
-                if current != member_of {
-                    member_of = current;
+                if constituents_with_user(node, following).await != member_of {
                     lock(&follower.state).subscriber.handle_new_terms();
                 }
             }
@@ -78,17 +74,18 @@ async fn subscribe(
     follower: &Arc<Follower>,
     member_of: &[String],
 ) -> Option<Arc<Connection>> {
-    let Following { peer, user, uris, first_outcome, .. } = &*follower.following;
+    let Following { peer, user, uris, .. } = &*follower.following;
     let address = SipUri::parse(peer.config.sip.as_deref()?)?;
     let mut headers = vec![(peer::RELAYED, "1".to_owned())];
     headers.extend(peer.token().await.map(|token| ("Authorization", format!("Bearer {token}"))));
     headers.extend(member_of.iter().map(|group| (peer::MEMBER_OF, group.clone())));
+    let expires = lock(&follower.state).subscriber.expires;
     let request = OutgoingSubscribe {
         request_uri: &address.for_request_line(),
         to: peer.config.identity.as_str(),
         user: user.as_str(),
         dialog_id: &node.partner_dialogs.open(follower),
-        expires: EXPIRES,
+        expires,
         headers,
         uris: uris.iter().map(|(uri, _)| uri.as_str()).collect(),
     };
@@ -105,13 +102,15 @@ async fn subscribe(
     if outcome.is_success() {
         return connection;
     }
-    let partner = peer.config.identity.to_string();
-    tracing::warn!("cannot subscribe at {partner} for {user}, and will try again: {outcome:?}");
-    counter!("gms_partner_subscribe_failures_total", "partner" => partner).increment(1);
+    let cause = match outcome {
+        Outcome::Answered(Answer { status, .. }) => format!("it answered {status}"),
+        _ => format!("{outcome:?}"),
+    };
     if matches!(outcome, Outcome::Answered(Answer { status: 403, .. })) {
         follower.following.handle_denial();
     }
-    first_outcome.cancel();
+    let is_for_good = lock(&follower.state).subscriber.is_refused_for_good();
+    follower.following.handle_failure(&cause, is_for_good);
     None
 }
 

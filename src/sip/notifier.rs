@@ -77,6 +77,9 @@ impl Notifier<'_> {
                 return Err(End::with(termination));
             }
             self.note_subscribe(&mut state);
+            if let Some(cause) = self.watch.lasting_refusal() {
+                return Err(End::with(Reason::Deactivated.because(cause)));
+            }
             let has_changes = self.delivery.is_idle() && self.subscription.inbox.is_stale();
             let due = state.lifecycle.poll(now, has_changes);
             state.has_ended = matches!(due, Due::End { .. });
@@ -121,14 +124,16 @@ impl Notifier<'_> {
 
     /// Takes over what the latest SUBSCRIBE has changed.
     fn note_subscribe(&mut self, state: &mut State) {
+        if !std::mem::take(&mut state.has_new_terms) {
+            return;
+        }
         if let Some(resources) = state.terms.new_resources.take() {
-            for following in self.watch.change(&state.terms.caller, resources) {
-                self.node.tasks.spawn(follower::run(self.node.clone(), following));
-            }
+            self.watch.change(resources);
         }
-        if std::mem::take(&mut state.has_new_terms) {
-            self.delivery.handle_subscribe(state.terms.encoding);
+        for following in self.watch.update_followings(&state.terms.caller) {
+            self.node.tasks.spawn(follower::run(self.node.clone(), following));
         }
+        self.delivery.handle_subscribe(state.terms.encoding);
     }
 
     async fn make_report(

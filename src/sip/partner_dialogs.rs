@@ -17,6 +17,7 @@ use super::protocol::subscriber::{ReceivedState, Subscriber};
 use crate::subscription::Following;
 use crate::sync::lock;
 use crate::xcap::XCAP_DIFF;
+use crate::xml::syntax::excerpt;
 use crate::xml::{self, Document, Name};
 
 /// A report may hold a group's elements, two levels down.
@@ -38,6 +39,9 @@ pub struct FollowerState {
     pub subscriber: Subscriber,
     /// Of the dialog that we want. A NOTIFY in any other gets 481, which ends it at the partner.
     dialog_id: String,
+    /// From the dialog's first NOTIFY. A proxy may fork our SUBSCRIBE, but we take only one of the
+    /// dialogs that result (RFC 5875 4.9).
+    remote_tag: Option<String>,
     /// Known from the dialog's first NOTIFY (RFC 6665 4.4.1), until its last.
     partner: Option<Recipient>,
 }
@@ -47,6 +51,7 @@ impl Follower {
         let state = FollowerState {
             subscriber: Subscriber::new(),
             dialog_id: String::new(),
+            remote_tag: None,
             partner: None,
         };
         Arc::new(Self { following, state: Mutex::new(state), notified: Notify::new() })
@@ -66,6 +71,7 @@ impl PartnerDialogs {
     pub fn close(&self, follower: &Follower) -> Option<Recipient> {
         let (id, partner) = {
             let mut state = lock(&follower.state);
+            state.remote_tag = None;
             (std::mem::take(&mut state.dialog_id), state.partner.take())
         };
         lock(&self.0).remove(&id);
@@ -79,16 +85,16 @@ impl PartnerDialogs {
         let (received, report) = (ReceivedState::of(request), parse_report(request));
 
         let mut state = lock(&follower.state);
-        if state.dialog_id != id {
+        if state.dialog_id != id
+            || state.remote_tag.get_or_insert_with(|| request.remote_tag().into())
+                != request.remote_tag()
+        {
             return Err(Refusal::no_dialog());
         }
         follower.notified.notify_one();
         // A report that we cannot read is a change that we have missed, so we must start again.
         let report = report.inspect_err(|_| state.subscriber.handle_loss(Instant::now(), None))?;
         if received.is_terminated {
-            let (partner, cause) =
-                (&follower.following.peer.config.identity, request.headers.first("Warning"));
-            tracing::debug!(%partner, cause, "a partner has ended a subscription");
             state.partner = None;
         } else if state.partner.is_none() {
             let mut partner =
@@ -103,6 +109,12 @@ impl PartnerDialogs {
             follower.following.handle_denial();
         } else if let Some((report, scope)) = report.zip(scope) {
             follower.following.handle_report(&report, scope == Scope::WholeState);
+        }
+        if received.is_on_probation {
+            let warning = request.headers.first("Warning").unwrap_or_default();
+            let text = warning.split('"').nth(1).unwrap_or("it gave no cause");
+            let cause = format!("it ended the subscription: {}", excerpt(text));
+            follower.following.handle_failure(&cause, state.subscriber.is_refused_for_good());
         }
         Ok(Response::new(200))
     }

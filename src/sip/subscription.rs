@@ -160,6 +160,7 @@ impl Subscription {
         let state = self.state();
         let old = &state.terms;
         let sees_the_same = new.list_digest == old.list_digest
+            && new.caller.other_identities == old.caller.other_identities
             && new.caller.role == old.caller.role
             && new.caller.scopes == old.caller.scopes;
         let current_tag = state.current_tag.filter(|_| !self.inbox.is_stale());

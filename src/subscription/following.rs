@@ -1,8 +1,9 @@
 //! What one user has heard of some groups at one partner.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 
+use metrics::counter;
 use sha2::{Digest, Sha256};
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
@@ -19,6 +20,9 @@ use crate::sync::lock;
 use crate::xcap::{ETag, Identity, XcapUri};
 use crate::xml::Document;
 
+/// Far above any real ETag. A longer one could make the report too large for our own groups too.
+const MAX_ETAG_LENGTH: usize = 256;
+
 /// The SIP edge keeps a subscription at the partner for each of these, and passes it each report.
 pub struct Following {
     pub peer: Arc<Peer>,
@@ -32,6 +36,10 @@ pub struct Following {
     pub first_outcome: CancellationToken,
     /// Cancelled when the user's own subscription no longer needs this.
     pub stopped: CancellationToken,
+    /// Why the partner will not let us follow, once that has lasted too long to keep from the user.
+    pub(super) lasting_refusal: OnceLock<String>,
+    /// The latest result of [`Self::constituents_with_user`].
+    constituents: Mutex<Vec<String>>,
     /// What exists at each URI, by its [`canonical`] form. It outlasts an outage of the partner, so
     /// that the user is told only what has really changed meanwhile.
     known: Mutex<HashMap<String, (State, String)>>,
@@ -55,6 +63,8 @@ impl Following {
             constituents_changed: Notify::new(),
             first_outcome: CancellationToken::new(),
             stopped: CancellationToken::new(),
+            lasting_refusal: OnceLock::new(),
+            constituents: Mutex::default(),
             known: Mutex::new(
                 earlier.map(|earlier| lock(&earlier.known).clone()).unwrap_or_default(),
             ),
@@ -71,7 +81,14 @@ impl Following {
         }
         constituents.sort_unstable();
         constituents.dedup();
+        lock(&self.constituents).clone_from(&constituents);
         Ok(constituents)
+    }
+
+    /// Whether this is a followed group, or one of ours through which the user may read one.
+    pub(super) fn depends_on(&self, group: &GroupId) -> bool {
+        self.uris.iter().any(|(_, followed)| followed == group)
+            || lock(&self.constituents).iter().any(|constituent| constituent == group.as_str())
     }
 
     /// Takes the partner's report. What a report of the whole state leaves out does not exist.
@@ -86,6 +103,9 @@ impl Following {
                 let Some(uri) = canonical(&sel).filter(|uri| wanted.contains(uri)) else {
                     continue;
                 };
+                if !is_fit_for(&sel, &reported) {
+                    continue;
+                }
                 match state_of(reported) {
                     Some(state) => known.insert(uri, state),
                     None => known.remove(&uri),
@@ -97,6 +117,18 @@ impl Following {
     /// The partner has said that the user may not follow these groups.
     pub fn handle_denial(&self) {
         self.update(HashMap::clear);
+    }
+
+    /// The partner could not be reached, or would not serve the subscription.
+    pub fn handle_failure(&self, cause: &str, is_for_good: bool) {
+        let partner = self.peer.config.identity.to_string();
+        let message = format!("cannot subscribe at {partner} for {}: {cause}", self.user);
+        tracing::warn!("{message}");
+        counter!("gms_partner_subscribe_failures_total", "partner" => partner).increment(1);
+        if is_for_good && self.lasting_refusal.set(message).is_ok() {
+            self.inbox.wake.notify_one();
+        }
+        self.first_outcome.cancel();
     }
 
     pub(super) fn look(&self, uri: &str) -> Found {
@@ -112,6 +144,16 @@ impl Following {
             self.inbox.wake.notify_one();
         }
         self.first_outcome.cancel();
+    }
+}
+
+/// A document's URI must get a document's entry, and a node's URI a node's.
+fn is_fit_for(sel: &str, reported: &Reported) -> bool {
+    let names_node = parse(sel).is_some_and(|uri| uri.node.is_some());
+    match reported {
+        Reported::Gone => true,
+        Reported::Document { etag } => !names_node && etag.len() <= MAX_ETAG_LENGTH,
+        Reported::Node { .. } => names_node,
     }
 }
 
@@ -134,8 +176,12 @@ fn state_of(reported: Reported) -> Found {
 
 /// The same for every spelling of a URI. Other software may not repeat ours exactly.
 fn canonical(uri: &str) -> Option<String> {
+    let XcapUri { document, node, query, .. } = parse(uri)?;
+    Some(format!("{document} {} {query}", node.unwrap_or_default()))
+}
+
+fn parse(uri: &str) -> Option<XcapUri> {
     let below_root = &uri[uri.find(GROUPS_AUID)?..];
     let (path, query) = below_root.split_once('?').unwrap_or((below_root, ""));
-    let XcapUri { document, node, query, .. } = XcapUri::parse(path, query).ok()?;
-    Some(format!("{document} {} {query}", node.unwrap_or_default()))
+    XcapUri::parse(path, query).ok()
 }

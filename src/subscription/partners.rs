@@ -51,22 +51,23 @@ impl Partners {
     async fn watch_constituents(self: Arc<Self>) {
         loop {
             self.inbox.wake.notified().await;
-            let concerned = self.temporary_groups_concerned(self.hub.take_stale(&self.inbox)).await;
+            let concerned = self.groups_concerned(self.hub.take_stale(&self.inbox)).await;
             if concerned.as_ref().is_some_and(Vec::is_empty) {
                 continue;
             }
-            let is_concerned =
-                |id: &GroupId| concerned.as_ref().is_none_or(|concerned| concerned.contains(id));
             for following in lock(&self.followings).values() {
-                if following.uris.iter().any(|(_, id)| is_concerned(id)) {
+                if concerned
+                    .as_ref()
+                    .is_none_or(|ids| ids.iter().any(|id| following.depends_on(id)))
+                {
                     following.constituents_changed.notify_one();
                 }
             }
         }
     }
 
-    /// The temporary groups that the changed groups are part of. `None` if it may be any.
-    async fn temporary_groups_concerned(&self, stale: Stale) -> Option<Vec<GroupId>> {
+    /// The changed groups, and the temporary groups that they are part of. `None` if it may be any.
+    async fn groups_concerned(&self, stale: Stale) -> Option<Vec<GroupId>> {
         let changed = match stale {
             Stale::Nothing => Vec::new(),
             Stale::Documents(changed) => changed,
@@ -76,6 +77,7 @@ impl Partners {
         for document in changed {
             let address = Address::Path(document.selector.clone());
             let version = self.hub.service.store.read(&address).await.ok()?;
+            concerned.extend(document.group_id.clone());
             concerned.extend(
                 version.iter().flat_map(|version| version.index.regroupings.iter().cloned()),
             );

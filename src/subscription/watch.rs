@@ -85,12 +85,14 @@ impl Watch {
     }
 
     /// Changes are noted from now on, so none can slip in ahead of the next [`Self::state`].
-    /// Returns what must now be subscribed to at partners.
-    pub fn change(&mut self, caller: &Caller, request: Request) -> Vec<Arc<Following>> {
+    pub fn change(&mut self, request: Request) {
         self.hub.unregister(self.request.keys(), &self.inbox);
         self.hub.register(request.keys(), &self.inbox);
         self.request = request;
+    }
 
+    /// Fits what is followed at partners to the request and the caller. Returns what is new.
+    pub fn update_followings(&mut self, caller: &Caller) -> Vec<Arc<Following>> {
         let (mut earlier, mut new) = (std::mem::take(&mut self.followings), Vec::new());
         // A request to a partner asserts one identity, and the caller may be a member under any.
         for (peer, uris) in self.request.by_partner() {
@@ -119,6 +121,11 @@ impl Watch {
         earlier.iter().for_each(|following| self.partners.remove(following));
         self.followings.extend(new.iter().cloned());
         new
+    }
+
+    /// Why a partner keeps refusing to report what the subscriber has asked for, if one does.
+    pub fn lasting_refusal(&self) -> Option<&String> {
+        self.followings.iter().find_map(|following| following.lasting_refusal.get())
     }
 
     /// All that the caller may see, as if nothing had been told yet.

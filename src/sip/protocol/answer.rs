@@ -6,10 +6,12 @@ use super::message::{Kind, Message};
 use super::syntax::seconds;
 use super::via::Via;
 
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Default, Clone, PartialEq, Eq)]
 pub struct Answer {
     pub status: u16,
     pub retry_after: Option<Duration>,
+    /// The shortest subscription that the other end accepts, which a 423 gives.
+    pub min_expires: Option<Duration>,
 }
 
 impl Answer {
@@ -30,7 +32,8 @@ impl Answer {
         let retry_after = message.headers.first("Retry-After");
         let retry_after =
             retry_after.and_then(|text| seconds(text.split([' ', '\t', '(', ';']).next()?));
-        Some((branch, Self { status, retry_after }))
+        let min_expires = message.headers.first("Min-Expires").and_then(seconds);
+        Some((branch, Self { status, retry_after, min_expires }))
     }
 
     /// Whether the same request may succeed later. A proxy sends 408 or 480 for a subscriber that

@@ -60,7 +60,8 @@ impl Outcome {
 
     #[cfg(test)]
     pub fn answered(status: u16, retry_after: Option<u64>) -> Self {
-        Self::Answered(Answer { status, retry_after: retry_after.map(Duration::from_secs) })
+        let retry_after = retry_after.map(Duration::from_secs);
+        Self::Answered(Answer { status, retry_after, min_expires: None })
     }
 }
 
@@ -101,7 +102,7 @@ impl ClientTransaction {
                 Outcome::ConnectionLost
             } else if self.had_provisional_response {
                 // The next hop works, and the silence lies beyond it (RFC 3261 8.1.3.1).
-                Outcome::Answered(Answer { status: 408, retry_after: None })
+                Outcome::Answered(Answer { status: 408, ..Answer::default() })
             } else {
                 Outcome::TimedOut
             };
@@ -161,7 +162,7 @@ mod tests {
             now = at(*time);
             match event {
                 Event::Response(status) => {
-                    transaction.handle_response(Answer { status: *status, retry_after: None })
+                    transaction.handle_response(Answer { status: *status, ..Answer::default() })
                 }
                 Event::ConnectionClosed => transaction.handle_connection_closed(now),
             }

@@ -14,7 +14,7 @@ use super::syntax::{seconds, split_parameters};
 use super::timers::TRANSACTION_TIMEOUT;
 
 /// What we ask for. It bounds how long we can be unaware that the partner has lost the dialog.
-pub const EXPIRES: Duration = Duration::from_secs(360);
+const EXPIRES: Duration = Duration::from_secs(360);
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(3600);
@@ -23,10 +23,19 @@ const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(3600);
 /// and then ends each one is asked ever more rarely.
 const STABLE_AFTER: Duration = Duration::from_secs(10);
 
+/// How long a partner may go on refusing before our own subscriber must be told. That subscriber
+/// starts again at once, so this is also the shortest time between its attempts.
+const LONGEST_REFUSAL: Duration = Duration::from_secs(30);
+
 #[derive(Debug)]
 pub struct Subscriber {
     phase: Phase,
     backoff: Backoff,
+    /// What to ask for: [`EXPIRES`], unless the partner wants more.
+    pub expires: Duration,
+    /// The first and the latest refusal since the partner last gave us its state. An outage is no
+    /// refusal, and nor is the answer that the user may not read the groups.
+    refusals: Option<(Instant, Instant)>,
 }
 
 #[derive(Debug)]
@@ -48,6 +57,8 @@ pub struct ReceivedState {
     pub is_terminated: bool,
     /// The partner has ended the subscription because the user may not have it.
     pub is_denied: bool,
+    /// The partner has ended it because it cannot serve it, for example because of its size.
+    pub is_on_probation: bool,
     expires: Option<Duration>,
     retry_after: Option<Duration>,
 }
@@ -60,6 +71,7 @@ impl ReceivedState {
         Self {
             is_terminated: state.eq_ignore_ascii_case("terminated"),
             is_denied: matches!(reason.as_deref(), Some("rejected" | "noresource")),
+            is_on_probation: reason.as_deref() == Some("probation"),
             expires: parameters.get("expires").and_then(seconds),
             retry_after: parameters.get("retry-after").and_then(seconds),
         }
@@ -68,7 +80,12 @@ impl ReceivedState {
 
 impl Subscriber {
     pub fn new() -> Self {
-        Self { phase: Phase::Idle, backoff: Backoff::up_to(LONGEST_PAUSE) }
+        Self {
+            phase: Phase::Idle,
+            backoff: Backoff::up_to(LONGEST_PAUSE),
+            expires: EXPIRES,
+            refusals: None,
+        }
     }
 
     /// Whether to give up the present dialog, if there is one, and send a SUBSCRIBE for a new one.
@@ -102,7 +119,13 @@ impl Subscriber {
         match (outcome, &self.phase) {
             (_, Phase::Idle | Phase::Subscribed { has_state: true, .. }) => {}
             (outcome, _) if outcome.is_success() => {}
-            (Outcome::Answered(answer), _) => self.handle_loss(now, answer.retry_after),
+            (Outcome::Answered(answer), _) => {
+                self.expires = self.expires.max(answer.min_expires.unwrap_or_default());
+                if answer.status != 403 && !answer.is_temporary_failure() {
+                    self.note_refusal(now);
+                }
+                self.handle_loss(now, answer.retry_after);
+            }
             _ => self.handle_loss(now, None),
         }
     }
@@ -125,15 +148,28 @@ impl Subscriber {
         let scope = if *has_state { Scope::Changes } else { Scope::WholeState };
         if has_report && !*has_state {
             (*has_state, *until) = (true, *since + renew_after(EXPIRES));
+            self.refusals = None;
         }
         if let Some(expires) = state.expires {
             *until = (*until).min(now + renew_after(expires.min(EXPIRES)));
+        }
+        if state.is_on_probation && !*has_state {
+            self.note_refusal(now);
         }
         if state.is_terminated {
             let pause = state.retry_after.or(state.is_denied.then_some(LONGEST_PAUSE));
             self.handle_loss(now, pause);
         }
         has_report.then_some(scope)
+    }
+
+    /// Whether the partner has refused for so long that trying again is unlikely to help.
+    pub fn is_refused_for_good(&self) -> bool {
+        self.refusals.is_some_and(|(first, latest)| latest >= first + LONGEST_REFUSAL)
+    }
+
+    fn note_refusal(&mut self, now: Instant) {
+        self.refusals = Some((self.refusals.map_or(now, |(first, _)| first), now));
     }
 
     /// What we told the partner no longer holds, so the dialog must be replaced at once.
@@ -159,10 +195,16 @@ fn renew_after(expires: Duration) -> Duration {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::sip::protocol::answer::Answer;
     use crate::sip::protocol::timers::{T1, test_clock};
 
-    const ACTIVE: ReceivedState =
-        ReceivedState { is_terminated: false, is_denied: false, expires: None, retry_after: None };
+    const ACTIVE: ReceivedState = ReceivedState {
+        is_terminated: false,
+        is_denied: false,
+        is_on_probation: false,
+        expires: None,
+        retry_after: None,
+    };
     const ENDED: ReceivedState = ReceivedState { is_terminated: true, ..ACTIVE };
 
     fn subscribed(now: Instant) -> Subscriber {
@@ -228,6 +270,44 @@ mod tests {
         now += STABLE_AFTER;
         subscriber.handle_notify(2, &ENDED, false, now);
         assert_eq!(next_subscribe(&mut subscriber, &mut now), T1);
+    }
+
+    #[test]
+    fn only_a_refusal_that_lasts_is_given_up_on() {
+        for (status, gives_up) in [(401, true), (489, true), (403, false), (503, false)] {
+            let (mut subscriber, mut now) = (Subscriber::new(), test_clock()(0));
+            let start = now;
+            while now < start + LONGEST_REFUSAL {
+                assert!(!subscriber.is_refused_for_good());
+                next_subscribe(&mut subscriber, &mut now);
+                subscriber.handle_outcome(&Outcome::answered(status, None), now);
+            }
+            assert_eq!(subscriber.is_refused_for_good(), gives_up, "{status}");
+        }
+    }
+
+    #[test]
+    fn probation_is_a_refusal_only_if_it_comes_instead_of_the_state() {
+        let retry_after = Some(Duration::from_secs(60));
+        let probation = ReceivedState { is_on_probation: true, retry_after, ..ENDED };
+        for has_report in [true, false] {
+            let (mut subscriber, mut now) = (Subscriber::new(), test_clock()(0));
+            for _ in 0..2 {
+                next_subscribe(&mut subscriber, &mut now);
+                subscriber.handle_notify(1, &probation, has_report, now);
+            }
+            assert_eq!(subscriber.is_refused_for_good(), !has_report);
+        }
+    }
+
+    #[test]
+    fn a_longer_subscription_is_asked_for_if_the_partner_wants_that() {
+        let (mut subscriber, now) = (Subscriber::new(), test_clock()(0));
+        assert!(subscriber.poll_subscribe(now));
+        let min_expires = Some(Duration::from_secs(600));
+        let too_brief = Answer { status: 423, retry_after: None, min_expires };
+        subscriber.handle_outcome(&Outcome::Answered(too_brief), now);
+        assert_eq!(Some(subscriber.expires), min_expires);
     }
 
     #[test]

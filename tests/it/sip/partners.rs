@@ -12,6 +12,8 @@ const INCIDENT: &str = "sip:incident@fire.example";
 on_both_stores!(
     a_partners_group_is_reported_beside_our_own_over_each_kind_of_trust,
     an_untrusted_server_hears_nothing,
+    revoking_a_partners_token_ends_its_subscriptions,
+    a_constituent_that_loses_its_mark_gives_no_more_access,
     a_member_of_a_constituent_follows_the_other_agencys_temporary_group,
     what_changed_while_the_owner_was_away_is_reported,
     an_element_and_an_attribute_are_followed_too,
@@ -150,6 +152,7 @@ async fn a_partners_group_is_reported_beside_our_own_over_each_kind_of_trust(bac
         );
         fire.admin.delete(&member_path("group", "car")).await.is(200);
         car.hears(ENGINE, "-").await;
+        stranger.radio.notified().await;
 
         assert_eq!(fire.subscriptions().await, "2");
         car.radio.subscribe(&[&by_id("north")]).await;
@@ -169,6 +172,38 @@ async fn an_untrusted_server_hears_nothing(backend: Backend) {
     car.hears("north", &police.admin.add("group", "b").await.etag()).await;
     assert_eq!((car.told.len(), &*fire.subscriptions().await), (1, "0"));
     police.admin.get("/metrics").await.says("gms_partner_subscribe_failures_total");
+}
+
+#[tokio::test]
+async fn a_radio_is_told_when_the_owner_goes_on_refusing() {
+    let [police, _fire] = agencies(Backend::Sqlite, Trust::None).await;
+    let mut car = Listener::new(&police, "car", &["north", ENGINE]).await;
+    car.radio.notified().await;
+    let last = car.radio.notified().await;
+    assert_eq!(last.state(), "terminated;reason=deactivated");
+    assert!(last.header("Warning").contains("at sip:gms@fire.example"), "{last:?}");
+    assert!(last.header("Warning").contains("it answered 401"), "{last:?}");
+}
+
+async fn revoking_a_partners_token_ends_its_subscriptions(backend: Backend) {
+    let [police, fire] = agencies(backend, Trust::Token).await;
+    let mut car = Listener::new(&police, "car", &[ENGINE]).await;
+    car.hears(ENGINE, &fire.admin.add("group", "b").await.etag()).await;
+    fire.gms.succeed(&["revoke", "sip:gms@police.example"]);
+    car.hears(ENGINE, "-").await;
+    assert_eq!(fire.subscriptions().await, "0");
+}
+
+async fn a_constituent_that_loses_its_mark_gives_no_more_access(backend: Backend) {
+    let [police, fire] = agencies(backend, Trust::Address).await;
+    police.admin.add("group", "walker").await.is(201);
+    let request = regroup(INCIDENT, &["north", ENGINE], "");
+    let formed = fire.admin.post(&path("t"), request).await.is(200).etag();
+    let mut walker = Listener::new(&police, "walker", &[INCIDENT]).await;
+    walker.hears(INCIDENT, &formed).await;
+    let mark = format!("{}/~~/group/list-service/mcpttgi:on-network-regrouped", path("group"));
+    police.admin.delete(&mark).await.is(200);
+    walker.hears(INCIDENT, "-").await;
 }
 
 async fn a_member_of_a_constituent_follows_the_other_agencys_temporary_group(backend: Backend) {
@@ -263,13 +298,13 @@ async fn a_silent_partner_delays_nothing_and_may_speak_only_of_its_own_groups(ba
     );
     partner.send_to(answer_to(&subscribe, 200).as_bytes(), server).await.unwrap();
     let header = |name: &str| subscribe.lines().find_map(|line| line.strip_prefix(name)).unwrap();
-    let mut notify = async |call_id: &str, cseq: u32, entries: &str| {
+    let mut notify = async |call_id: &str, tag: &str, cseq: u32, entries: &str| {
         let body = format!(
             "<xcap-diff xmlns='urn:ietf:params:xml:ns:xcap-diff' xcap-root='/'>{entries}</xcap-diff>"
         );
         let request = format!(
             "NOTIFY sip:gms@{server} SIP/2.0\r\nVia: SIP/2.0/UDP {address};branch=z9hG4bK{cseq}\r\n\
-             From: <sip:gms@fire.example>;tag=fire\r\nTo: {}\r\nCall-ID: {call_id}\r\n\
+             From: <sip:gms@fire.example>;tag={tag}\r\nTo: {}\r\nCall-ID: {call_id}\r\n\
              CSeq: {cseq} NOTIFY\r\nContact: <sip:{address}>\r\nEvent: xcap-diff\r\n\
              Subscription-State: active\r\nContent-Type: application/xcap-diff+xml\r\n\r\n{body}",
             header("From: ")
@@ -283,14 +318,20 @@ async fn a_silent_partner_delays_nothing_and_may_speak_only_of_its_own_groups(ba
         }
     };
     let document = |sel: &str, etag| format!("<document sel='{sel}' new-etag='{etag}'/>");
-    assert_eq!(notify("guessed", 1, &document(&by_id(ENGINE), "forged")).await, "481");
+    assert_eq!(notify("guessed", "fire", 1, &document(&by_id(ENGINE), "forged")).await, "481");
     // Other software may spell the URI in its own way.
     let entries = document(&by_id(ENGINE).replace('@', "%40"), "first")
         + &document(&by_id("north"), "forged");
-    assert_eq!(notify(header("Call-ID: "), 2, &entries).await, "200");
+    assert_eq!(notify(header("Call-ID: "), "fire", 2, &entries).await, "200");
     car.hears(ENGINE, "first").await;
     assert_eq!(car.told[&by_id("north")], own.trim_matches('"'));
-    assert_eq!(notify(header("Call-ID: "), 3, "<unclosed>").await, "400");
+    assert_eq!(notify(header("Call-ID: "), "forked", 500, "").await, "481");
+    // An entry of the wrong kind must not end the subscription to our own groups.
+    let entries = document(&by_id(ENGINE), "second")
+        + &format!("<attribute sel='{}'>{}</attribute>", by_id(ENGINE), "x".repeat(50_000));
+    assert_eq!(notify(header("Call-ID: "), "fire", 3, &entries).await, "200");
+    car.hears(ENGINE, "second").await;
+    assert_eq!(notify(header("Call-ID: "), "fire", 4, "<unclosed>").await, "400");
 }
 
 async fn two_servers_that_each_take_a_group_for_the_others_form_no_loop(backend: Backend) {
@@ -308,6 +349,11 @@ async fn a_partner_without_a_sip_address_is_named_in_a_warning(backend: Backend)
     let gms = Gms::with(backend, config).await;
     let response = Radio::new(&gms, OWNER).await.ask(&[&by_id(ENGINE)]).await.is(200);
     assert!(response.header("Warning").contains("no SIP address for the partner"), "{response:?}");
+    let in_index = format!(
+        "org.openmobilealliance.groups/global/index/~~/group/list-service[@uri='{ENGINE}']"
+    );
+    let response = Radio::new(&gms, OWNER).await.ask(&[&in_index]).await.is(200);
+    assert!(response.header("Warning").contains("only under global/byGroupID"), "{response:?}");
     gms.write("gms.toml", format!("{config}\nsip = 'gms.fire.example'"));
     assert!(gms.fail(&["--listen", "127.0.0.1:0"]).contains("sip must be a URI"));
 }
