@@ -116,6 +116,9 @@ impl From<Storage> for Overrides {
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
     let filter = EnvFilter::try_from_env("GMS_LOG").unwrap_or_else(|_| "info,sqlx=warn".into());
+    // sqlx would quote a malformed line of the password file, password and all.
+    let hide_passwords = "sqlx_postgres::options::pgpass[{line}]=off".parse();
+    let filter = hide_passwords.into_iter().fold(filter, EnvFilter::add_directive);
     let log = tracing_subscriber::fmt().with_env_filter(filter).with_target(false);
     // On a full disk, complaining that the log cannot be written would panic.
     let log = log.log_internal_errors(false);

@@ -24,6 +24,7 @@ impl Config {
             ("limits.requests", limits.requests == 0),
             ("store.retention", store.retention.is_zero()),
             ("store.connections", store.connections == 0),
+            ("store.connection_lifetime", store.connection_lifetime.is_zero()),
             ("store.timeout", store.timeout.is_zero()),
             ("regroup.max_constituents", regroup.max_constituents == 0),
             ("subscriptions.node_timeout", self.subscriptions.node_timeout.is_zero()),

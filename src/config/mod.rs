@@ -83,6 +83,8 @@ pub struct StoreConfig {
     pub cache: ByteSize,
     pub connections: u32,
     #[serde(with = "humantime_serde")]
+    pub connection_lifetime: Duration,
+    #[serde(with = "humantime_serde")]
     pub retention: Duration,
     #[serde(with = "humantime_serde")]
     pub timeout: Duration,
@@ -222,6 +224,7 @@ impl Default for StoreConfig {
         Self {
             cache: ByteSize::mib(256),
             connections: 16,
+            connection_lifetime: Duration::from_secs(300),
             retention: Duration::from_secs(90 * 24 * 3600),
             timeout: Duration::from_secs(10),
         }

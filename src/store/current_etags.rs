@@ -67,6 +67,8 @@ async fn query(
 ) -> Result<HashMap<String, Option<String>>, Error> {
     let mut keys: Vec<String> =
         batch.iter().flat_map(|waiter| waiter.keys.iter().cloned()).collect();
+    // PostgreSQL refuses a NUL in text, which would fail everyone's read. No stored key has one.
+    keys.retain(|key| !key.contains('\0'));
     keys.sort_unstable();
     keys.dedup();
     // A look-up for each key, in a form that leaves the planner no other way.

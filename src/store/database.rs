@@ -8,7 +8,8 @@ use sqlx::sqlite::{SqliteArguments, SqliteRow};
 use sqlx::{Arguments, AssertSqlSafe, Executor, FromRow, Sqlite, SqlitePool};
 
 use super::Error;
-use super::pool::{Lease, Pool};
+use super::durability::with_durable_commit;
+use super::pool::{Lease, Pool, Purpose};
 use super::statement::{Arg, NamedRow, Parameters, Sql, args, sql};
 
 /// SQLite prepares a statement for each number of rows up to this.
@@ -47,24 +48,34 @@ pub enum Transaction {
 impl Database {
     /// Runs a query that only reads.
     pub async fn fetch<R: Row>(&self, sql: Sql, args: &[Arg<'_>]) -> Result<Vec<R>, Error> {
-        self.run(sql, args, false).await
+        self.run(sql, args, Purpose::Read).await
     }
 
-    /// Runs a statement that writes, as a transaction of its own.
+    /// Runs an `INSERT`, `UPDATE` or `DELETE` as a transaction of its own. If it has a `RETURNING`
+    /// anywhere, it must end with one.
     pub async fn change<R: Row>(&self, sql: Sql, args: &[Arg<'_>]) -> Result<Vec<R>, Error> {
-        self.run(sql, args, true).await
+        self.run(sql, args, Purpose::Write).await
     }
 
-    async fn run<R: Row>(&self, sql: Sql, args: &[Arg<'_>], writes: bool) -> Result<Vec<R>, Error> {
+    async fn run<R: Row>(
+        &self,
+        sql: Sql,
+        args: &[Arg<'_>],
+        purpose: Purpose,
+    ) -> Result<Vec<R>, Error> {
         self.in_time(async {
             Ok(match &self.pools {
                 Pools::Sqlite { readers, writer } => {
-                    let pool = if writes { writer } else { readers };
+                    let pool = if purpose == Purpose::Write { writer } else { readers };
                     sqlx::query_as_with(sql.for_sqlite(), for_sqlite(args)?).fetch_all(pool).await?
                 }
-                Pools::Postgres(pool) => decode(
-                    pool.lease().await?.fetch(sql.for_postgres(), for_postgres(args)?).await?,
-                )?,
+                Pools::Postgres(pool) => {
+                    let sql = match purpose {
+                        Purpose::Read => sql.for_postgres(),
+                        Purpose::Write => with_durable_commit(sql.for_postgres()),
+                    };
+                    decode(pool.lease(purpose).await?.fetch(sql, for_postgres(args)?).await?)?
+                }
             })
         })
         .await
@@ -92,8 +103,8 @@ impl Database {
                 Transaction::Sqlite(writer.begin_with("BEGIN IMMEDIATE").await?)
             }
             Pools::Postgres(pool) => {
-                let mut lease = pool.lease().await?;
-                lease.control("BEGIN").await?;
+                let mut lease = pool.lease(Purpose::Write).await?;
+                lease.begin().await?;
                 Transaction::Postgres(lease)
             }
         })
@@ -193,7 +204,7 @@ impl Transaction {
     pub async fn commit(self) -> Result<(), Error> {
         match self {
             Self::Sqlite(tx) => tx.commit().await?,
-            Self::Postgres(mut tx) => tx.control("COMMIT").await?,
+            Self::Postgres(tx) => tx.commit().await?,
         }
         Ok(())
     }

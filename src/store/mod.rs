@@ -4,16 +4,20 @@ mod batch;
 mod cache;
 mod cleanups;
 mod commit;
+mod connector;
 mod credentials;
 mod current_etags;
 mod database;
 mod dialogs;
+mod durability;
 mod history;
 mod listing;
 mod log;
 mod open;
 mod pool;
+mod postgres_url;
 mod queries;
+mod requirements;
 mod retention;
 mod rows;
 mod search;
@@ -64,6 +68,10 @@ pub enum Error {
     Database(Arc<sqlx::Error>),
     #[error("the database did not answer in time (store.timeout)")]
     TimedOut,
+    #[error("cannot reach the database's primary: {0}")]
+    NoPrimary(String),
+    #[error("the database takes no writes: its commits are waiting for a synchronous standby")]
+    StandbyAway,
     #[error("the stored document {path} is damaged: {reason}")]
     Damaged { path: String, reason: String },
 }
@@ -76,8 +84,13 @@ impl Error {
             Self::Database(error) if is_full(error) => {
                 "the database cannot write; its disk may be full"
             }
-            Self::Database(_) | Self::TimedOut => "the database is unavailable; try again",
+            Self::StandbyAway => "the database cannot write; its standby is away",
+            _ => "the database is unavailable; try again",
         }
+    }
+
+    fn is_permission_denied(&self) -> bool {
+        matches!(self, Self::Database(error) if is_permission_denied(error))
     }
 
     pub fn damaged(path: impl ToString, reason: impl ToString) -> Self {
@@ -130,6 +143,11 @@ impl Store {
 fn is_full(error: &sqlx::Error) -> bool {
     let code = error.as_database_error().and_then(|error| error.code());
     matches!(code.as_deref(), Some("13" | "778" | "53100"))
+}
+
+/// PostgreSQL's `insufficient_privilege`.
+fn is_permission_denied(error: &sqlx::Error) -> bool {
+    error.as_database_error().and_then(|error| error.code()).as_deref() == Some("42501")
 }
 
 /// How times are stored.

@@ -3,14 +3,17 @@
 use std::fs::File;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use sqlx::migrate::MigrateError;
-use sqlx::postgres::PgConnectOptions;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous};
 use sqlx::{ConnectOptions, Connection};
 
+use super::connector::{Connector, Session};
 use super::database::{Database, Pools};
 use super::pool::Pool;
+use super::postgres_url::PostgresUrl;
+use super::{Error, requirements};
 use crate::config::{DatabaseUrl, StoreConfig};
 
 #[derive(Debug, thiserror::Error)]
@@ -21,6 +24,12 @@ pub enum OpenError {
     Database(#[from] sqlx::Error),
     #[error("cannot open the database: it does not answer")]
     TimedOut,
+    #[error("the database URL is wrong: {0}")]
+    Url(String),
+    #[error("cannot open the database: {0}")]
+    Unreachable(#[from] Error),
+    #[error("cannot use the database: {0}")]
+    Unsuitable(&'static str),
     #[error(
         "the database was written by a newer release of gms (it has migration {0}); upgrade gms, \
          or restore a backup made by this release"
@@ -83,11 +92,25 @@ fn private_file(path: &Path, then: fn(&File) -> std::io::Result<()>) -> Result<F
 }
 
 async fn postgres(url: &str, config: &StoreConfig) -> Result<Pools, OpenError> {
-    let options = url.parse::<PgConnectOptions>()?.disable_statement_logging();
-    let connecting = tokio::time::timeout(config.timeout, options.connect());
-    let mut connection = connecting.await.or(Err(OpenError::TimedOut))??;
+    let (connector, mut session) = connect_to_postgres(url, config.timeout).await?;
     // sqlx holds an advisory lock while it migrates, so nodes may start together.
-    sqlx::migrate!("migrations/postgres").run(&mut connection).await?;
-    connection.close().await?;
-    Ok(Pools::Postgres(Pool::new(options, config)))
+    sqlx::migrate!("migrations/postgres").run(&mut session.connection).await?;
+    session.connection.close().await?;
+    Ok(Pools::Postgres(Pool::new(connector, config)))
+}
+
+/// Checks that the database suits us. The session is for long work, and has no time limits.
+pub async fn connect_to_postgres(
+    url: &str,
+    timeout: Duration,
+) -> Result<(Connector, Session), OpenError> {
+    let connector = Connector::new(PostgresUrl::parse(url).map_err(OpenError::Url)?, timeout);
+    let mut session = connector.connect().await?;
+    let preparing = async {
+        requirements::check(&connector, &mut session).await?;
+        Ok::<_, OpenError>(session.configure(Duration::ZERO).await?)
+    };
+    let limit = timeout.saturating_add(requirements::WAIT_FOR_SECOND_SESSION);
+    tokio::time::timeout(limit, preparing).await.or(Err(OpenError::TimedOut))??;
+    Ok((connector, session))
 }

@@ -3,11 +3,11 @@
 use std::path::Path;
 
 use futures_util::TryStreamExt;
-use sqlx::postgres::PgConnectOptions;
-use sqlx::{AssertSqlSafe, ConnectOptions, Connection, PgConnection, SqliteConnection, SqlitePool};
+use sqlx::{AssertSqlSafe, PgConnection, SqliteConnection, SqlitePool};
 
-use super::Store;
 use super::database::Pools;
+use super::open::connect_to_postgres;
+use super::{OpenError, Store, durability};
 
 /// In the order that their references need. Live dialogs and used nonces stay behind.
 const TABLES: [&str; 9] = [
@@ -31,6 +31,8 @@ pub enum TransferError {
     #[error("the destination is in use: it has {0} already")]
     Occupied(&'static str),
     #[error(transparent)]
+    Open(#[from] OpenError),
+    #[error(transparent)]
     Database(#[from] sqlx::Error),
 }
 
@@ -45,16 +47,16 @@ impl Store {
     /// rows each table got.
     pub async fn copy_to(&self, url: &str) -> Result<Vec<(&'static str, u64)>, TransferError> {
         let mut source = self.sqlite()?.begin().await?;
-        let mut connection =
-            url.parse::<PgConnectOptions>()?.disable_statement_logging().connect().await?;
-        let mut destination = connection.begin().await?;
+        let (_, mut session) = connect_to_postgres(url, self.database.timeout).await?;
+        let destination = &mut session.connection;
+        sqlx::raw_sql("BEGIN").execute(&mut *destination).await?;
         let mut counts = Vec::new();
         for table in TABLES {
             let probe = format!("LOCK {table}; SELECT 1 FROM {table} LIMIT 1");
             if !sqlx::raw_sql(AssertSqlSafe(probe)).fetch_all(&mut *destination).await?.is_empty() {
                 return Err(TransferError::Occupied(table));
             }
-            counts.push((table, copy_table(table, &mut source, &mut destination).await?));
+            counts.push((table, copy_table(table, &mut source, destination).await?));
         }
         for (table, key) in
             [("documents", "id"), ("changes", "seq"), ("refusals", "id"), ("cleanups", "id")]
@@ -67,7 +69,7 @@ impl Store {
         sqlx::raw_sql(AssertSqlSafe(format!("ANALYZE {}", TABLES.join(", "))))
             .execute(&mut *destination)
             .await?;
-        destination.commit().await?;
+        sqlx::raw_sql(durability::COMMIT).execute(destination).await?;
         Ok(counts)
     }
 

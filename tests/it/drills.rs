@@ -1,4 +1,9 @@
 //! Processes and disks fail under [`Traffic`], which checks that nothing is lost or half done.
+//! The modules set the database up, and put things in front of it, in the ways that operators do.
+
+mod connecting;
+mod replication;
+mod settings;
 
 use std::time::Duration;
 
@@ -14,12 +19,31 @@ fn rounds(short: usize) -> std::ops::Range<usize> {
     0..std::env::var("GMS_DRILL_ROUNDS").map_or(short, |rounds| rounds.parse().unwrap())
 }
 
+/// A site whose database is at `url`.
+async fn site_on(url: &str, config: &str) -> Site {
+    let mut site = Site::new(Backend::Sqlite, config).await;
+    site.database = url.into();
+    site
+}
+
+/// A site that reaches `cluster` through a relay, which stands for an address that can move.
+async fn site_behind_relay(cluster: &Cluster, config: &str) -> (Relay, Site) {
+    let relay = Relay::new().await;
+    relay.lead_to(&cluster.socket());
+    let site = site_on(&format!("postgres://gms@127.0.0.1:{}/postgres", relay.port), config).await;
+    (relay, site)
+}
+
+/// What a node says when it refuses to start.
+fn refusal_to_start(site: &Site) -> String {
+    // No node can listen on a port that is taken, so one that gets that far ends too.
+    let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    site.fail(&["--listen", &taken.local_addr().unwrap().to_string()])
+}
+
 /// Two nodes that reach `cluster` through a relay, and traffic on them.
 async fn nodes_on(cluster: &Cluster) -> (Relay, [Gms; 2], Traffic) {
-    let (mut site, relay) =
-        (Site::new(Backend::Sqlite, "store.timeout = '2s'").await, Relay::new().await);
-    relay.lead_to(&cluster.socket());
-    site.database = format!("postgres://gms@127.0.0.1:{}/postgres", relay.port);
+    let (relay, site) = site_behind_relay(cluster, "store.timeout = '2s'").await;
     let nodes = [site.start().await, site.start().await];
     let traffic = Traffic::start(nodes.iter().map(Gms::admin).collect()).await;
     (relay, nodes, traffic)

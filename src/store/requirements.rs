@@ -1,0 +1,73 @@
+//! What a node checks of PostgreSQL before it starts: the things that a session cannot put right.
+
+use std::time::Duration;
+
+use sqlx::{Connection, Executor, Row};
+
+use super::OpenError;
+use super::connector::{Connector, Session};
+
+/// Each has a query that is true if the requirement is met, and what to say if it is not.
+const REQUIREMENTS: [(&str, &str); 5] = [
+    (
+        "SELECT current_setting('server_version_num')::int >= 140000",
+        "its server_version must be 14 or later",
+    ),
+    (
+        // SQL_ASCII converts nothing, so it too gives back whatever it was given.
+        "SELECT current_setting('server_encoding') IN ('UTF8', 'SQL_ASCII')",
+        "its server_encoding cannot hold every name; create the database with ENCODING 'UTF8'",
+    ),
+    (
+        "SELECT current_setting('fsync')::bool",
+        "fsync is off, so a power cut would lose writes that have been acknowledged",
+    ),
+    (
+        "SELECT current_setting('session_replication_role') <> 'replica'",
+        "session_replication_role is replica, so a deleted group would leave its members behind",
+    ),
+    (
+        "SELECT NOT current_setting('default_transaction_read_only')::bool",
+        "default_transaction_read_only is on",
+    ),
+];
+
+/// A pooler that has no second session to give makes us wait for one.
+pub const WAIT_FOR_SECOND_SESSION: Duration = Duration::from_secs(2);
+
+/// Changes nothing in `session`, which a pooler may be sharing with other programs.
+pub async fn check(connector: &Connector, session: &mut Session) -> Result<(), OpenError> {
+    for (query, complaint) in REQUIREMENTS {
+        if !session.connection.fetch_one(query).await?.try_get::<bool, _>(0)? {
+            return Err(OpenError::Unsuitable(complaint));
+        }
+    }
+    if are_sessions_shared(connector, session).await? {
+        return Err(OpenError::Unsuitable(
+            "a pooler shares its sessions between clients, which loses our settings and prepared \
+             statements; set pool_mode = session",
+        ));
+    }
+    Ok(())
+}
+
+/// Behind a pooler in transaction mode, two clients meet the same server process, or one client
+/// meets several.
+async fn are_sessions_shared(connector: &Connector, first: &mut Session) -> sqlx::Result<bool> {
+    let mut is_shared = has_moved(first).await?;
+    if let Ok(Ok(mut second)) =
+        tokio::time::timeout(WAIT_FOR_SECOND_SESSION, connector.connect()).await
+    {
+        is_shared |= second.pid == first.pid;
+        for _ in 0..3 {
+            is_shared |= has_moved(&mut second).await? || has_moved(first).await?;
+        }
+        second.connection.close().await?;
+    }
+    Ok(is_shared)
+}
+
+async fn has_moved(session: &mut Session) -> sqlx::Result<bool> {
+    let row = session.connection.fetch_one("SELECT pg_backend_pid()").await?;
+    Ok(row.try_get::<i32, _>(0)? != session.pid)
+}

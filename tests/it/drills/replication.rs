@@ -1,0 +1,83 @@
+//! A primary and its standby.
+
+use futures_util::future::join_all;
+
+use super::{assert_unavailable, site_behind_relay, site_on};
+use crate::support::fixtures::*;
+use crate::support::{Cluster, eventually};
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL; use tests/run"]
+async fn a_standby_is_never_read() {
+    let primary = Cluster::new().await;
+    let (relay, site) = site_behind_relay(&primary, "").await;
+    let gms = site.start().await;
+    let admin = gms.admin();
+    admin.create("north", &["a"]).await;
+    let standby = primary.standby().await;
+
+    relay.lead_to(&standby.socket());
+    eventually("it says why", async || {
+        assert_unavailable(&admin).await;
+        gms.log().contains("it is a standby")
+    })
+    .await;
+    assert_unavailable(&admin).await;
+    standby.promote();
+    eventually("it is ready", async || admin.get("/readyz").await.status == 200).await;
+    // A failure to read the revoked tokens is remembered for a moment.
+    eventually("it reads", async || admin.get(&path("north")).await.status == 200).await;
+    admin.add("north", "b").await.is(201);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL; use tests/run"]
+async fn the_primary_is_found_among_several_hosts() {
+    let primary = Cluster::new().await;
+    let standby = primary.synchronous_standby().await;
+    let url =
+        format!("postgres:///postgres?user=gms&host=/absent,{},{}", standby.host(), primary.host());
+    let gms = site_on(&url, "store.timeout = '3s'").await.start().await;
+    let admin = gms.admin();
+    let created = admin.create("north", &[]).await;
+
+    primary.freeze();
+    standby.promote();
+    eventually("it is ready", async || admin.get("/readyz").await.status == 200).await;
+    eventually("it reads", async || admin.get(&path("north")).await.status == 200).await;
+    assert_eq!(admin.get(&path("north")).await.etag(), created.etag());
+    eventually("it writes", async || admin.add("north", "a").await.status != 503).await;
+    admin.get(&member_path("north", "a")).await.is(200);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL; use tests/run"]
+async fn reads_go_on_while_the_synchronous_standby_is_away() {
+    let primary = Cluster::new().await;
+    let mut standby = primary.synchronous_standby().await;
+    let settings = "store.connections = 4\nstore.timeout = '2s'";
+    let gms = site_on(&primary.url(), settings).await.start().await;
+    let admin = gms.admin();
+    let created = admin.create("north", &[]).await;
+
+    standby.kill();
+    let mut round = 0;
+    eventually("writes are refused without a wait", async || {
+        round += 1;
+        let names = Vec::from_iter((0..8).map(|n| format!("g{round}-{n}")));
+        let create = async |name: &String| admin.put(&path(name), group(name, &[])).await.is(503);
+        let (_, edit) = tokio::join!(join_all(names.iter().map(create)), admin.add("north", "a"));
+        assert_eq!(admin.get(&path("north")).await.is(200).etag(), created.etag());
+        edit.is(503).body.contains("standby is away")
+    })
+    .await;
+    let sessions =
+        "SELECT count(*) - 1 FROM pg_stat_activity WHERE backend_type = 'client backend'";
+    let is_within_limit = async || primary.sql(sessions).trim().parse::<u32>().unwrap() <= 4;
+    eventually("there are no more sessions than the setting", is_within_limit).await;
+    admin.get("/readyz").await.is(200);
+
+    standby.start().await;
+    eventually("it writes", async || admin.add("north", "b").await.status != 503).await;
+    admin.get(&member_path("north", "b")).await.is(200);
+}
