@@ -91,6 +91,19 @@ impl Session {
         self.connection.execute(AssertSqlSafe(settings)).await?;
         Ok(())
     }
+
+    /// Puts the cluster's ID and its timeline in the setting `gms.timeline`, for readers of the
+    /// change log. A promotion starts a new timeline. Neither changes during a session on a primary.
+    pub async fn note_timeline(&mut self) -> sqlx::Result<()> {
+        let sql = "SELECT set_config('gms.timeline',
+                       concat(system_identifier, ' ', left(pg_walfile_name(pg_current_wal_lsn()), 8)), false)
+                   FROM pg_control_system()";
+        match self.connection.execute(sql).await {
+            // A hosted service may withhold these functions. The log's own content then has to do.
+            Err(sqlx::Error::Database(error)) if is_withheld(error.code().as_deref()) => Ok(()),
+            outcome => outcome.map(drop),
+        }
+    }
 }
 
 async fn first_that_connects(host: &Host) -> Result<PgConnection, String> {
@@ -103,4 +116,9 @@ async fn first_that_connects(host: &Host) -> Result<PgConnection, String> {
     }
     failures.dedup();
     Err(failures.join(", and then "))
+}
+
+/// `insufficient_privilege`, `feature_not_supported` or `object_not_in_prerequisite_state`.
+fn is_withheld(code: Option<&str>) -> bool {
+    matches!(code, Some("42501" | "0A000" | "55000"))
 }

@@ -4,9 +4,9 @@
 //! reader therefore moves from one *snapshot* to the next, and reads what is visible in the second
 //! but not in the first. In SQLite a snapshot is simply the highest number so far.
 
-use std::fmt;
 use std::time::SystemTime;
 
+use super::cursor::Cursor;
 use super::queries::{identity, selector};
 use super::statement::{Sql, args, sql};
 use super::{Error, Store, time};
@@ -14,15 +14,6 @@ use crate::group::GroupId;
 use crate::xcap::{DocumentSelector, ETag, Identity};
 
 const PAGE: i64 = 256;
-
-/// A place in the log, which means the same on every node.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Cursor {
-    /// All that this snapshot sees has been read.
-    read: String,
-    /// The next snapshot, and how far what it adds has been read.
-    reading: Option<(String, i64)>,
-}
 
 #[derive(Debug)]
 pub struct ChangeRecord {
@@ -85,9 +76,14 @@ impl ChangeRecord {
         self.affected().any(|affected| identities.iter().any(|who| who.as_str() == affected))
     }
 
-    fn new(row: RecordRow, read: &str, next: &str) -> Result<Self, Error> {
+    /// `row` is among what the snapshot of `next` adds to the snapshot `read`.
+    fn new(row: RecordRow, read: &str, next: &Cursor) -> Result<Self, Error> {
         Ok(Self {
-            cursor: Cursor { read: read.to_owned(), reading: Some((next.to_owned(), row.seq)) },
+            cursor: Cursor {
+                read: read.to_owned(),
+                reading: Some((next.read.clone(), row.seq)),
+                fingerprint: next.fingerprint.clone(),
+            },
             at: time(row.changed_at),
             actor: row.actor,
             action: row.action,
@@ -104,34 +100,19 @@ impl ChangeRecord {
     }
 }
 
-impl fmt::Display for Cursor {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.reading {
-            Some((next, seq)) => write!(f, "{}_{next}_{seq}", self.read),
-            None => f.write_str(&self.read),
-        }
-    }
-}
-
 impl Store {
-    pub async fn log_end(&self) -> Result<Cursor, Error> {
-        let sql = sql!(
-            sqlite: "SELECT CAST(coalesce(max(seq), 0) AS TEXT) FROM sqlite_sequence WHERE name = 'changes'",
-            postgres: "SELECT pg_current_snapshot()::text",
-        );
-        let mut rows: Vec<(String,)> = self.database.fetch(sql, args![]).await?;
-        Ok(Cursor { read: rows.pop().ok_or(sqlx::Error::RowNotFound)?.0, reading: None })
-    }
-
-    /// Some of the records after `cursor`, which moves past them. There are none at the end of the log.
+    /// Some of the records after `cursor`, which moves past them. There are none at the end of the
+    /// log. Fails with [`Error::HistoryChanged`] if the log no longer continues from `cursor`.
     pub async fn read_log(&self, cursor: &mut Cursor) -> Result<Vec<ChangeRecord>, Error> {
         loop {
-            let (next, after) = match &cursor.reading {
-                Some(reading) => reading.clone(),
-                None => (self.log_end().await?.read, 0),
+            let (next, after) = match cursor.reading.clone() {
+                Some((read, seq)) => {
+                    (Cursor { read, reading: None, fingerprint: cursor.fingerprint.clone() }, seq)
+                }
+                None => (self.log_end_after(cursor).await?, 0),
             };
-            if next == cursor.read {
-                cursor.reading = None;
+            if next.read == cursor.read {
+                *cursor = next;
                 return Ok(Vec::new());
             }
             let are_new = if self.database.is_postgres() { NEW_IN_POSTGRES } else { NEW_IN_SQLITE };
@@ -141,13 +122,13 @@ impl Store {
                  FROM changes WHERE {are_new}"
             ));
             let rows: Vec<RecordRow> =
-                self.database.fetch(sql, args![&*cursor.read, &*next, after, PAGE]).await?;
+                self.database.fetch(sql, args![&*cursor.read, &*next.read, after, PAGE]).await?;
             let records = rows.into_iter().map(|row| ChangeRecord::new(row, &cursor.read, &next));
             let records = records.collect::<Result<Vec<_>, _>>()?;
             let was_resumed = cursor.reading.is_some();
             *cursor = match records.last() {
                 Some(last) if records.len() as i64 == PAGE => last.cursor.clone(),
-                _ => Cursor { read: next, reading: None },
+                _ => next,
             };
             if !records.is_empty() || !was_resumed {
                 return Ok(records);
@@ -155,24 +136,18 @@ impl Store {
         }
     }
 
-    /// Reads a cursor that a client kept. `None` if it cannot be one of this database's, or if
+    /// Reads a cursor that a client kept. `None` if it is not a place in this history, or if
     /// some of what follows it has been pruned.
     pub async fn resume_log(&self, text: &str) -> Result<Option<Cursor>, Error> {
-        let cursor = match text.split('_').collect::<Vec<_>>()[..] {
-            [read] => Some(Cursor { read: read.into(), reading: None }),
-            [read, next, seq] => seq
-                .parse()
-                .ok()
-                .map(|seq| Cursor { read: read.into(), reading: Some((next.into(), seq)) }),
-            _ => None,
+        let is_well_formed = |cursor: &Cursor| {
+            let [read, newest] =
+                [&cursor.read, cursor.newest_snapshot()].map(|text| self.horizon(text));
+            read.is_some() && read <= newest
         };
-        let end = self.horizon(&self.log_end().await?.read);
-        let is_past =
-            |snapshot: &str| self.horizon(snapshot).is_some_and(|horizon| Some(horizon) <= end);
-        let Some(cursor) = cursor.filter(|cursor| {
-            is_past(&cursor.read) && cursor.reading.iter().all(|(next, _)| is_past(next))
-        }) else {
-            return Ok(None);
+        let Some(cursor) = Cursor::parse(text).filter(is_well_formed) else { return Ok(None) };
+        match self.log_end_after(&cursor).await {
+            Err(Error::HistoryChanged) => return Ok(None),
+            outcome => outcome?,
         };
         let missed = sql!(
             sqlite: "SELECT 1 FROM pruned WHERE through > CAST($1 AS INTEGER)",
@@ -180,20 +155,5 @@ impl Store {
         );
         let is_whole = self.database.fetch::<()>(missed, args![&*cursor.read]).await?.is_empty();
         Ok(is_whole.then_some(cursor))
-    }
-
-    /// How far a snapshot reaches; `None` if it is malformed.
-    fn horizon(&self, snapshot: &str) -> Option<u64> {
-        let number = |text: &str| text.parse::<u64>().ok().filter(|_| !text.starts_with('+'));
-        if !self.database.is_postgres() {
-            return number(snapshot);
-        }
-        let [xmin, xmax, running] = snapshot.split(':').collect::<Vec<_>>()[..] else {
-            return None;
-        };
-        let (xmin, xmax) = (number(xmin)?, number(xmax)?);
-        let running: Vec<u64> = running.split_terminator(',').map(number).collect::<Option<_>>()?;
-        let is_ordered = running.is_sorted() && running.iter().all(|id| (xmin..xmax).contains(id));
-        (0 < xmin && xmin <= xmax && is_ordered).then_some(xmax)
     }
 }

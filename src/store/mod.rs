@@ -7,12 +7,14 @@ mod commit;
 mod connector;
 mod credentials;
 mod current_etags;
+mod cursor;
 mod database;
 mod dialogs;
 mod durability;
 mod history;
 mod listing;
 mod log;
+mod log_end;
 mod open;
 mod pool;
 mod postgres_url;
@@ -31,9 +33,10 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 pub use cache::{Versions, versions};
 pub use cleanups::{Cleanup, RemoteMarks, RequestOutcome, Reservation};
+pub use cursor::Cursor;
 pub use dialogs::{Admission, DialogRecord};
 pub use history::{HistoryEntry, HistoryRange, Refusal};
-pub use log::{ChangeRecord, Cursor};
+pub use log::ChangeRecord;
 pub use open::OpenError;
 pub use search::{GroupSummary, Search};
 pub use version::Version;
@@ -72,6 +75,8 @@ pub enum Error {
     NoPrimary(String),
     #[error("the database takes no writes: its commits are waiting for a synchronous standby")]
     StandbyAway,
+    #[error("the database has been restored, or has failed over, and may have lost changes")]
+    HistoryChanged,
     #[error("the stored document {path} is damaged: {reason}")]
     Damaged { path: String, reason: String },
 }

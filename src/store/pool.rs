@@ -135,6 +135,7 @@ impl Pool {
     async fn connect(&self) -> Result<Box<Session>, Error> {
         let mut session = self.connector.connect().await?;
         session.configure(self.config.timeout).await?;
+        session.note_timeline().await?;
         Ok(Box::new(session))
     }
 

@@ -39,7 +39,7 @@ impl Events {
             None => store.log_end().await?,
             Some(id) => store.resume_log(id).await?.ok_or_else(|| {
                 Error::Malformed(
-                    "Last-Event-ID is too old, or from another log; read afresh and start without it".into(),
+                    "Last-Event-ID is too old, or from before a restore or failover; read afresh and start without it".into(),
                 )
             })?,
         };
@@ -58,14 +58,14 @@ impl Events {
         let is_end = records.is_empty();
         let mut events = Vec::new();
         for record in records {
-            events.extend(self.consequences(caller, &record).await?);
+            events.extend(self.access_changes(caller, &record).await?);
             events.extend(self.filter(caller, record.into()).await?);
         }
         Ok((!is_end).then_some(events))
     }
 
-    /// What a change of members means for the caller's sight of temporary groups.
-    async fn consequences(
+    /// The temporary groups to which a change of members gives the caller access, or takes it away.
+    async fn access_changes(
         &self,
         caller: &Caller,
         record: &ChangeRecord,

@@ -142,21 +142,29 @@ impl Hub {
         }
         loop {
             let mut next = cursor.clone();
-            let records = store.read_log(&mut next).await?;
+            let records = match store.read_log(&mut next).await {
+                Err(error @ store::Error::HistoryChanged) => {
+                    tracing::warn!("{error}; checking every subscription again");
+                    *cursor = store.log_end().await?;
+                    self.mark_everything();
+                    return Ok(());
+                }
+                records => records?,
+            };
             // A member of a constituent may read its temporary groups.
-            let reshuffled = records.iter().filter(|record| record.affected().next().is_some());
-            let reshuffled =
-                Vec::from_iter(reshuffled.filter_map(|record| record.group_id.clone()));
-            let temporary = store.temporary_groups_of(&reshuffled).await?;
+            let members_changed =
+                records.iter().filter(|record| record.affected().next().is_some());
+            let members_changed =
+                Vec::from_iter(members_changed.filter_map(|record| record.group_id.clone()));
+            let temporary = store.temporary_groups_of(&members_changed).await?;
             *cursor = next;
             if records.is_empty() {
                 return Ok(());
             }
-            let mut touched = Vec::from_iter(
-                temporary
-                    .into_iter()
-                    .map(|l| ChangedDocument::new(l.selector, l.owner, l.group_id)),
-            );
+            let mut touched =
+                Vec::from_iter(temporary.into_iter().map(|group| {
+                    ChangedDocument::new(group.selector, group.owner, group.group_id)
+                }));
             for record in records {
                 touched.push(ChangedDocument::new(
                     record.selector.clone(),
@@ -170,6 +178,16 @@ impl Hub {
             self.mark(touched);
             self.advanced.send_replace(());
         }
+    }
+
+    /// Any document may have changed, and the log cannot say which.
+    fn mark_everything(&self) {
+        self.patches.clear();
+        for inbox in lock(&self.inboxes).values().flat_map(BTreeMap::values) {
+            inbox.replace(Stale::Everything);
+            inbox.wake.notify_one();
+        }
+        self.advanced.send_replace(());
     }
 
     fn mark(&self, mut touched: Vec<ChangedDocument>) {

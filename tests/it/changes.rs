@@ -76,7 +76,10 @@ async fn changes_stream_to_any_node_and_resume_on_another(backend: Backend) {
         }
     }
     for id in ["nonsense", "99999999999", "9:3:", "1:99999999999:", "1_2_x"] {
-        owner.with("Last-Event-ID", id).get("/api/v1/changes").await.is(400);
+        let (_, fingerprint) = stream.last_id.split_once('.').unwrap();
+        for id in [id, &format!("{id}.{fingerprint}")] {
+            owner.with("Last-Event-ID", id).get("/api/v1/changes").await.is(400);
+        }
     }
     first.anonymous().get("/api/v1/changes").await.is(401);
 }

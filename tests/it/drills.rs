@@ -3,6 +3,7 @@
 
 mod connecting;
 mod replication;
+mod restores;
 mod settings;
 
 use std::time::Duration;
