@@ -119,7 +119,9 @@ impl Gmop {
     ) -> Result<(), Error> {
         let store = &self.service.store;
         let waves = remote.constituents.len().div_ceil(self.config.concurrency) as u32;
+        let mut attempts = store.attempts();
         let reservation = loop {
+            attempts.begin_next().await?;
             let notified = SystemTime::now() + self.config.timeout * waves;
             match store
                 .reserve(remote, notified + TIME_TO_COMMIT, notified + self.config.settle)

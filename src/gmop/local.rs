@@ -53,7 +53,9 @@ impl Gmop {
     ) -> Result<(), Error> {
         let ids = formation.local.iter().chain([&formation.id]);
         let _turn = self.service.queues.wait_for_turn(ids.map(GroupId::to_string).collect()).await;
+        let mut attempts = self.service.store.attempts();
         loop {
+            attempts.begin_next().await?;
             self.service.check_vacant(caller, target, &Preconditions::default()).await?;
             if reservation.is_none() {
                 self.service.check_new_id(target, &formation.temporary.document).await?;

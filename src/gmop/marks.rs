@@ -31,7 +31,9 @@ impl Gmop {
     ) -> Result<ETag, Error> {
         let address = target.writable().ok_or(Error::ReadOnly)?;
         let mut turn = None;
+        let mut attempts = self.service.store.attempts();
         loop {
+            attempts.begin_next().await?;
             let current = self.service.store.read(address).await?;
             let splice = decide(current.as_deref())?;
             let current = current.ok_or_else(Error::no_document)?;

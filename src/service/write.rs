@@ -105,7 +105,9 @@ impl Service {
         if turn.waited || large_size.is_some() {
             current = self.store.read(address).await?;
         }
+        let mut attempts = self.store.attempts();
         loop {
+            attempts.begin_next().await?;
             let was_absent = current.is_none();
             let prepared =
                 self.prepare(caller, target, preconditions, current, change.clone()).await;

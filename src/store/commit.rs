@@ -18,7 +18,10 @@ impl Store {
     pub async fn commit(&self, commit: Commit) -> Result<Outcome, Error> {
         let commit = Arc::new(commit);
         let outcome = match self.database.in_time(self.transact(&commit)).await {
-            Err(Error::Database(error)) if is_collision(&error) => Outcome::Overtaken,
+            Err(Error::Database(error)) if is_collision(&error) => {
+                tracing::info!("a commit collided with another: {error}");
+                Outcome::Overtaken
+            }
             outcome => outcome?,
         };
         if outcome == Outcome::Committed {

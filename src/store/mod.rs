@@ -21,6 +21,7 @@ mod postgres_url;
 mod queries;
 mod requirements;
 mod retention;
+mod retries;
 mod rows;
 mod search;
 mod statement;
@@ -52,6 +53,10 @@ use crate::config::Config;
 use crate::usage::Registry;
 use crate::xcap::ETag;
 
+/// Each with the column that its sequence fills.
+const TABLES_WITH_SEQUENCES: [(&str, &str); 4] =
+    [("documents", "id"), ("changes", "seq"), ("refusals", "id"), ("cleanups", "id")];
+
 #[derive(Clone)]
 pub struct Store {
     database: Database,
@@ -77,6 +82,10 @@ pub enum Error {
     StandbyAway,
     #[error("the database has been restored, or has failed over, and may have lost changes")]
     HistoryChanged,
+    #[error("a write collided with others in each of its {0} attempts (store.timeout)")]
+    KeptColliding(u32),
+    #[error("the sequence of the table {0} is behind its rows; move it on with setval()")]
+    SequenceBehind(String),
     #[error("the stored document {path} is damaged: {reason}")]
     Damaged { path: String, reason: String },
 }
@@ -105,7 +114,10 @@ impl Error {
 
 impl From<sqlx::Error> for Error {
     fn from(error: sqlx::Error) -> Self {
-        Self::Database(Arc::new(error))
+        match table_with_used_key(&error) {
+            Some(table) => Self::SequenceBehind(table.into()),
+            None => Self::Database(Arc::new(error)),
+        }
     }
 }
 
@@ -148,6 +160,13 @@ impl Store {
 fn is_full(error: &sqlx::Error) -> bool {
     let code = error.as_database_error().and_then(|error| error.code());
     matches!(code.as_deref(), Some("13" | "778" | "53100"))
+}
+
+/// The table, if PostgreSQL has generated a key for it that one of its rows has already.
+fn table_with_used_key(error: &sqlx::Error) -> Option<&str> {
+    let error = error.as_database_error().filter(|error| error.is_unique_violation())?;
+    let table = error.constraint()?.strip_suffix("_pkey")?;
+    TABLES_WITH_SEQUENCES.iter().any(|(name, _)| *name == table).then_some(table)
 }
 
 /// PostgreSQL's `insufficient_privilege`.

@@ -169,7 +169,7 @@ impl<'a> Rows<'a> {
         Ok(!database.change::<()>(Sql::Built(sql), &parameters.values).await?.is_empty())
     }
 
-    /// Returns `false` if its path, its ID or its claim is taken.
+    /// Returns `false` if its path is taken. Any other clash is an error, so that the log can name it.
     async fn create(&self, tx: &mut Transaction) -> Result<bool, Error> {
         const COLUMNS: &str =
             "path, etag, modified_at, claim, name, folded_name, body, xui, owner, group_id";
@@ -178,7 +178,7 @@ impl<'a> Rows<'a> {
         let sql = format!(
             "WITH {}, {} INSERT INTO documents (size, {COLUMNS})
              SELECT length(body), {COLUMNS} FROM given, origin
-             WHERE true ON CONFLICT DO NOTHING RETURNING 1",
+             WHERE true ON CONFLICT (path) DO NOTHING RETURNING 1",
             parameters.table("given", &document),
             parameters.table("origin", &origin),
         );

@@ -7,7 +7,7 @@ use sqlx::{AssertSqlSafe, PgConnection, SqliteConnection, SqlitePool};
 
 use super::database::Pools;
 use super::open::connect_to_postgres;
-use super::{OpenError, Store, durability};
+use super::{OpenError, Store, TABLES_WITH_SEQUENCES, durability};
 
 /// In the order that their references need. Live dialogs and used nonces stay behind.
 const TABLES: [&str; 9] = [
@@ -58,9 +58,7 @@ impl Store {
             }
             counts.push((table, copy_table(table, &mut source, destination).await?));
         }
-        for (table, key) in
-            [("documents", "id"), ("changes", "seq"), ("refusals", "id"), ("cleanups", "id")]
-        {
+        for (table, key) in TABLES_WITH_SEQUENCES {
             let resume = format!(
                 "SELECT setval(pg_get_serial_sequence('{table}', '{key}'), max({key})) FROM {table}"
             );

@@ -2,6 +2,7 @@
 //! The modules set the database up, and put things in front of it, in the ways that operators do.
 
 mod connecting;
+mod failing_writes;
 mod replication;
 mod restores;
 mod settings;
