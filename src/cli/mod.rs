@@ -65,6 +65,8 @@ enum Command {
     Backup(storage::Backup),
     /// Copy a SQLite store into PostgreSQL, with its ETags and history
     Copy(storage::Copy),
+    /// Create or update the database's tables, without serving
+    Migrate(storage::Migrate),
     /// Print the completion script for a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -146,6 +148,7 @@ pub fn main() -> ExitCode {
         Command::Ready(origin) => block_on(origin.check_ready()),
         Command::Backup(command) => block_on(command.run()),
         Command::Copy(command) => block_on(command.run()),
+        Command::Migrate(command) => block_on(command.run()),
         Command::Completions { shell } => completions(shell),
     };
     outcome.unwrap_or_else(|error| {
@@ -172,7 +175,8 @@ fn block_on(command: impl Future<Output = Result>) -> Result {
     outcome
 }
 
-/// Working on a new, empty database by mistake would look like success.
+/// Neither creates a database nor migrates one. Working on a new, empty one by mistake would look
+/// like success, and a migration would lock out the release that is serving it.
 async fn open_existing(config: &Config) -> Result<Store> {
     if let DatabaseUrl::Sqlite(path) = config.database_url()
         && !path.exists()
@@ -183,7 +187,7 @@ async fn open_existing(config: &Config) -> Result<Store> {
         )
         .into());
     }
-    Ok(Store::open(config, Registry::new(config.usage_settings())).await?)
+    Ok(Store::open_without_migrating(config, Registry::new(config.usage_settings())).await?)
 }
 
 fn folder_of(file: &Path) -> &Path {

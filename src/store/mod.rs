@@ -15,6 +15,7 @@ mod history;
 mod listing;
 mod log;
 mod log_end;
+mod migrations;
 mod open;
 mod pool;
 mod postgres_url;
@@ -49,6 +50,7 @@ use tokio::sync::Notify;
 use self::batch::Batches;
 use self::current_etags::CurrentEtags;
 use self::database::Database;
+use self::open::IfOlder;
 use crate::config::Config;
 use crate::usage::Registry;
 use crate::xcap::ETag;
@@ -68,6 +70,7 @@ pub struct Store {
     misses: Counter,
     registry: Registry,
     committed: Arc<Notify>,
+    was_current: bool,
 }
 
 #[derive(Debug, Clone, thiserror::Error)]
@@ -122,8 +125,26 @@ impl From<sqlx::Error> for Error {
 }
 
 impl Store {
+    /// Creates or migrates the tables, if they need it.
     pub async fn open(config: &Config, registry: Registry) -> Result<Self, OpenError> {
-        let database = Database::open(&config.database_url(), &config.store).await?;
+        Self::open_with(config, registry, IfOlder::Migrate).await
+    }
+
+    /// Leaves the tables as they are, so that the release that made them can still start.
+    pub async fn open_without_migrating(
+        config: &Config,
+        registry: Registry,
+    ) -> Result<Self, OpenError> {
+        Self::open_with(config, registry, IfOlder::LeaveAsItIs).await
+    }
+
+    async fn open_with(
+        config: &Config,
+        registry: Registry,
+        if_older: IfOlder,
+    ) -> Result<Self, OpenError> {
+        let (database, was_current) =
+            Database::open(&config.database_url(), &config.store, if_older).await?;
         let cache = Arc::new(versions(config.store.cache.as_u64()));
         Ok(Self {
             current_etags: CurrentEtags::spawn(database.clone()),
@@ -134,7 +155,13 @@ impl Store {
             misses: counter!("gms_cache_reads_total", "outcome" => "miss"),
             registry,
             committed: Arc::default(),
+            was_current,
         })
+    }
+
+    /// Whether the tables were up to date before the store was opened.
+    pub fn was_current(&self) -> bool {
+        self.was_current
     }
 
     pub fn cached_bytes(&self) -> u64 {

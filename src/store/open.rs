@@ -1,4 +1,4 @@
-//! Connecting to a database, and bringing its tables up to date.
+//! Connecting to a database.
 
 use std::fs::File;
 use std::os::unix::fs::OpenOptionsExt;
@@ -13,7 +13,7 @@ use super::connector::{Connector, Session};
 use super::database::{Database, Pools};
 use super::pool::Pool;
 use super::postgres_url::PostgresUrl;
-use super::{Error, requirements};
+use super::{Error, migrations, requirements};
 use crate::config::{DatabaseUrl, StoreConfig};
 
 #[derive(Debug, thiserror::Error)]
@@ -35,6 +35,11 @@ pub enum OpenError {
          or restore a backup made by this release"
     )]
     Newer(i64),
+    #[error(
+        "the database must be migrated, and this role may not do that; run `gms migrate` as the \
+         owner of the tables ({0})"
+    )]
+    MayNotMigrate(sqlx::Error),
     #[error("cannot migrate the database: {0}")]
     Migration(MigrateError),
 }
@@ -48,29 +53,48 @@ impl From<MigrateError> for OpenError {
     }
 }
 
+/// What to do with a database that an older release wrote, or that is empty.
+#[derive(Clone, Copy, PartialEq)]
+pub enum IfOlder {
+    Migrate,
+    LeaveAsItIs,
+}
+
 impl Database {
-    pub async fn open(url: &DatabaseUrl, config: &StoreConfig) -> Result<Self, OpenError> {
-        let pools = match url {
-            DatabaseUrl::Sqlite(path) => sqlite(path, config).await?,
-            DatabaseUrl::Postgres(url) => postgres(url.expose(), config).await?,
+    /// Also returns whether its tables were up to date already.
+    pub async fn open(
+        url: &DatabaseUrl,
+        config: &StoreConfig,
+        if_older: IfOlder,
+    ) -> Result<(Self, bool), OpenError> {
+        let (pools, was_current) = match url {
+            DatabaseUrl::Sqlite(path) => sqlite(path, config, if_older).await?,
+            DatabaseUrl::Postgres(url) => postgres(url.expose(), config, if_older).await?,
         };
-        Ok(Self { pools, timeout: config.timeout })
+        Ok((Self { pools, timeout: config.timeout }, was_current))
     }
 }
 
-async fn sqlite(path: &Path, config: &StoreConfig) -> Result<Pools, OpenError> {
+async fn sqlite(
+    path: &Path,
+    config: &StoreConfig,
+    if_older: IfOlder,
+) -> Result<(Pools, bool), OpenError> {
     // sqlx takes no lock to migrate SQLite, so processes that start together queue on this one.
     let _lock = private_file(&path.with_added_extension("lock"), File::lock)?;
     // SQLite gives its journal the mode of the database, and that is decided here.
     if !path.exists() {
         private_file(path, |_| Ok(()))?;
     }
-    let options = SqliteConnectOptions::new()
+    let mut options = SqliteConnectOptions::new()
         .filename(path)
-        .journal_mode(SqliteJournalMode::Wal)
         .synchronous(SqliteSynchronous::Full)
         .busy_timeout(config.timeout)
         .disable_statement_logging();
+    // The mode is stored in the file, so setting it is a change.
+    if if_older == IfOlder::Migrate {
+        options = options.journal_mode(SqliteJournalMode::Wal);
+    }
     let pool = |size| SqlitePoolOptions::new().max_connections(size).test_before_acquire(false);
     // Room for a large regroup. With less, it would spill to files, write many pages twice, and
     // wait for a checkpoint.
@@ -80,9 +104,12 @@ async fn sqlite(path: &Path, config: &StoreConfig) -> Result<Pools, OpenError> {
         .pragma("temp_store", "memory")
         .pragma("wal_autocheckpoint", "4096");
     let writer = pool(1).connect_with(roomy).await?;
-    sqlx::migrate!("migrations/sqlite").run(&writer).await?;
+    let is_current = migrations::is_sqlite_current(&mut *writer.acquire().await?).await?;
+    if !is_current && if_older == IfOlder::Migrate {
+        migrations::SQLITE.run(&writer).await?;
+    }
     let readers = pool(config.connections).connect_lazy_with(options.pragma("query_only", "on"));
-    Ok(Pools::Sqlite { readers, writer })
+    Ok((Pools::Sqlite { readers, writer }, is_current))
 }
 
 fn private_file(path: &Path, then: fn(&File) -> std::io::Result<()>) -> Result<File, OpenError> {
@@ -91,12 +118,18 @@ fn private_file(path: &Path, then: fn(&File) -> std::io::Result<()>) -> Result<F
         .map_err(|source| OpenError::File { path: path.to_owned(), source })
 }
 
-async fn postgres(url: &str, config: &StoreConfig) -> Result<Pools, OpenError> {
+async fn postgres(
+    url: &str,
+    config: &StoreConfig,
+    if_older: IfOlder,
+) -> Result<(Pools, bool), OpenError> {
     let (connector, mut session) = connect_to_postgres(url, config.timeout).await?;
-    // sqlx holds an advisory lock while it migrates, so nodes may start together.
-    sqlx::migrate!("migrations/postgres").run(&mut session.connection).await?;
+    let is_current = migrations::is_postgres_current(&mut session.connection).await?;
+    if !is_current && if_older == IfOlder::Migrate {
+        migrations::migrate_postgres(&mut session.connection).await?;
+    }
     session.connection.close().await?;
-    Ok(Pools::Postgres(Pool::new(connector, config)))
+    Ok((Pools::Postgres(Pool::new(connector, config)), is_current))
 }
 
 /// Checks that the database suits us. The session is for long work, and has no time limits.

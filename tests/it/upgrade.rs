@@ -5,15 +5,16 @@ use std::collections::HashMap;
 use sqlx::{AssertSqlSafe, raw_sql};
 
 use crate::support::fixtures::*;
-use crate::support::{Backend, Gms, Site};
+use crate::support::{Backend, Cluster, Gms, Site};
 
+const SQLITE_4: &str = include_str!("../released/sqlite-4.sql");
 const POSTGRES_4: &str = include_str!("../released/postgres-4.sql");
 
 on_both_stores!(every_released_database_opens_whole, what_was_once_accepted_still_opens);
 
 async fn every_released_database_opens_whole(backend: Backend) {
     let dumps = match backend {
-        Backend::Sqlite => vec![include_str!("../released/sqlite-4.sql")],
+        Backend::Sqlite => vec![SQLITE_4],
         Backend::Postgres => vec![POSTGRES_4, include_str!("../released/postgres-5.sql")],
     };
     for dump in dumps {
@@ -45,6 +46,51 @@ async fn an_upgrade_does_not_wait_for_a_long_reader() {
     let mut backup = site.sql().await;
     raw_sql("BEGIN; LOCK changes IN ACCESS SHARE MODE").execute(&mut backup).await.unwrap();
     site.start().await.admin().regroup("second", &["north"]).await.is(200);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_backup_or_a_revocation_does_not_migrate_an_older_store() {
+    let site = restored(Backend::Sqlite, SQLITE_4).await;
+    let before = std::fs::read(site.path("gms.sqlite")).unwrap();
+    site.succeed(&["backup", "backup"]);
+    assert!(std::fs::read(site.path("gms.sqlite")).unwrap() == before);
+    site.succeed(&["revoke", OWNER]);
+    for database in [site.database.as_str(), "sqlite:backup"] {
+        assert_eq!(
+            site.succeed(&["migrate", "--database", database]),
+            "the database has been migrated"
+        );
+    }
+    assert_eq!(site.succeed(&["migrate"]), "the database was up to date already");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL; use tests/run"]
+async fn a_copy_does_not_migrate_an_older_store() {
+    let (old, new) =
+        (restored(Backend::Sqlite, SQLITE_4).await, Site::new(Backend::Postgres, "").await);
+    let before = std::fs::read(old.path("gms.sqlite")).unwrap();
+    old.succeed(&["copy", "--to", &new.database]);
+    assert!(std::fs::read(old.path("gms.sqlite")).unwrap() == before);
+    new.start().await.admin().get(&by_id("incident")).await.is(200);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL; use tests/run"]
+async fn one_role_migrates_and_another_serves() {
+    let (cluster, mut site) = (Cluster::new().await, Site::new(Backend::Sqlite, "").await);
+    cluster.sql("CREATE ROLE gms_node LOGIN; REVOKE CREATE ON SCHEMA public FROM PUBLIC");
+    let manual = include_str!("../../docs/operations.md");
+    cluster.sql(manual.lines().find(|line| line.contains("ALTER DEFAULT PRIVILEGES")).unwrap());
+    site.database = cluster.url().replace("//gms@", "//gms_node@");
+    assert!(site.fail(&["--listen", "127.0.0.1:0"]).contains("run `gms migrate`"));
+
+    site.succeed(&["migrate", "--database", &cluster.url()]);
+    let gms = site.start().await;
+    let admin = gms.admin();
+    admin.create("north", &["a"]).await;
+    admin.regroup("incident", &["north"]).await.is(200);
+    admin.delete(&path("incident")).await.is(200);
 }
 
 async fn restored(backend: Backend, dump: &str) -> Site {
