@@ -207,6 +207,12 @@ impl Pool {
     }
 }
 
+/// Class 57P is for a server that is shutting down or has crashed.
+fn is_disconnection(error: &sqlx::Error) -> bool {
+    let code = error.as_database_error().and_then(|error| error.code());
+    matches!(error, sqlx::Error::Io(_)) || code.is_some_and(|code| code.starts_with("57P"))
+}
+
 async fn acquire(slots: &Arc<Semaphore>) -> sqlx::Result<OwnedSemaphorePermit> {
     slots.clone().acquire_owned().await.or(Err(sqlx::Error::PoolClosed))
 }
@@ -250,7 +256,13 @@ impl Lease {
 
     fn end_statement<T>(&mut self, result: sqlx::Result<T>) -> sqlx::Result<T> {
         self.running_since = None;
-        result.inspect_err(|_| self.held = None)
+        result.inspect_err(|error| {
+            self.held = None;
+            // Otherwise each of the other sessions with that server would fail a request too.
+            if is_disconnection(error) {
+                lock(&self.pool.idle).clear();
+            }
+        })
     }
 }
 
