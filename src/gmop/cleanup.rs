@@ -4,16 +4,20 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use axum::http::StatusCode;
+use axum::http::{Response, StatusCode};
+use bytes::Bytes;
 use tokio::sync::{Notify, Semaphore};
 
+use super::constituent::NO_SUCH_MARK;
 use super::requests;
 use crate::client::Failure;
 use crate::config::{Config, RegroupConfig};
-use crate::group::GroupId;
+use crate::group::{Group, GroupId};
+use crate::offload::offload;
 use crate::peer::{Peer, Peers, describe};
 use crate::store::{self, Cleanup, Store};
 use crate::xcap::Identity;
+use crate::xml::{self, Document};
 
 /// How often a node looks for work that another node, or its own past, has left.
 const POLL: Duration = Duration::from_millis(500);
@@ -29,6 +33,8 @@ pub struct Cleanups {
     /// Bounds the attempts under way at each peer, by its identity.
     slots: HashMap<Identity, Arc<Semaphore>>,
     wake: Notify,
+    /// The largest group document that we read from a peer.
+    max_document: usize,
 }
 
 /// What came of one DELETE.
@@ -49,8 +55,9 @@ impl Cleanups {
             .iter()
             .map(|peer| (peer.identity.clone(), Arc::new(Semaphore::new(at_once))))
             .collect();
-        let config = config.regroup.clone();
-        let cleanups = Arc::new(Self { config, store, peers, slots, wake: Notify::new() });
+        let (max_document, config) = (config.limits.body_bytes(), config.regroup.clone());
+        let cleanups =
+            Arc::new(Self { config, store, peers, slots, wake: Notify::new(), max_document });
         tokio::spawn(cleanups.clone().run());
         cleanups
     }
@@ -140,7 +147,14 @@ impl Cleanups {
         };
         match requests::delete_mark(peer, &cleanup.constituent, &cleanup.temporary).await {
             Ok(answer) => match answer.status() {
-                status if status.is_success() || status == StatusCode::NOT_FOUND => Attempt::Gone,
+                status if status.is_success() => Attempt::Gone,
+                StatusCode::NOT_FOUND if answer.body().trim_ascii() == NO_SUCH_MARK.as_bytes() => {
+                    Attempt::Gone
+                }
+                StatusCode::NOT_FOUND => match self.confirm_gone(peer, cleanup).await {
+                    Ok(()) => Attempt::Gone,
+                    Err(why) => Attempt::Failed(format!("{}, but {why}", describe(&answer))),
+                },
                 StatusCode::FORBIDDEN => Attempt::Refused(describe(&answer)),
                 StatusCode::BAD_GATEWAY | StatusCode::GATEWAY_TIMEOUT => {
                     Attempt::Unanswered(describe(&answer))
@@ -151,6 +165,30 @@ impl Cleanups {
             Err(failure) => Attempt::Unanswered(failure.to_string()),
         }
     }
+
+    /// A gateway may answer 404 to everything while the peer behind it is down. Only the peer
+    /// itself can show the group without the mark.
+    async fn confirm_gone(&self, peer: &Peer, cleanup: &Cleanup) -> Result<(), String> {
+        let unreadable = |why| format!("the group cannot be read to confirm that: {why}");
+        let answer = requests::get_group(peer, &cleanup.constituent, self.max_document).await;
+        let answer = answer.map_err(|failure| unreadable(failure.to_string()))?;
+        if answer.status() != StatusCode::OK {
+            return Err(unreadable(describe(&answer)));
+        }
+        let temporary = cleanup.temporary.clone();
+        match offload(answer.body().len(), move || has_mark(answer, &temporary)).await {
+            Some(false) => Ok(()),
+            Some(true) => Err("the group still has the mark".into()),
+            None => Err(unreadable("the answer is not a group".into())),
+        }
+    }
+}
+
+/// `None` if the answer is not a group document.
+fn has_mark(answer: Response<Bytes>, temporary: &str) -> Option<bool> {
+    let document =
+        Document::parse(xml::decode_stored(answer.into_body()).ok()?, usize::MAX).ok()?;
+    Some(Group::of(&document)?.mark_for(&temporary.parse().ok()?).is_some())
 }
 
 /// The state after an attempt that began at `started`; `None` if the clean-up is over.

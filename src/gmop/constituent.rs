@@ -16,6 +16,10 @@ use crate::validation::Report;
 use crate::xcap::{Conflict, ETag, Preconditions};
 use crate::xml::{Document, Name};
 
+/// The text of a 404. By these exact words, another server of our kind knows that the answer is ours
+/// and not a gateway's.
+pub const NO_SUCH_MARK: &str = "the group has no such mark";
+
 /// The temporary group's ID, if the target is the place of its mark.
 pub fn marked_for(target: &Target) -> Option<&str> {
     let node =
@@ -135,7 +139,7 @@ impl Gmop {
                     preconditions.check(Some(&version.etag))?;
                     Ok(Some(splice))
                 }
-                Some(_) if may_know => Err(Error::not_found("the group has no such mark")),
+                Some(_) if may_know => Err(Error::not_found(NO_SUCH_MARK)),
                 _ => Err(forbidden()),
             }
         };

@@ -9,7 +9,7 @@ use crate::client::{self, Failure};
 use crate::group::Services;
 use crate::group::names::GI;
 use crate::peer::Peer;
-use crate::xcap::encode_segment;
+use crate::xcap::{Identity, encode_segment};
 use crate::xml::syntax::escape;
 
 /// In a check or a notification, lists the services that the temporary group may be for. In the
@@ -49,19 +49,30 @@ pub async fn delete_mark(
         .await
 }
 
+pub async fn get_group(
+    peer: &Peer,
+    group: &str,
+    max_size: usize,
+) -> Result<Response<Bytes>, Failure> {
+    client::send(peer.request(Method::GET, own_identity(peer)?, group, "").await, max_size).await
+}
+
+fn own_identity(peer: &Peer) -> Result<&Identity, Failure> {
+    peer.own_identity
+        .as_ref()
+        .ok_or_else(|| Failure::Unreachable("this server has no `identity`".into()))
+}
+
 async fn request_at_mark(
     peer: &Peer,
     method: Method,
     constituent: &str,
     temporary: &str,
 ) -> Result<RequestBuilder, Failure> {
-    let sender = peer.own_identity.as_ref();
-    let sender =
-        sender.ok_or_else(|| Failure::Unreachable("this server has no `identity`".into()))?;
     let step = format!(
         "mcpttgi:on-network-regrouped[@temporary-MCPTT-group-ID=\"{}\"]",
         escape(temporary)
     );
     let node = format!("/~~/group/list-service/{}?xmlns(mcpttgi={GI})", encode_segment(&step));
-    Ok(peer.request(method, sender, constituent, &node).await)
+    Ok(peer.request(method, own_identity(peer)?, constituent, &node).await)
 }

@@ -3,6 +3,7 @@
 
 mod connecting;
 mod failing_writes;
+mod gateways;
 mod replication;
 mod restores;
 mod settings;

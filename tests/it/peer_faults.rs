@@ -160,7 +160,10 @@ async fn a_failed_notification_is_undone(backend: Backend) {
         admin.regroup("incident", &ALL).await.is(403).says(LADDER);
         assert_no_trace(&admin, &peer).await;
     }
-    assert_eq!((peer.count(Step::Notification), peer.count(Step::Read)), (12, 0));
+    assert_eq!(peer.count(Step::Notification), 12);
+    let follows_redirection =
+        peer.script().seen.iter().any(|seen| seen.target.ends_with("/elsewhere"));
+    assert!(!follows_redirection);
     peer.behave();
     admin.regroup("incident", &ALL).await.is(200);
 }
@@ -178,7 +181,7 @@ async fn a_notification_that_lands_late_is_undone_too(backend: Backend) {
 }
 
 async fn the_id_stays_reserved_while_any_delete_may_land(backend: Backend) {
-    for then in [Status(404), Status(403)] {
+    for then in [Status(200), Status(403)] {
         let (_gms, admin, peer) = start(backend, PATIENT).await;
         admin.regroup("incident", &[LADDER]).await.is(200);
         peer.on(Step::Delete, LADDER, Status(502));

@@ -9,6 +9,8 @@ use axum::extract::{Request, State};
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 
+use super::fixtures::{group_with, mark};
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Step {
     Check,
@@ -89,6 +91,10 @@ impl ScriptedPeer {
         self.script().behaviours.insert((step, group.into()), behaviour);
     }
 
+    pub fn behave_at(&self, step: Step, group: &str) {
+        self.script().behaviours.remove(&(step, group.into()));
+    }
+
     pub fn behave(&self) {
         self.script().behaviours.clear();
     }
@@ -110,6 +116,16 @@ impl Script {
     fn enter(&mut self) {
         self.at_once += 1;
         self.most_at_once = self.most_at_once.max(self.at_once);
+    }
+
+    /// A GET of a whole group shows its marks.
+    fn body_for(&self, request: &Seen) -> String {
+        if request.method != "GET" || request.target.contains("/~~/") {
+            return "<group/>".into();
+        }
+        let marks = self.marks.iter().filter(|(group, _)| *group == request.group);
+        let marks = String::from_iter(marks.map(|(group, temporary)| mark(temporary, &[group])));
+        group_with(&request.group, &[], &marks)
     }
 
     fn apply(&mut self, request: &Seen) -> StatusCode {
@@ -141,7 +157,10 @@ async fn handle(State(peer): State<ScriptedPeer>, request: Request) -> Response 
     let behaviour = peer.script().behaviours.get(&(step, seen.group.clone())).copied();
     let apply = {
         let (peer, seen) = (peer.clone(), seen.clone());
-        move || (peer.script().apply(&seen), [("etag", "\"theirs\"")], "<group/>").into_response()
+        move || {
+            let status = peer.script().apply(&seen);
+            (status, [("etag", "\"theirs\"")], peer.script().body_for(&seen)).into_response()
+        }
     };
     match behaviour {
         None => apply(),
