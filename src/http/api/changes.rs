@@ -34,7 +34,9 @@ pub async fn stream(
         Some((stream::iter(batch).map(describe), (app, caller, events)))
     });
     let all = stream::iter([ready]).chain(batches.flatten()).take_until(stopping);
-    Ok(Sse::new(all.map(Ok::<_, Infallible>)).keep_alive(KeepAlive::default()))
+    let events = Sse::new(all.map(Ok::<_, Infallible>)).keep_alive(KeepAlive::default());
+    // Without this header, nginx holds events back until its buffer is full.
+    Ok(([("x-accel-buffering", "no")], events))
 }
 
 /// `None` ends the stream. The client comes back with its last ID, and is then told why.

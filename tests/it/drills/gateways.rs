@@ -1,8 +1,12 @@
 //! What stands between two servers, or between a server and its clients.
 
+use std::net::TcpStream;
+use std::process::Command;
+
+use crate::changes::Stream;
 use crate::support::Behaviour::Status;
 use crate::support::fixtures::*;
-use crate::support::{Backend, Gms, ScriptedPeer, Step, eventually};
+use crate::support::{Backend, Client, Gms, Running, ScriptedPeer, Step, eventually, free_port};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_gateways_404_does_not_end_a_clean_up() {
@@ -26,4 +30,30 @@ async fn a_gateways_404_does_not_end_a_clean_up() {
 
     peer.script().marks.clear();
     admin.cleaned_up().await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs nginx; use tests/run"]
+async fn events_pass_through_stock_nginx_at_once() {
+    let (gms, address) = (Gms::start(Backend::Sqlite).await, format!("127.0.0.1:{}", free_port()));
+    let folders = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+        .map(|kind| format!("{kind}_temp_path t;"));
+    let settings = format!(
+        "daemon off; pid pid; events {{}}
+         http {{ access_log off; {} server {{ listen {address}; location / {{ proxy_pass {}; }} }} }}",
+        folders.concat(),
+        gms.origin
+    );
+    gms.write("nginx.conf", settings);
+    let mut nginx = Command::new("nginx");
+    nginx.args(["-e", "stderr", "-c", "nginx.conf", "-p"]).arg(gms.path(""));
+    let _nginx = Running(nginx.spawn().unwrap());
+    eventually("nginx listens", async || TcpStream::connect(&address).is_ok()).await;
+
+    let bearer = format!("Bearer {}", gms.succeed(&["token", OWNER]));
+    let owner = Client::new(&format!("http://{address}")).with("Authorization", bearer);
+    let opening = tokio::time::timeout(std::time::Duration::from_secs(60), Stream::open(&owner));
+    let mut stream = opening.await.expect("the first event");
+    owner.create("north", &[]).await;
+    assert_eq!(stream.next().await.unwrap()["group"], uri("north"));
 }
