@@ -1,9 +1,11 @@
 //! HTTP Digest (RFC 7616), with `qop=auth`.
 //!
 //! A nonce is its time of issue, some random bytes and a MAC, so any node can check it. Each use
-//! is recorded in the database, so no node accepts a replay.
+//! is recorded in the database, so no node accepts a replay. While the database takes no writes, a
+//! node remembers the uses itself, so that reads go on.
 
 use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 
 use hmac::{Hmac, KeyInit, Mac};
@@ -14,16 +16,24 @@ use super::passwords::{self, Entry, hash};
 use super::reloading::WatchedFiles;
 use super::{Caller, Credentials, Proof, Protocol, Refusal, SetupError, token};
 use crate::config::{DigestAlgorithm, DigestConfig};
-use crate::store::Store;
+use crate::store::{self, Store};
+use crate::sync::lock;
 
 /// A use is remembered this much longer than its nonce lives, for nodes whose clocks differ.
 const CLOCK_SKEW: Duration = Duration::from_secs(300);
+
+/// The most uses that a node remembers itself, at about 200 bytes each.
+const MAX_UNRECORDED: usize = 250_000;
+
+/// Uses of nonces that the database could not record, each with the time to forget it.
+type UnrecordedUses = Arc<Mutex<HashMap<String, SystemTime>>>;
 
 pub struct Digest {
     config: DigestConfig,
     users: WatchedFiles<HashMap<String, Entry>>,
     mac: Hmac<Sha256>,
     store: Store,
+    unrecorded: UnrecordedUses,
 }
 
 impl Digest {
@@ -32,8 +42,9 @@ impl Digest {
         let users = WatchedFiles::new(vec![file.clone()], move || passwords::load(&file, &realm))?;
         let secret = store.secret("digest-nonce").await.map_err(SetupError::other)?;
         let mac = Hmac::new_from_slice(&secret).map_err(SetupError::other)?;
-        tokio::spawn(forget_expired_nonces(store.clone()));
-        Ok(Self { config: config.clone(), users, mac, store })
+        let unrecorded = UnrecordedUses::default();
+        tokio::spawn(forget_expired_nonces(store.clone(), unrecorded.clone()));
+        Ok(Self { config: config.clone(), users, mac, store, unrecorded })
     }
 
     /// One challenge for each algorithm, the preferred one first.
@@ -111,7 +122,7 @@ impl Digest {
 
         let expires = self.expiry(&nonce).filter(|&expires| expires > SystemTime::now());
         let until = expires.ok_or(Refusal::StaleNonce)? + CLOCK_SKEW;
-        if !self.store.use_nonce(&format!("{nonce}:{number}"), until).await? {
+        if !self.is_first_use(format!("{nonce}:{number}"), until, method).await? {
             return Err(Refusal::StaleNonce);
         }
         let proof = Proof::Password { name, hash: fingerprint(entry) };
@@ -124,6 +135,31 @@ impl Digest {
             Some(entry) if fingerprint(entry) == hash => Ok(()),
             _ => Err(Refusal::Other("the password has been changed or deleted")),
         }
+    }
+
+    /// Records the use of a nonce with one count, to be remembered `until`.
+    async fn is_first_use(
+        &self,
+        nonce: String,
+        until: SystemTime,
+        method: &str,
+    ) -> Result<bool, store::Error> {
+        let failure = match self.store.use_nonce(&nonce, until).await {
+            Ok(is_new) => return Ok(is_new && !lock(&self.unrecorded).contains_key(&nonce)),
+            // These would fail in any case, and must not be open to a replay on another node.
+            Err(failure) if matches!(method, "PUT" | "DELETE") => return Err(failure),
+            Err(failure) => failure,
+        };
+        {
+            let mut unrecorded = lock(&self.unrecorded);
+            if unrecorded.len() >= MAX_UNRECORDED {
+                return Err(failure);
+            }
+            if unrecorded.insert(nonce.clone(), until).is_some() {
+                return Ok(false);
+            }
+        }
+        Ok(!self.store.is_nonce_used(&nonce).await?)
     }
 
     /// In the order offered. SIPp and many phones give up if the first is not MD5.
@@ -153,8 +189,10 @@ fn fingerprint(entry: &Entry) -> String {
     hash(DigestAlgorithm::Sha256, &[entry.identity.as_str(), entry.secret(DigestAlgorithm::Sha256)])
 }
 
-async fn forget_expired_nonces(store: Store) {
+async fn forget_expired_nonces(store: Store, unrecorded: UnrecordedUses) {
     loop {
+        let now = SystemTime::now();
+        lock(&unrecorded).retain(|_, until| *until > now);
         if let Err(error) = store.forget_expired_nonces().await {
             tracing::warn!("cannot prune used nonces: {error}");
         }

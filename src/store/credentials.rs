@@ -28,6 +28,11 @@ impl Store {
 
     /// A random key that is the same on every node.
     pub async fn secret(&self, name: &str) -> Result<Vec<u8>, Error> {
+        // Once it exists, a node can start even while the database takes no writes.
+        let stored = sql!("SELECT value FROM secrets WHERE name = $1");
+        if let Some((secret,)) = self.database.fetch(stored, args![name]).await?.pop() {
+            return Ok(secret);
+        }
         let sql = sql!(
             "INSERT INTO secrets (name, value) VALUES ($1, $2)
              ON CONFLICT (name) DO UPDATE SET name = $1 RETURNING value"
@@ -46,6 +51,11 @@ impl Store {
         );
         let rows = self.database.change::<()>(sql, args![nonce, milliseconds(until)]).await?;
         Ok(!rows.is_empty())
+    }
+
+    pub async fn is_nonce_used(&self, nonce: &str) -> Result<bool, Error> {
+        let sql = sql!("SELECT 1 FROM nonce_uses WHERE nonce = $1");
+        Ok(!self.database.fetch::<()>(sql, args![nonce]).await?.is_empty())
     }
 
     pub async fn forget_expired_nonces(&self) -> Result<(), Error> {

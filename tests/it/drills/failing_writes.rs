@@ -1,9 +1,11 @@
 //! Writes that cannot succeed, however often they are tried.
 
+use md5::{Digest, Md5};
+use rustix::process::{Pid, Resource, Rlimit, prlimit};
 use sqlx::raw_sql;
 
 use crate::support::fixtures::*;
-use crate::support::{Backend, Gms};
+use crate::support::{Backend, Gms, Site};
 
 on_both_stores!(a_write_that_always_collides_ends_with_the_cause_in_the_log);
 
@@ -45,4 +47,40 @@ async fn sequences_that_are_behind_are_named_and_the_manual_mends_them() {
     }
     admin.create("west", &[]).await;
     admin.add("north", "a").await.is(201);
+}
+
+/// A limit on the size of its files stands in for the end of the disk.
+fn limit_files(gms: &Gms, size: Option<u64>) {
+    let limit = Rlimit { current: size, maximum: None };
+    prlimit(Pid::from_raw(gms.pid() as i32), Resource::Fsize, limit).unwrap();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_digest_user_reads_on_a_full_disk_and_cannot_replay() {
+    let site = Site::new(Backend::Sqlite, "[auth.digest]\nfile = 'passwords'").await;
+    assert!(site.run(&["passwd", OWNER], "secret\n").status.success());
+    let gms = site.start().await;
+    let challenge = gms.anonymous().get(CAPS).await.is(401);
+    let (_, rest) = challenge.header("www-authenticate").split_once("nonce=\"").unwrap();
+    let (nonce, _) = rest.split_once('"').unwrap();
+    let status_of_use = async |count: u32| {
+        let hash = |text: String| hex::encode(Md5::digest(text));
+        let (secret, request) =
+            (hash(format!("{OWNER}:gms:secret")), hash(format!("GET:/xcap-root/{CAPS}")));
+        let response = hash(format!("{secret}:{nonce}:{count:08x}:c:auth:{request}"));
+        let credentials = format!(
+            "Digest username=\"{OWNER}\", realm=\"gms\", uri=\"/xcap-root/{CAPS}\", nonce=\"{nonce}\", \
+             nc={count:08x}, cnonce=\"c\", qop=auth, response=\"{response}\""
+        );
+        gms.anonymous().with("Authorization", credentials).get(CAPS).await.status
+    };
+    assert_eq!(status_of_use(1).await, 200);
+
+    limit_files(&gms, Some(4096));
+    gms.admin().put(&path("north"), group("north", &[])).await.is(503);
+    for (count, status) in [(1, 401), (2, 200), (2, 401), (3, 200)] {
+        assert_eq!(status_of_use(count).await, status, "use {count}");
+    }
+    limit_files(&gms, None);
+    assert_eq!([status_of_use(3).await, status_of_use(4).await], [401, 200]);
 }
