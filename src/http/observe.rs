@@ -77,8 +77,10 @@ pub async fn metrics(State(app): State<Arc<App>>) -> impl IntoResponse {
     let store = &app.service.store;
     gauge!("gms_cache_bytes").set(store.cached_bytes() as f64);
     gauge!("gms_database_connections_in_use").set(store.connections_in_use() as f64);
-    // The rest is wanted most when the database is down.
-    let cleanups = tokio::time::timeout(Duration::from_secs(1), store.count_cleanups()).await;
+    // The other metrics matter most when the database is down, so we do not wait long for it.
+    let counting = tokio::time::timeout(Duration::from_secs(1), store.count_cleanups());
+    let (cleanups, takes_writes) = tokio::join!(counting, store.takes_writes());
+    gauge!("gms_database_writable").set(u8::from(takes_writes));
     let cleanups = cleanups.ok().and_then(Result::ok);
     gauge!("gms_database_up").set(u8::from(cleanups.is_some()));
     for (state, count) in ["pending", "refused"].into_iter().zip(cleanups.into_iter().flatten()) {

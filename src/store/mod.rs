@@ -29,6 +29,7 @@ mod statement;
 mod transfer;
 mod version;
 mod write;
+mod write_probe;
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -51,6 +52,7 @@ use self::batch::Batches;
 use self::current_etags::CurrentEtags;
 use self::database::Database;
 use self::open::IfOlder;
+use self::write_probe::LastProbe;
 use crate::config::Config;
 use crate::usage::Registry;
 use crate::xcap::ETag;
@@ -71,6 +73,7 @@ pub struct Store {
     registry: Registry,
     committed: Arc<Notify>,
     was_current: bool,
+    last_probe: Arc<LastProbe>,
 }
 
 #[derive(Debug, Clone, thiserror::Error)]
@@ -156,6 +159,7 @@ impl Store {
             registry,
             committed: Arc::default(),
             was_current,
+            last_probe: Arc::default(),
         })
     }
 

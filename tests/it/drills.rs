@@ -37,6 +37,11 @@ async fn site_behind_relay(cluster: &Cluster, config: &str) -> (Relay, Site) {
     (relay, site)
 }
 
+async fn wait_for_metric(gms: &Gms, line: &str) {
+    let metrics = async || gms.anonymous().get("/metrics").await.is(200).body;
+    eventually(line, async || metrics().await.lines().any(|found| found == line)).await;
+}
+
 /// What a node says when it refuses to start.
 fn refusal_to_start(site: &Site) -> String {
     // No node can listen on a port that is taken, so one that gets that far ends too.

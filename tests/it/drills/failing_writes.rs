@@ -4,6 +4,7 @@ use md5::{Digest, Md5};
 use rustix::process::{Pid, Resource, Rlimit, prlimit};
 use sqlx::raw_sql;
 
+use super::wait_for_metric;
 use crate::support::fixtures::*;
 use crate::support::{Backend, Gms, Site};
 
@@ -83,4 +84,14 @@ async fn a_digest_user_reads_on_a_full_disk_and_cannot_replay() {
     }
     limit_files(&gms, None);
     assert_eq!([status_of_use(3).await, status_of_use(4).await], [401, 200]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_metric_shows_that_the_disk_is_full() {
+    let gms = Gms::start(Backend::Sqlite).await;
+    limit_files(&gms, Some(4096));
+    wait_for_metric(&gms, "gms_database_writable 0").await;
+    wait_for_metric(&gms, "gms_database_up 1").await;
+    limit_files(&gms, None);
+    wait_for_metric(&gms, "gms_database_writable 1").await;
 }

@@ -2,7 +2,7 @@
 
 use futures_util::future::join_all;
 
-use super::{assert_unavailable, site_behind_relay, site_on};
+use super::{assert_unavailable, site_behind_relay, site_on, wait_for_metric};
 use crate::support::fixtures::*;
 use crate::support::{Cluster, eventually};
 
@@ -76,8 +76,10 @@ async fn reads_go_on_while_the_synchronous_standby_is_away() {
     let is_within_limit = async || primary.sql(sessions).trim().parse::<u32>().unwrap() <= 4;
     eventually("there are no more sessions than the setting", is_within_limit).await;
     admin.get("/readyz").await.is(200);
+    wait_for_metric(&gms, "gms_database_writable 0").await;
 
     standby.start().await;
+    wait_for_metric(&gms, "gms_database_writable 1").await;
     eventually("it writes", async || admin.add("north", "b").await.status != 503).await;
     admin.get(&member_path("north", "b")).await.is(200);
 }
