@@ -16,6 +16,10 @@ use super::postgres_url::PostgresUrl;
 use super::{Error, migrations, requirements};
 use crate::config::{DatabaseUrl, StoreConfig};
 
+/// SQLite's journal grows for as long as a reader keeps an old snapshot. Afterwards it is cut back
+/// to this, which is a little more than it reaches between two checkpoints.
+const JOURNAL_SIZE_LIMIT: u64 = 20 << 20;
+
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
     #[error("cannot open {}: {source}", path.display())]
@@ -102,7 +106,8 @@ async fn sqlite(
         .clone()
         .pragma("cache_size", "-16384")
         .pragma("temp_store", "memory")
-        .pragma("wal_autocheckpoint", "4096");
+        .pragma("wal_autocheckpoint", "4096")
+        .pragma("journal_size_limit", JOURNAL_SIZE_LIMIT.to_string());
     let writer = pool(1).connect_with(roomy).await?;
     let is_current = migrations::is_sqlite_current(&mut *writer.acquire().await?).await?;
     if !is_current && if_older == IfOlder::Migrate {

@@ -153,3 +153,22 @@ async fn the_disk_under_sqlite_fills_up() {
     let check = sqlx::query_scalar("PRAGMA integrity_check").fetch_all(&mut gms.sql().await).await;
     assert_eq!(check.ok(), Some(vec!["ok".to_owned()]));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn sqlites_journal_shrinks_after_a_long_reader() {
+    let gms = Gms::start(Backend::Sqlite).await;
+    let (admin, mut reader) = (gms.admin(), gms.sql().await);
+    let is_large = || std::fs::metadata(gms.path("gms.sqlite-wal")).unwrap().len() > 20 << 20;
+    sqlx::raw_sql("BEGIN; SELECT count(*) FROM documents").execute(&mut reader).await.unwrap();
+    let lists = resource_lists(&format!("<!--{}-->", "x".repeat(900_000)));
+    for number in 0..13 {
+        admin.put(&format!("{LISTS}{number}"), &lists).await.is(201);
+    }
+    assert!(is_large());
+    sqlx::raw_sql("COMMIT").execute(&mut reader).await.unwrap();
+    eventually("it has shrunk", async || {
+        admin.put(LISTS, resource_lists("")).await;
+        !is_large()
+    })
+    .await;
+}
