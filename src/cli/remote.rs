@@ -15,7 +15,7 @@ use serde::de::DeserializeOwned;
 
 use super::Result;
 use crate::auth::Role;
-use crate::client::{self, Client};
+use crate::client::{self, Client, Failure};
 use crate::gmop;
 use crate::group::GroupId;
 use crate::group::names::GMOP_TYPES;
@@ -146,12 +146,16 @@ pub async fn write(
     mime_type: &str,
     body: Bytes,
 ) -> Result<()> {
+    let effect = Effect::of(&request, mime_type, &body);
     let request = match etag {
         Some(etag) => request.header(IF_MATCH, etag),
         None => request.header(IF_NONE_MATCH, "*"),
     };
-    let answer = send(request.header(CONTENT_TYPE, mime_type).body(body)).await?;
-    match (answer.status(), etag) {
+    let mut is_in_doubt = false;
+    let request = request.header(CONTENT_TYPE, mime_type).body(body);
+    let answer = send_and_watch(request, |answer| is_in_doubt |= leaves_doubt(answer)).await;
+    let is_refused = answer.as_ref().is_ok_and(|answer| answer.status().is_client_error());
+    let outcome = answer.map_err(Into::into).and_then(|answer| match (answer.status(), etag) {
         (StatusCode::PRECONDITION_FAILED, Some(_)) => {
             Err("it has been changed meanwhile; run this again".into())
         }
@@ -159,23 +163,91 @@ pub async fn write(
             Err("there is a document in its place already".into())
         }
         _ => accepted(answer).map(drop),
+    });
+    let Err(why) = outcome.map_err(|why| why.to_string()) else { return Ok(()) };
+    // A repeat is refused if an earlier attempt took effect after all, so we look.
+    let Some(effect) = effect.filter(|_| is_in_doubt) else { return Err(why.into()) };
+    match effect.look_for().await {
+        Some(true) => Ok(()),
+        Some(false) if is_refused => Err(why.into()),
+        _ => {
+            Err(format!("{why}; the write may still take effect, so check before you repeat it")
+                .into())
+        }
     }
 }
 
-/// Waits when the server asks for that. Every write is conditional, so it is safe to repeat.
+/// What a write leaves behind if it succeeds.
+struct Effect {
+    /// A GET of the document that is written.
+    read: RequestBuilder,
+    method: Method,
+    body: Bytes,
+}
+
+impl Effect {
+    /// `None` for a request that changes nothing.
+    fn of(write: &RequestBuilder, mime_type: &str, body: &Bytes) -> Option<Self> {
+        let (client, request) = write.try_clone()?.build_split();
+        let mut request = request.ok()?;
+        let method = std::mem::replace(request.method_mut(), Method::GET);
+        let read = RequestBuilder::from_parts(client, request);
+        (method != Method::POST || GMOP_TYPES.contains(&mime_type)).then(|| Self {
+            read,
+            method,
+            body: body.clone(),
+        })
+    }
+
+    /// Whether it is there; `None` if the server does not say.
+    async fn look_for(self) -> Option<bool> {
+        let answer = send(self.read).await.ok()?;
+        if answer.status() == StatusCode::NOT_FOUND {
+            return Some(self.method == Method::DELETE);
+        }
+        let stored = accepted(answer).ok()?.into_body();
+        let parse = |bytes| Document::parse(xml::decode_stored(bytes).ok()?, usize::MAX).ok();
+        Some(match self.method {
+            Method::PUT => stored == self.body,
+            // A regroup stores the group that is inside the request.
+            Method::POST => {
+                let (stored, sent) = (parse(stored)?, parse(self.body)?);
+                sent.root().subtree().any(|element| element.says_the_same_as(stored.root()))
+            }
+            _ => false,
+        })
+    }
+}
+
+type Answer = std::result::Result<Response<Bytes>, Failure>;
+
+/// Whether a write that got this answer may have taken effect, though the answer does not say so.
+fn leaves_doubt(answer: &Answer) -> bool {
+    match answer {
+        Ok(answer) => answer.status().is_server_error(),
+        Err(failure) => !matches!(failure, Failure::Unreachable(_)),
+    }
+}
+
 async fn send(request: RequestBuilder) -> Result<Response<Bytes>> {
+    Ok(send_and_watch(request, |_| {}).await?)
+}
+
+/// Waits and repeats when the server asks for that, and shows each answer to `watch`. Every write
+/// is conditional, so it is safe to repeat.
+async fn send_and_watch(request: RequestBuilder, mut watch: impl FnMut(&Answer)) -> Answer {
     for copy in std::iter::from_fn(|| request.try_clone()).take(ATTEMPTS - 1) {
-        let answer = client::send(copy, usize::MAX).await?;
-        match answer
-            .headers()
-            .get(RETRY_AFTER)
-            .and_then(|wait| wait.to_str().ok()?.parse::<u8>().ok())
-        {
+        let answer = client::send(copy, usize::MAX).await;
+        watch(&answer);
+        let wait = answer.as_ref().ok().and_then(|answer| answer.headers().get(RETRY_AFTER));
+        match wait.and_then(|wait| wait.to_str().ok()?.parse::<u8>().ok()) {
             Some(seconds) => tokio::time::sleep(Duration::from_secs(seconds.into())).await,
-            None => return Ok(answer),
+            None => return answer,
         }
     }
-    Ok(client::send(request, usize::MAX).await?)
+    let answer = client::send(request, usize::MAX).await;
+    watch(&answer);
+    answer
 }
 
 /// Turns a refusal, in any of the server's three forms, into its reason.

@@ -2,6 +2,12 @@
 
 use std::net::TcpStream;
 use std::process::Command;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use axum::extract::Request;
+use axum::http::{Method, StatusCode};
+use axum::response::IntoResponse;
 
 use crate::changes::Stream;
 use crate::support::Behaviour::Status;
@@ -56,4 +62,49 @@ async fn events_pass_through_stock_nginx_at_once() {
     let mut stream = opening.await.expect("the first event");
     owner.create("north", &[]).await;
     assert_eq!(stream.next().await.unwrap()["group"], uri("north"));
+}
+
+/// Passes every request on to `gms`. While `lose_answer` is set, the next write gets a 503 in place
+/// of its answer. Returns the proxy's origin.
+async fn unreliable_proxy(gms: &Gms, lose_answer: Arc<AtomicBool>) -> String {
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let origin = format!("http://{}", listener.local_addr().unwrap());
+    let http = reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap();
+    let upstream = gms.origin.clone();
+    let pass_on = move |request: Request| async move {
+        let (head, body) = request.into_parts();
+        let body = axum::body::to_bytes(body, 1 << 20).await.unwrap();
+        let is_write = head.method != Method::GET && !head.uri.path().starts_with("/api");
+        let request = http.request(head.method, format!("{upstream}{}", head.uri));
+        let answer = request.headers(head.headers).body(body).send().await.unwrap();
+        if is_write && lose_answer.swap(false, SeqCst) {
+            return (StatusCode::SERVICE_UNAVAILABLE, [("retry-after", "0")]).into_response();
+        }
+        (answer.status(), answer.headers().clone(), answer.bytes().await.unwrap()).into_response()
+    };
+    tokio::spawn(axum::serve(listener, axum::Router::new().fallback(pass_on)).into_future());
+    origin
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_command_finds_out_whether_a_write_that_got_503_took_effect() {
+    let (gms, lose_answer) = (Gms::start(Backend::Sqlite).await, Arc::new(AtomicBool::new(false)));
+    let proxy = unreliable_proxy(&gms, lose_answer.clone()).await;
+    let token = gms.succeed(&["token", OWNER, "--role", "admin"]);
+    let run = |args: &[&str]| {
+        lose_answer.store(true, SeqCst);
+        let output = gms.run(&[args, &["--server", &proxy, "--token", &token]].concat(), "");
+        assert!(!lose_answer.load(SeqCst), "{args:?} wrote nothing");
+        output.status.success()
+    };
+    let [incident, north, south] = ["incident", "north", "south"].map(uri);
+    gms.write("north.xml", group("north", &[]));
+    gms.owner().create("south", &[]).await;
+
+    assert!(run(&["import", "north.xml"]));
+    assert!(run(&["regroup", &incident, &north, "--service", "mcptt"]));
+    assert!(!run(&["regroup", &incident, &south, "--service", "mcptt"]));
+    assert_eq!(gms.owner().marks("north").await, [incident.as_str()]);
+    assert!(run(&["ungroup", &incident]));
+    gms.owner().get(&by_id("incident")).await.is(404);
 }
