@@ -16,5 +16,6 @@ WORKDIR /var/lib/gms
 ENV GMS_DATA_DIR=/var/lib/gms GMS_LISTEN=0.0.0.0:8080 GMS_LOG_FORMAT=json
 VOLUME /var/lib/gms
 EXPOSE 8080
+# With TLS, this needs GMS_SERVER and GMS_CA, and perhaps GMS_CERT and GMS_KEY.
 HEALTHCHECK --interval=10s --timeout=15s CMD ["gms", "ready"]
 ENTRYPOINT ["gms"]

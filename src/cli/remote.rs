@@ -33,6 +33,12 @@ pub struct Origin {
     /// The authority of its TLS certificate [default: the system's]
     #[arg(long, env = "GMS_CA", value_name = "FILE")]
     ca: Option<PathBuf>,
+    /// A client certificate to show, for a server that asks for one
+    #[arg(long, env = "GMS_CERT", value_name = "FILE")]
+    cert: Option<PathBuf>,
+    /// The certificate's private key [default: in the certificate's file]
+    #[arg(long, env = "GMS_KEY", value_name = "FILE", requires = "cert")]
+    key: Option<PathBuf>,
 }
 
 #[derive(clap::Args)]
@@ -80,7 +86,8 @@ impl Origin {
             .filter(|url| matches!(url.scheme(), "http" | "https"));
         let url = url.ok_or("--server is an origin such as http://127.0.0.1:8080")?;
         let origin = url.origin().ascii_serialization();
-        Ok((Client::new(&origin, self.ca.as_deref(), None, timeout)?, origin))
+        let own = self.cert.as_deref().map(|cert| (cert, self.key.as_deref().unwrap_or(cert)));
+        Ok((Client::new(&origin, self.ca.as_deref(), own, timeout)?, origin))
     }
 }
 

@@ -64,3 +64,27 @@ async fn listening_beyond_loopback_without_tls_is_warned_of() {
         assert_eq!(gms.log().contains("without TLS"), warned);
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn commands_show_a_client_certificate() {
+    let authority = Authority::new();
+    let required = "client_ca = 'ca.pem'\nrequire_client_certificate = true";
+    let gms = start(Backend::Sqlite, &authority, required).await;
+    let both = authority.issue(OWNER);
+    let (certificate, key) = both.split_at(both.find("-----BEGIN PRIVATE").unwrap());
+    for (name, content) in [("both.pem", &*both), ("cert.pem", certificate), ("key.pem", key)] {
+        gms.write(name, content);
+    }
+    let ready = ["ready", "--server", &gms.origin, "--ca", "ca.pem"];
+    gms.fail(&ready);
+    gms.succeed(&[&ready[..], &["--cert", "cert.pem", "--key", "key.pem"]].concat());
+    // As the image's health check gets it.
+    assert!(gms.command(&ready).env("GMS_CERT", "both.pem").status().unwrap().success());
+
+    gms.write("north.xml", group("north", &[]));
+    let login = ["--cert", "both.pem", "--token", &gms.succeed(&["token", OWNER])];
+    assert!(
+        gms.succeed(&[&["import", "north.xml"], &ready[1..], &login].concat())
+            .contains("1 created")
+    );
+}
