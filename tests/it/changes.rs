@@ -21,9 +21,13 @@ impl Stream {
     pub async fn open(client: &Client) -> Self {
         let response = client.open("/api/v1/changes").await;
         assert_eq!(response.headers()["content-type"], "text/event-stream");
-        let mut stream = Self { response, buffer: String::new(), last_id: String::new() };
+        let mut stream = Self::of(response);
         assert_eq!(stream.next().await, Some(json!({})));
         stream
+    }
+
+    pub fn of(response: reqwest::Response) -> Self {
+        Self { response, buffer: String::new(), last_id: String::new() }
     }
 
     pub async fn next(&mut self) -> Option<Value> {

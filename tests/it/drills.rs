@@ -4,9 +4,11 @@
 mod connecting;
 mod failing_writes;
 mod gateways;
+mod listeners;
 mod replication;
 mod restores;
 mod settings;
+mod soak;
 
 use std::time::Duration;
 
