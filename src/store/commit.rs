@@ -22,6 +22,10 @@ impl Store {
                 tracing::info!("a commit collided with another: {error}");
                 Outcome::Overtaken
             }
+            Err(Error::TimedOut) if self.database.is_postgres() => {
+                self.probe_in_background();
+                return Err(Error::TimedOut);
+            }
             outcome => outcome?,
         };
         if outcome == Outcome::Committed {

@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::Mutex;
 
+use super::Store;
 use super::statement::{args, sql};
-use super::{Store, now};
 
 /// An answer is kept this long, since anyone may ask for the metrics.
 const KEPT_FOR: Duration = Duration::from_secs(1);
@@ -17,17 +17,29 @@ const TIME_LIMIT: Duration = Duration::from_secs(1);
 pub type LastProbe = Mutex<Option<(bool, Instant)>>;
 
 impl Store {
+    /// After a commit has timed out. It may only have waited for a lock, which another node's commit
+    /// holds while it waits for the standby. The probe would then get stuck too, and from that the
+    /// pool learns to refuse writes at once, before they pile up.
+    pub(super) fn probe_in_background(&self) {
+        let store = self.clone();
+        tokio::spawn(async move { store.takes_writes().await });
+    }
+
     pub async fn takes_writes(&self) -> bool {
         let mut last = self.last_probe.lock().await;
         if let Some((answer, _)) = last.filter(|(_, at)| at.elapsed() < KEPT_FOR) {
             return answer;
         }
-        // This table holds nothing of lasting value, and no real nonce looks like this one.
+        // This table holds nothing of lasting value, and no real nonce has this form or expiry. In
+        // PostgreSQL, each probe has a row of its own, so as not to wait for another node's.
         let sql = sql!(
-            "INSERT INTO nonce_uses (nonce, expires_at) VALUES ('write probe', $1)
-             ON CONFLICT (nonce) DO UPDATE SET expires_at = $1"
+            sqlite: "REPLACE INTO nonce_uses (rowid, nonce, expires_at) VALUES (0, $1, 0)",
+            postgres: "WITH earlier AS (DELETE FROM nonce_uses WHERE nonce IN (
+                           SELECT nonce FROM nonce_uses WHERE expires_at = 0 FOR UPDATE SKIP LOCKED))
+                       INSERT INTO nonce_uses (nonce, expires_at) VALUES ($1, 0)",
         );
-        let values = args![now()];
+        let name = format!("write probe {}", rand::random::<u64>());
+        let values = args![&*name];
         let outcome =
             tokio::time::timeout(TIME_LIMIT, self.database.change::<()>(sql, values)).await;
         let answer = matches!(outcome, Ok(Ok(_)));

@@ -83,3 +83,20 @@ async fn reads_go_on_while_the_synchronous_standby_is_away() {
     eventually("it writes", async || admin.add("north", "b").await.status != 503).await;
     admin.get(&member_path("north", "b")).await.is(200);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL; use tests/run"]
+async fn a_node_that_only_waits_for_another_nodes_lock_finds_out_that_the_standby_is_away() {
+    let primary = Cluster::new().await;
+    let mut standby = primary.synchronous_standby().await;
+    let site = site_on(&primary.url(), "store.timeout = '2s'").await;
+    let (first, second) = (site.start().await, site.start().await);
+    let admin = first.admin();
+    admin.create("north", &[]).await;
+    standby.stop();
+    admin.add("north", "a").await.is(503);
+    eventually("writes are refused without a wait", async || {
+        admin.at(&second).add("north", "b").await.is(503).body.contains("standby is away")
+    })
+    .await;
+}
