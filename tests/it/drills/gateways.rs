@@ -10,7 +10,7 @@ use axum::http::{Method, StatusCode};
 use axum::response::IntoResponse;
 
 use crate::changes::Stream;
-use crate::support::Behaviour::Status;
+use crate::support::Behaviour::{Says, Status};
 use crate::support::fixtures::*;
 use crate::support::{Backend, Client, Gms, Running, ScriptedPeer, Step, eventually, free_port};
 
@@ -36,6 +36,26 @@ async fn a_gateways_404_does_not_end_a_clean_up() {
 
     peer.script().marks.clear();
     admin.cleaned_up().await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_404_from_a_peer_of_our_own_kind_needs_no_confirmation() {
+    let ours = Gms::start(Backend::Sqlite).await;
+    ours.owner().create("north", &[]).await;
+    let mark =
+        "mcpttgi:on-network-regrouped[@temporary-MCPTT-group-ID=%22sip:joint@fire.example%22]";
+    // Servers of other releases look for these very words.
+    let answer = ours.admin().delete(&node("north", mark)).await.is(404);
+    assert_eq!(answer.body, "the group has no such mark\n");
+
+    let (peer, engine) = (ScriptedPeer::start().await, "sip:engine@fire.example");
+    let gms = Gms::with(Backend::Sqlite, &peer.config("")).await;
+    let admin = gms.admin();
+    admin.regroup("incident", &[engine]).await.is(200);
+    peer.on(Step::Delete, engine, Says(404, answer.body.leak()));
+    admin.delete(&path("incident")).await.is(200);
+    admin.cleaned_up().await;
+    assert_eq!(peer.count(Step::Read), 0);
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -4,7 +4,7 @@ use futures_util::future::join_all;
 
 use super::{refusal_to_start, site_on};
 use crate::support::fixtures::*;
-use crate::support::{Cluster, eventually};
+use crate::support::{Backend, Cluster, Gms, eventually};
 
 /// Records the `synchronous_commit` under which each change is committed.
 const RECORD_SETTING: &str = "
@@ -92,4 +92,17 @@ async fn quotas_hold_whatever_the_roles_defaults() {
     let mut statuses = join_all(names.iter().map(create)).await;
     statuses.sort_unstable();
     assert_eq!(statuses, [&[201; 2][..], &[409; 10]].concat());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL; use tests/run"]
+async fn no_name_fails_the_query_that_readers_share() {
+    let gms = Gms::start(Backend::Postgres).await;
+    let admin = gms.admin();
+    admin.create("north", &[]).await;
+    let names = ["north", "%00", "%C5%81%C3%B3d%C5%BA", "%FF", "%ED%A0%80", "%F0%9F%9A%92"];
+    let paths = Vec::from_iter(names.iter().flat_map(|name| [path(name), by_id(name)]));
+    let replies = join_all(paths.iter().map(|path| admin.get(path))).await;
+    assert_eq!([replies[0].status, replies[1].status], [200; 2]);
+    assert!(replies[2..].iter().all(|reply| matches!(reply.status, 400 | 404)), "{replies:?}");
 }

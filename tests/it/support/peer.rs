@@ -25,6 +25,8 @@ pub enum Behaviour {
     Late(Duration),
     /// Answers with this status, and does nothing.
     Status(u16),
+    /// The same, with this text.
+    Says(u16, &'static str),
     /// Does what was asked, and answers 500.
     Crash,
     /// Does what was asked, and never answers.
@@ -167,6 +169,9 @@ async fn handle(State(peer): State<ScriptedPeer>, request: Request) -> Response 
         Some(Behaviour::Status(code)) => {
             let elsewhere = [("location", format!("{}/elsewhere", peer.root))];
             (StatusCode::from_u16(code).unwrap(), elsewhere, "not\0\ntoday").into_response()
+        }
+        Some(Behaviour::Says(code, text)) => {
+            (StatusCode::from_u16(code).unwrap(), text).into_response()
         }
         // In a task of its own, so that it happens even if the sender has given up.
         Some(Behaviour::Late(delay)) => tokio::spawn(async move {
