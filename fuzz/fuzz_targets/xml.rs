@@ -9,7 +9,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     };
     for element in ours.root().subtree() {
         let alone = Document::parse(element.detached().into(), 32).unwrap();
-        assert!(alone.root().says_the_same_as(element));
+        assert!(alone.root().is_equivalent_to(element));
     }
 
     // roxmltree does not bind the xml prefix for elements, and takes p:xmlns for a declaration.

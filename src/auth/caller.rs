@@ -96,7 +96,7 @@ impl Caller {
     }
 
     /// Whether the caller may know more of a document than what it says now, such as its history.
-    pub fn oversees(&self, owner: Option<&Identity>) -> bool {
+    pub fn is_owner_or_has_role(&self, owner: Option<&Identity>) -> bool {
         self.role.is_some() || owner.is_some_and(|owner| self.is(owner))
     }
 

@@ -219,7 +219,7 @@ impl Effect {
             // A regroup stores the group that is inside the request.
             Method::POST => {
                 let (stored, sent) = (parse(stored)?, parse(self.body)?);
-                sent.root().subtree().any(|element| element.says_the_same_as(stored.root()))
+                sent.root().subtree().any(|element| element.is_equivalent_to(stored.root()))
             }
             _ => false,
         })

@@ -66,7 +66,11 @@ impl Cleanups {
     pub async fn begin(&self, temporary: &GroupId) {
         self.wake.notify_one();
         let done = async {
-            while self.store.unused(vec![temporary.clone()]).await.is_ok_and(|free| free.is_empty())
+            while self
+                .store
+                .unused_group_ids(vec![temporary.clone()])
+                .await
+                .is_ok_and(|free| free.is_empty())
             {
                 tokio::time::sleep(Duration::from_millis(10)).await;
             }

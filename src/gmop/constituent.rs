@@ -86,7 +86,7 @@ impl Gmop {
                     let group = current.and_then(|version| Group::of(&version.document));
                     match group.and_then(|group| group.mark_for(&temporary)) {
                         // A retry of a notification that did land.
-                        Some(placed) if placed.says_the_same_as(offered) => Ok(None),
+                        Some(placed) if placed.is_equivalent_to(offered) => Ok(None),
                         _ => place(current).map(Some),
                     }
                 };

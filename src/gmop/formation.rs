@@ -47,7 +47,7 @@ impl Gmop {
     ) -> Result<ETag, Error> {
         // Step b: may the caller regroup?
         if !Pattern::any_matches(&self.config.requestors, &caller.identities()) {
-            self.service.require(caller, &[Privilege::REGROUP]).await.map_err(
+            self.service.require_privileges(caller, &[Privilege::REGROUP]).await.map_err(
                 |error| match error {
                     Error::Forbidden(why) => Error::Forbidden(format!(
                         "you may not regroup: {why}, or a place in regroup.requestors"

@@ -75,7 +75,7 @@ impl Gmop {
         preconditions: &Preconditions,
     ) -> Result<Written, Error> {
         let removed = self.remove_mark(caller, target, preconditions).await;
-        match self.service.audited(caller, Action::Ungroup, target, removed).await? {
+        match self.service.record_if_refused(caller, Action::Ungroup, target, removed).await? {
             Some(etag) => Ok(Written { created: false, etag: Some(etag) }),
             // It is not a peer's mark, so the ordinary write path gives the refusal.
             None => self.service.write(caller, target, preconditions, Change::Delete).await,
@@ -95,7 +95,7 @@ impl Gmop {
         let request = offload(body.len(), move || Request::parse(body, depth)).await;
         let request = self
             .service
-            .audited(caller, Action::Regroup, target, request.map_err(Error::from))
+            .record_if_refused(caller, Action::Regroup, target, request.map_err(Error::from))
             .await?;
         match (request, constituent::marked_for(target)) {
             (Request::GetExcludingMemberList, None) => {
@@ -111,7 +111,7 @@ impl Gmop {
             (Request::Marking(step, mark), Some(temporary)) => {
                 let marked = self.take_mark(caller, target, temporary, step, mark, services).await;
                 self.service
-                    .audited(caller, Action::Regroup, target, marked)
+                    .record_if_refused(caller, Action::Regroup, target, marked)
                     .await
                     .map(|(etag, shared)| Answer::Accepted(etag, shared))
             }
@@ -136,7 +136,7 @@ impl Gmop {
         let formed = self.form(caller, target, preconditions, group).await;
         let outcome = if formed.is_ok() { "formed" } else { "failed" };
         metrics::counter!("gms_regroups_total", "outcome" => outcome).increment(1);
-        self.service.audited(caller, Action::Regroup, target, formed).await
+        self.service.record_if_refused(caller, Action::Regroup, target, formed).await
     }
 
     async fn get_excluding_list(

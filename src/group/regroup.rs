@@ -257,5 +257,5 @@ pub(super) fn are_equivalent<'a>(mut old: Vec<Element<'a>>, mut new: Vec<Element
     for elements in [&mut old, &mut new] {
         elements.sort_by_cached_key(|&element| temporary_id(element));
     }
-    old.len() == new.len() && old.iter().zip(new).all(|(old, new)| old.says_the_same_as(new))
+    old.len() == new.len() && old.iter().zip(new).all(|(old, new)| old.is_equivalent_to(new))
 }

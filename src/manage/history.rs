@@ -146,9 +146,12 @@ impl Manager {
 
     /// `None` if the caller may not see this entry.
     fn visible_target(&self, caller: &Caller, entry: &HistoryEntry) -> Option<Target> {
-        let target =
-            self.service.stored(caller, &entry.selector, Address::Path(entry.selector.clone()))?;
-        caller.oversees(entry.owner.as_ref()).then_some(target)
+        let target = self.service.target_for_stored(
+            caller,
+            &entry.selector,
+            Address::Path(entry.selector.clone()),
+        )?;
+        caller.is_owner_or_has_role(entry.owner.as_ref()).then_some(target)
     }
 }
 

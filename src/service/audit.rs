@@ -6,7 +6,7 @@ use crate::store::Action;
 
 impl Service {
     /// Puts the outcome of a write or a regroup in the audit log if it is a refusal.
-    pub async fn audited<T>(
+    pub async fn record_if_refused<T>(
         &self,
         caller: &Caller,
         action: Action,

@@ -54,7 +54,7 @@ impl Service {
 
     /// The target for a document that came from the store, as in a listing or the change log, and
     /// not from a request. `None` if the caller's token lacks the scope for it.
-    pub fn stored(
+    pub fn target_for_stored(
         &self,
         caller: &Caller,
         selector: &DocumentSelector,

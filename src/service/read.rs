@@ -161,8 +161,11 @@ impl Service {
 
     /// Whether the caller may read a document as its owner or by role.
     pub fn may_read_whole(&self, caller: &Caller, summary: &DocumentSummary) -> bool {
-        let target =
-            self.stored(caller, &summary.selector, Address::Path(summary.selector.clone()));
+        let target = self.target_for_stored(
+            caller,
+            &summary.selector,
+            Address::Path(summary.selector.clone()),
+        );
         target.is_some_and(|target| target.access(caller, summary.owner.as_ref()) >= Access::Read)
     }
 

@@ -20,8 +20,11 @@ impl Service {
         new: &Version,
     ) -> Result<(), Error> {
         if let Some(rules) = target.usage.write_rules() {
-            self.require(caller, &rules.privileges(old.map(|old| &old.document), &new.document))
-                .await?;
+            self.require_privileges(
+                caller,
+                &rules.privileges(old.map(|old| &old.document), &new.document),
+            )
+            .await?;
         }
         if let Some(OnePerDirectory { field, phrase }) = new.index.one_per_directory
             && self.store.is_claimed_elsewhere(new).await?
@@ -39,20 +42,24 @@ impl Service {
     pub async fn check_new_id(&self, target: &Target, document: &Document) -> Result<(), Error> {
         let Some(rules) = target.usage.write_rules() else { return Ok(()) };
         let phrase = match rules.requested_id(document) {
-            Ok(id) if self.store.unused(vec![id.clone()]).await?.is_empty() => {
+            Ok(id) if self.store.unused_group_ids(vec![id.clone()]).await?.is_empty() => {
                 format!("the group ID {id} is taken, or reserved until a clean-up ends")
             }
             Ok(_) => return Ok(()),
             Err(why) => why,
         };
-        let unused = self.store.unused(rules.alternative_ids(document)).await?;
+        let unused = self.store.unused_group_ids(rules.alternative_ids(document)).await?;
         let alternatives = unused.iter().take(3).map(ToString::to_string).collect();
         Err(not_unique(rules.id_field(), &phrase, alternatives))
     }
 
     /// Refuses a caller whose user profile does not grant all of `privileges`. Admins have them
     /// all. Profiles are read anew each time, so a withdrawn right ends at once.
-    pub async fn require(&self, caller: &Caller, privileges: &[Privilege]) -> Result<(), Error> {
+    pub async fn require_privileges(
+        &self,
+        caller: &Caller,
+        privileges: &[Privilege],
+    ) -> Result<(), Error> {
         if privileges.is_empty() || caller.is_admin() {
             return Ok(());
         }

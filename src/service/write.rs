@@ -51,7 +51,8 @@ impl Service {
         change: Change,
     ) -> Result<Written, Error> {
         let outcome = self.write_in_turn(caller, target, preconditions, &change).await;
-        let (written, follow_up) = self.audited(caller, change.action(), target, outcome).await?;
+        let (written, follow_up) =
+            self.record_if_refused(caller, change.action(), target, outcome).await?;
         OptionFuture::from(follow_up).await;
         Ok(written)
     }

@@ -79,7 +79,7 @@ impl From<CleanupRow> for Cleanup {
 
 impl Store {
     /// Those of `ids` that are neither taken nor reserved, in their order.
-    pub async fn unused(&self, mut ids: Vec<GroupId>) -> Result<Vec<GroupId>, Error> {
+    pub async fn unused_group_ids(&self, mut ids: Vec<GroupId>) -> Result<Vec<GroupId>, Error> {
         let (texts, mut parameters) = (strings(&ids), self.database.parameters());
         let sql = taken_ids(&mut parameters, &texts);
         let taken: Vec<(String,)> = self.database.fetch(sql, &parameters.values).await?;
@@ -194,7 +194,7 @@ impl Store {
     /// Makes a clean-up due now. A refused one has let go of its ID, and is not revived once that
     /// is in use again: it would remove the new group's mark.
     pub async fn make_cleanup_due(&self, id: i64, temporary: &GroupId) -> Result<bool, Error> {
-        let hastening = async {
+        let update = async {
             let mut tx = self.database.begin().await?;
             tx.lock(temporary.as_str()).await?;
             let sql = sql!(
@@ -207,7 +207,7 @@ impl Store {
             tx.commit().await?;
             Ok(!rows.is_empty())
         };
-        self.database.in_time(hastening).await
+        self.database.in_time(update).await
     }
 }
 

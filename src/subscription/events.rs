@@ -76,7 +76,8 @@ impl Events {
         }
         for temporary in service.store.temporary_groups_of(record.group_id.as_slice()).await? {
             let address = Address::Path(temporary.selector.clone());
-            let Some(target) = service.stored(caller, &temporary.selector, address) else {
+            let Some(target) = service.target_for_stored(caller, &temporary.selector, address)
+            else {
                 continue;
             };
             let is_readable = match service.version_and_visibility(caller, &target).await {
@@ -103,10 +104,10 @@ impl Events {
             .group_id
             .clone()
             .map_or_else(|| Address::Path(record.selector.clone()), Address::GroupId);
-        let Some(target) = service.stored(caller, &record.selector, address) else {
+        let Some(target) = service.target_for_stored(caller, &record.selector, address) else {
             return Ok(None);
         };
-        let in_full = caller.oversees(record.owner.as_ref());
+        let in_full = caller.is_owner_or_has_role(record.owner.as_ref());
         // Whoever knows a device's UUID may read its documents, so we do not tell users the UUIDs.
         let is_told = in_full || record.owner.is_none();
         if is_told && target.access(caller, record.owner.as_ref()) >= Access::Read {

@@ -357,13 +357,13 @@ impl Watch {
         // Whoever knows a device's UUID may read its documents, so we do not tell users the UUIDs.
         let is_devices = selector.xui().and_then(DeviceId::of_xui).is_some();
         if is_devices
-            && !caller.oversees(selector.xui())
+            && !caller.is_owner_or_has_role(selector.xui())
             && !matches!(collection, Resource::Device { .. })
         {
             return None;
         }
         let (sel, address) = collection.sel_for(selector, id)?;
-        Some((sel, self.hub.service.stored(caller, selector, address)?))
+        Some((sel, self.hub.service.target_for_stored(caller, selector, address)?))
     }
 
     async fn look(&self, caller: &Caller, target: &Target) -> Result<Found, Error> {

@@ -6,7 +6,7 @@ use super::{Element, Name, syntax};
 
 impl<'a> Element<'a> {
     /// Equal but for prefixes, attribute order, quoting, comments and white space around text.
-    pub fn says_the_same_as(self, other: Self) -> bool {
+    pub fn is_equivalent_to(self, other: Self) -> bool {
         self.subtree().map(Self::canonical).eq(other.subtree().map(Self::canonical))
     }
 

@@ -108,12 +108,12 @@ fn a_detached_element_keeps_its_meaning() {
     let document = document.unwrap();
     let inner = document.root().children().next().unwrap();
     assert_eq!(inner.detached(), "<b xmlns=\"u\" xmlns:p=\"v\" xmlns:q='x'><p:c/></b>");
-    assert!(parse(inner.detached()).unwrap().root().says_the_same_as(inner));
-    assert!(!parse("<b xmlns='u'><c/></b>").unwrap().root().says_the_same_as(inner));
+    assert!(parse(inner.detached()).unwrap().root().is_equivalent_to(inner));
+    assert!(!parse("<b xmlns='u'><c/></b>").unwrap().root().is_equivalent_to(inner));
 
     let unqualified = parse("<p:a xmlns:p='v'><c/></p:a>").unwrap();
     let moved = parse(format!("<a xmlns='u'>{}</a>", unqualified.root().detached())).unwrap();
-    assert!(moved.root().children().next().unwrap().says_the_same_as(unqualified.root()));
+    assert!(moved.root().children().next().unwrap().is_equivalent_to(unqualified.root()));
 }
 
 #[test]
