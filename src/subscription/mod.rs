@@ -6,6 +6,7 @@
 mod diff;
 mod events;
 mod following;
+mod following_set;
 mod hub;
 mod lifecycle;
 mod partners;

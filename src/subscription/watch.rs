@@ -2,30 +2,26 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
-use futures_util::future::{join_all, try_join_all};
+use futures_util::future::try_join_all;
 use metrics::gauge;
 use sha2::{Digest, Sha256};
 
 use super::Resource;
 use super::diff::Diff;
 use super::following::Following;
+use super::following_set::FollowingSet;
 use super::hub::{Hub, Inbox, Stale};
 use super::partners::Partners;
 use super::state::{Found, State};
 use crate::auth::Caller;
 use crate::group::GroupId;
-use crate::peer::Peer;
 use crate::service::{Access, Error, Target, Visibility};
 use crate::store::ChangeRecord;
 use crate::xcap::{DeviceId, DocumentSelector, ETag, NodeKind};
 
 /// Once a report is this long, it has no more patches or element contents, only the news.
 const DETAIL_LIMIT: usize = 48 * 1024;
-
-/// How long the first report waits for partners. What they say later follows as a change.
-const WAIT_FOR_PARTNERS: Duration = Duration::from_millis(200);
 
 /// What a SUBSCRIBE asks for.
 #[derive(Default)]
@@ -38,10 +34,9 @@ pub struct Request {
 
 pub struct Watch {
     hub: Arc<Hub>,
-    partners: Arc<Partners>,
     inbox: Arc<Inbox>,
     request: Request,
-    followings: Vec<Arc<Following>>,
+    followings: FollowingSet,
     /// By `sel`, in order.
     told: Vec<(String, State)>,
 }
@@ -54,20 +49,6 @@ impl Request {
     fn keys(&self) -> impl Iterator<Item = String> {
         self.parts().flat_map(Resource::keys)
     }
-
-    /// The URIs to subscribe to at each partner, sorted.
-    fn by_partner(&self) -> impl Iterator<Item = (Arc<Peer>, Vec<(String, GroupId)>)> + use<> {
-        let mut partners = BTreeMap::new();
-        for resource in &self.resources {
-            if let Resource::Partners { peer, group, uri, .. } = resource {
-                let (_, uris) = partners
-                    .entry(peer.config.identity.clone())
-                    .or_insert_with(|| (peer.clone(), BTreeMap::new()));
-                uris.insert(uri.clone(), group.clone());
-            }
-        }
-        partners.into_values().map(|(peer, uris)| (peer, Vec::from_iter(uris)))
-    }
 }
 
 impl Watch {
@@ -76,10 +57,9 @@ impl Watch {
         let hub = partners.hub.clone();
         Self {
             hub,
-            partners,
+            followings: FollowingSet::new(partners, inbox.clone()),
             inbox,
             request: Request::default(),
-            followings: Vec::new(),
             told: Vec::new(),
         }
     }
@@ -93,48 +73,17 @@ impl Watch {
 
     /// Fits what is followed at partners to the request and the caller. Returns what is new.
     pub fn update_followings(&mut self, caller: &Caller) -> Vec<Arc<Following>> {
-        let (mut earlier, mut new) = (std::mem::take(&mut self.followings), Vec::new());
-        // A request to a partner asserts one identity, and the caller may be a member under any.
-        for (peer, uris) in self.request.by_partner() {
-            for user in caller.identities() {
-                let same = earlier
-                    .iter()
-                    .position(|old| Arc::ptr_eq(&old.peer, &peer) && old.user == user);
-                match same {
-                    Some(position) if earlier[position].uris == uris => {
-                        self.followings.push(earlier.swap_remove(position))
-                    }
-                    _ => {
-                        let replaced = same.map(|position| &*earlier[position]);
-                        new.push(Arc::new(Following::new(
-                            peer.clone(),
-                            user,
-                            uris.clone(),
-                            self.inbox.clone(),
-                            replaced,
-                        )));
-                    }
-                }
-            }
-        }
-        new.iter().for_each(|following| self.partners.add(following));
-        earlier.iter().for_each(|following| self.partners.remove(following));
-        self.followings.extend(new.iter().cloned());
-        new
+        self.followings.update(caller, &self.request.resources)
     }
 
     /// Why a partner keeps refusing to report what the subscriber has asked for, if one does.
     pub fn lasting_refusal(&self) -> Option<&String> {
-        self.followings.iter().find_map(|following| following.lasting_refusal.get())
+        self.followings.lasting_refusal()
     }
 
     /// All that the caller may see, as if nothing had been told yet.
     pub async fn state(&mut self, caller: &Caller) -> Result<String, Error> {
-        if !self.followings.is_empty() {
-            let answers =
-                self.followings.iter().map(|following| following.first_outcome.cancelled());
-            _ = tokio::time::timeout(WAIT_FOR_PARTNERS, join_all(answers)).await;
-        }
+        self.followings.first_outcomes().await;
         // Otherwise a change that this report includes could be marked after it, and cause a second look.
         self.hub.caught_up().await;
         self.told.clear();
@@ -286,8 +235,7 @@ impl Watch {
                     }
                 }
                 (Resource::Partners { sel, uri, .. }, _) => {
-                    let state = self.followings.iter().find_map(|following| following.look(uri));
-                    found.insert(sel.clone(), state);
+                    found.insert(sel.clone(), self.followings.look(uri));
                 }
                 (_, Some(touched)) => {
                     questions.extend(touched.filter_map(|t| {
@@ -396,7 +344,6 @@ impl Watch {
 impl Drop for Watch {
     fn drop(&mut self) {
         gauge!("gms_subscriptions").decrement(1);
-        self.followings.iter().for_each(|following| self.partners.remove(following));
         self.hub.unregister(self.request.keys(), &self.inbox);
     }
 }
