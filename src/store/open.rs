@@ -2,10 +2,9 @@
 
 use std::fs::File;
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
-use sqlx::migrate::MigrateError;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous};
 use sqlx::{ConnectOptions, Connection};
 
@@ -13,49 +12,12 @@ use super::connector::{Connector, Session};
 use super::database::{Database, Pools};
 use super::pool::Pool;
 use super::postgres_url::PostgresUrl;
-use super::{Error, migrations, requirements};
+use super::{OpenError, migrations, requirements};
 use crate::config::{DatabaseUrl, StoreConfig};
 
 /// SQLite's journal grows for as long as a reader keeps an old snapshot. Afterwards it is cut back
 /// to this, which is a little more than it reaches between two checkpoints.
 const JOURNAL_SIZE_LIMIT: u64 = 20 << 20;
-
-#[derive(Debug, thiserror::Error)]
-pub enum OpenError {
-    #[error("cannot open {}: {source}", path.display())]
-    File { path: PathBuf, source: std::io::Error },
-    #[error("cannot open the database: {0}")]
-    Database(#[from] sqlx::Error),
-    #[error("cannot open the database: it does not answer")]
-    TimedOut,
-    #[error("the database URL is wrong: {0}")]
-    Url(String),
-    #[error("cannot open the database: {0}")]
-    Unreachable(#[from] Error),
-    #[error("cannot use the database: {0}")]
-    Unsuitable(&'static str),
-    #[error(
-        "the database was written by a newer release of gms (it has migration {0}); upgrade gms, \
-         or restore a backup made by this release"
-    )]
-    Newer(i64),
-    #[error(
-        "the database must be migrated, and this role may not do that; run `gms migrate` as the \
-         owner of the tables ({0})"
-    )]
-    MayNotMigrate(sqlx::Error),
-    #[error("cannot migrate the database: {0}")]
-    Migration(MigrateError),
-}
-
-impl From<MigrateError> for OpenError {
-    fn from(error: MigrateError) -> Self {
-        match error {
-            MigrateError::VersionMissing(version) => Self::Newer(version),
-            error => Self::Migration(error),
-        }
-    }
-}
 
 /// What to do with a database that an older release wrote, or that is empty.
 #[derive(Clone, Copy, PartialEq)]
