@@ -4,7 +4,8 @@ use std::net::SocketAddr;
 use std::ops::Deref;
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Output, Stdio};
-use std::sync::Arc;
+use std::sync::atomic::{AtomicU16, Ordering};
+use std::sync::{Arc, LazyLock};
 
 use rustix::process::{Pid, Signal, kill_process};
 use sqlx::AnyConnection;
@@ -237,12 +238,15 @@ impl Drop for Running {
 }
 
 /// For a program that cannot be asked to pick one. It is below those that the system hands out.
+/// No port is given twice, since the test that has it may not be listening on it yet.
 pub fn free_port() -> u16 {
+    static NEXT: LazyLock<AtomicU16> =
+        LazyLock::new(|| AtomicU16::new(rand::random_range(20_000..30_000)));
     let is_free = |&port: &u16| {
         let address = ("127.0.0.1", port);
         std::net::TcpListener::bind(address).is_ok() && std::net::UdpSocket::bind(address).is_ok()
     };
-    std::iter::repeat_with(|| rand::random_range(20_000..32_000)).find(is_free).unwrap()
+    std::iter::repeat_with(|| NEXT.fetch_add(1, Ordering::Relaxed)).find(is_free).unwrap()
 }
 
 pub fn text(bytes: &[u8]) -> String {
