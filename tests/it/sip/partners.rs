@@ -201,8 +201,8 @@ async fn a_constituent_that_loses_its_mark_gives_no_more_access(backend: Backend
     let formed = fire.admin.post(&path("t"), request).await.is(200).etag();
     let mut walker = Listener::new(&police, "walker", &[INCIDENT]).await;
     walker.hears(INCIDENT, &formed).await;
-    let mark = format!("{}/~~/group/list-service/mcpttgi:on-network-regrouped", path("group"));
-    police.admin.delete(&mark).await.is(200);
+    let mark = format!("mcpttgi:on-network-regrouped[@temporary-MCPTT-group-ID='{INCIDENT}']");
+    police.admin.delete(&format!("{}/~~/group/list-service/{mark}", path("group"))).await.is(200);
     walker.hears(INCIDENT, "-").await;
 }
 
