@@ -131,6 +131,7 @@ impl Watch {
                 (Err(_), None) => {}
             }
         }
+        self.told.shrink_to_fit();
         if self.told.len() > self.request.max_documents {
             return Err(self.too_many());
         }

@@ -153,6 +153,8 @@ impl Delivery {
         match (answer.status, answer.retry_after) {
             (200..300, _) => {
                 if let Some(report) = self.reports.pop_front() {
+                    // Most subscriptions are idle, and should hold no room for reports.
+                    self.reports.shrink_to_fit();
                     self.acknowledged_tag = report.entity_tag(self.acknowledged_tag);
                 }
                 self.forget_failures();

@@ -66,7 +66,10 @@ impl Response {
         for (name, value) in &self.headers {
             add(name, value);
         }
-        (text + "Content-Length: 0\r\n\r\n").into()
+        text += "Content-Length: 0\r\n\r\n";
+        // It may be kept for retransmissions.
+        text.shrink_to_fit();
+        text.into()
     }
 }
 
