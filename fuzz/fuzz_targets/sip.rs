@@ -55,7 +55,9 @@ fn answer(message: Message) {
     let response = match outcome {
         Ok(dialog) => {
             assert!(dialog.whereabouts.next_hop().is_some());
-            assert_is_one_message((dialog.request_head("NOTIFY", "via", "contact") + "\r\n").as_bytes());
+            assert_is_one_message(
+                (dialog.request_head("NOTIFY", "via", "contact") + "\r\n").as_bytes(),
+            );
             Response::new(200)
         }
         Err(refusal) => refusal.into(),
