@@ -12,7 +12,10 @@ fn check_edit(old: &Document, edit: &Edit) {
     let spans = |document: &Document| {
         let elements = document.root().subtree();
         let describe = elements.map(|e| (e.span(), e.content_span(), e.name(), e.bindings()));
-        format!("{:?}", (Vec::from_iter(describe), Vec::from_iter(document.remarks())))
+        format!(
+            "{:?}",
+            (Vec::from_iter(describe), Vec::from_iter(document.comments_and_instructions()))
+        )
     };
     let parsed = Document::parse(edit.document.text().clone(), 8).unwrap();
     assert_eq!(spans(&edit.document), spans(&parsed));
