@@ -92,9 +92,7 @@ impl Subscriber {
     pub fn poll_subscribe(&mut self, now: Instant) -> bool {
         match self.phase {
             Phase::Subscribed { until, .. } if now < until => return false,
-            Phase::Subscribed { has_state: true, since, .. } if now >= since + STABLE_AFTER => {
-                self.backoff = Backoff::up_to(LONGEST_PAUSE);
-            }
+            _ if self.is_stable(now) => self.backoff = Backoff::up_to(LONGEST_PAUSE),
             Phase::Subscribed { .. } => self.handle_loss(now, None),
             Phase::Idle => {}
         }
@@ -179,12 +177,19 @@ impl Subscriber {
 
     /// The dialog is gone, or could not be made.
     pub fn handle_loss(&mut self, now: Instant, retry_after: Option<Duration>) {
-        if matches!(self.phase, Phase::Subscribed { has_state: true, since, .. } if now >= since + STABLE_AFTER)
-        {
+        if self.is_stable(now) {
             self.backoff = Backoff::up_to(LONGEST_PAUSE);
         }
         self.backoff.handle_failure(now, retry_after.map(|pause| pause.min(LONGEST_RETRY_AFTER)));
         self.phase = Phase::Idle;
+    }
+
+    /// Whether the dialog has worked for long enough that earlier failures no longer count.
+    fn is_stable(&self, now: Instant) -> bool {
+        match self.phase {
+            Phase::Subscribed { since, has_state, .. } => has_state && now >= since + STABLE_AFTER,
+            Phase::Idle => false,
+        }
     }
 }
 
