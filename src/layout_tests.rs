@@ -12,7 +12,7 @@ const LAYERS: [&[&str]; 6] = [
     &["service"],
     &["auth", "client", "config", "listen", "offload", "store", "sync"],
     &["group", "roster", "usage", "validation"],
-    &["sip/protocol", "xcap", "xml"],
+    &["mikey", "sip/protocol", "xcap", "xml"],
 ];
 
 /// The two bottom layers have no sockets, SQL, clock or async code.

@@ -34,6 +34,7 @@ mod usage;
 mod validation;
 
 // Protocol
+mod mikey;
 mod xcap;
 mod xml;
 
