@@ -10,11 +10,14 @@ use super::open::connect_to_postgres;
 use super::{OpenError, Store, TABLES_WITH_SEQUENCES, durability};
 
 /// In the order that their references need. Live dialogs and used nonces stay behind.
-const TABLES: [&str; 9] = [
+const TABLES: [&str; 12] = [
     "documents",
     "aliases",
     "members",
     "regroupings",
+    "group_keys",
+    "key_epochs",
+    "partner_epochs",
     "changes",
     "refusals",
     "cleanups",
