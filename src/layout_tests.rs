@@ -8,7 +8,7 @@ use walkdir::WalkDir;
 /// From the top down. A module may import from its own layer, and from those below it.
 const LAYERS: [&[&str]; 6] = [
     &["cli", "console", "http", "sip"],
-    &["gmop", "manage", "peer", "subscription"],
+    &["gmop", "keys", "manage", "peer", "subscription"],
     &["service"],
     &["auth", "client", "config", "listen", "offload", "store", "sync"],
     &["group", "roster", "usage", "validation"],

@@ -11,6 +11,7 @@ mod sip;
 
 // Features
 mod gmop;
+mod keys;
 mod manage;
 mod peer;
 mod subscription;

@@ -10,7 +10,7 @@ mod jwks;
 pub mod passwords;
 mod rate_limit;
 mod reloading;
-mod secret_file;
+pub mod secret_file;
 mod tls;
 mod token;
 mod verified;

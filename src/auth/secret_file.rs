@@ -5,6 +5,8 @@ use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 
+use zeroize::Zeroizing;
+
 use super::SetupError;
 
 pub fn create_folder(path: &Path) -> Result<(), SetupError> {
@@ -41,10 +43,14 @@ pub fn update(
         Err(error) if error.kind() == ErrorKind::NotFound => None,
         text => Some(text.map_err(SetupError::about(path))?),
     };
-    replace(path, &change(old)?).map_err(SetupError::about(path))
+    replace(path, &Zeroizing::new(change(old)?))
 }
 
-fn replace(path: &Path, text: &str) -> io::Result<()> {
+pub fn replace(path: &Path, text: &str) -> Result<(), SetupError> {
+    write_and_rename(path, text).map_err(SetupError::about(path))
+}
+
+fn write_and_rename(path: &Path, text: &str) -> io::Result<()> {
     let folder = path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
     let mut file = tempfile::NamedTempFile::new_in(folder)?;
     if let Ok(old) = path.metadata() {

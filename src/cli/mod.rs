@@ -5,6 +5,9 @@ mod credentials;
 mod explain;
 mod export;
 mod import;
+mod keys;
+mod lab_kms;
+mod open_keys;
 mod progress;
 mod regroup;
 mod remote;
@@ -59,6 +62,13 @@ enum Command {
     Regroup(regroup::Regroup),
     /// Tear a temporary group down
     Ungroup(regroup::Ungroup),
+    /// Replace a group's keys at once
+    Rekey(keys::Rekey),
+    /// Look at group keys
+    #[command(subcommand)]
+    Keys(keys::Keys),
+    /// Issue an identity's keys as a KMS would. This is for labs
+    LabKms(lab_kms::LabKms),
     /// Succeed if a server and its database answer
     Ready(remote::Origin),
     /// Write a consistent copy of a SQLite store, even while it is in use
@@ -145,6 +155,9 @@ pub fn main() -> ExitCode {
         Command::Export(command) => block_on(command.run()),
         Command::Regroup(command) => block_on(command.run()),
         Command::Ungroup(command) => block_on(command.run()),
+        Command::Rekey(command) => block_on(command.run()),
+        Command::Keys(command) => block_on(command.run()),
+        Command::LabKms(command) => command.run(),
         Command::Ready(origin) => block_on(origin.check_ready()),
         Command::Backup(command) => block_on(command.run()),
         Command::Copy(command) => block_on(command.run()),

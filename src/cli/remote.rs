@@ -111,6 +111,11 @@ impl Remote {
         Ok(serde_json::from_slice(accepted(send(self.api(Method::GET, path)).await?)?.body())?)
     }
 
+    /// A request without a body that does no harm if it is repeated. Returns the answer's body.
+    pub async fn order(&self, method: Method, path: &str) -> Result<Bytes> {
+        Ok(accepted(send(self.api(method, path)).await?)?.into_body())
+    }
+
     /// `None` if nothing is stored there, even if a master stands in.
     pub async fn get(&self, path: &str) -> Result<Option<Stored>> {
         let answer = send(self.xcap(Method::GET, path)).await?;

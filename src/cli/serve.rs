@@ -14,11 +14,12 @@ use crate::config::{Config, Overrides};
 use crate::console;
 use crate::gmop::{Cleanups, Gmop, TearDown};
 use crate::http::{self, App, Capacity, Server};
+use crate::keys::Keys;
 use crate::listen::listen;
 use crate::manage::Manager;
 use crate::peer::Peers;
 use crate::service::Service;
-use crate::sip::Sip;
+use crate::sip::{Sip, Sources};
 use crate::store::Store;
 use crate::subscription::Hub;
 use crate::usage::Registry;
@@ -53,7 +54,8 @@ impl Serve {
         let tear_down = Box::new(TearDown { store: store.clone(), cleanups: cleanups.clone() });
         let service = Arc::new(Service::new(&config, registry, store.clone(), tear_down));
         let gmop = Arc::new(Gmop::new(&config, service.clone(), peers.clone(), cleanups.clone()));
-        let manager = Manager::new(&config, service.clone(), gmop.clone(), cleanups);
+        let keys = Keys::start(&config, store.clone()).await?;
+        let manager = Manager::new(&config, service.clone(), gmop.clone(), cleanups, keys.clone());
         let authenticator = Arc::new(Authenticator::new(&config, store.clone()).await?);
         let hub = Hub::start(service.clone()).await?;
         tokio::spawn(store.clone().keep_pruning(config.store.retention));
@@ -69,8 +71,7 @@ impl Serve {
             &config,
             root,
             authenticator.clone(),
-            hub.clone(),
-            peers.clone(),
+            Sources { hub: hub.clone(), peers: peers.clone(), keys },
             tls.clone(),
             stopping.clone(),
         )
@@ -115,6 +116,9 @@ fn warn_of_exposure(config: &Config) {
         tracing::warn!(
             "{address} is beyond loopback without TLS: tokens and member lists travel in clear"
         );
+    }
+    if config.keys.is_some() && config.sip.listen.is_none() {
+        tracing::warn!("this node sends no group keys, since they go by SIP; set sip.listen");
     }
     if config.sip.listen.is_some()
         && config.http.origin.is_none()

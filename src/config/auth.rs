@@ -95,6 +95,8 @@ pub struct PeerConfig {
     pub xcap_root: String,
     /// The URI at which it takes subscriptions.
     pub sip: Option<String>,
+    /// Its URI at its KMS, if that is not its identity.
+    pub keys_uri: Option<String>,
     #[serde(default)]
     pub addresses: Vec<Network>,
     #[serde(default)]
@@ -126,6 +128,11 @@ impl DigestAlgorithm {
 impl PeerConfig {
     pub fn owns(&self, uri: &Identity) -> bool {
         self.domains.iter().any(|domain| Some(domain.as_str()) == uri.domain())
+    }
+
+    /// The URI under which it signs keys, and to which we encrypt them.
+    pub fn uri_at_kms(&self) -> &str {
+        self.keys_uri.as_deref().unwrap_or(self.identity.as_str())
     }
 
     pub fn speaks_for(&self, identity: &Identity) -> bool {

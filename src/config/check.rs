@@ -10,6 +10,7 @@ impl Config {
         self.check_limits()?;
         self.check_names()?;
         self.check_peers()?;
+        self.keys.iter().try_for_each(|keys| keys.check(self.identity.is_some()))?;
         self.check_auth()
     }
 

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
-use super::{Config, DatabaseUrl, SetupError};
+use super::{Config, DatabaseUrl, KeysConfig, SetupError};
 use crate::xml::Position;
 
 #[derive(Debug, Default)]
@@ -66,6 +66,7 @@ impl Config {
             let files = [&mut peer.token_file, &mut peer.ca, &mut peer.certificate, &mut peer.key];
             paths.extend(files.into_iter().flatten());
         }
+        paths.extend(self.keys.iter_mut().flat_map(KeysConfig::paths));
         paths.extend(self.auth.digest.as_mut().map(|digest| &mut digest.file));
         paths
     }

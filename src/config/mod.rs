@@ -3,6 +3,7 @@
 mod auth;
 mod check;
 mod error;
+mod keys;
 mod load;
 mod sip;
 mod values;
@@ -19,6 +20,7 @@ pub use self::auth::{
     AuthConfig, DigestAlgorithm, DigestConfig, IssuerConfig, PeerConfig, RolesConfig, TlsConfig,
 };
 pub use self::error::SetupError;
+pub use self::keys::KeysConfig;
 pub use self::load::Overrides;
 pub use self::sip::{SipConfig, SubscriptionsConfig};
 pub use self::values::{DatabaseUrl, Domain, Network, Root};
@@ -44,6 +46,7 @@ pub struct Config {
     pub groups: GroupsConfig,
     pub radios: RadiosConfig,
     pub regroup: RegroupConfig,
+    pub keys: Option<KeysConfig>,
     #[serde(rename = "peer")]
     pub peers: Vec<PeerConfig>,
 }
@@ -184,6 +187,7 @@ impl Default for Config {
             groups: GroupsConfig::default(),
             radios: RadiosConfig::default(),
             regroup: RegroupConfig::default(),
+            keys: None,
             peers: Vec::new(),
         }
     }

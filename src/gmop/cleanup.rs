@@ -142,7 +142,7 @@ impl Cleanups {
     }
 
     fn owner(&self, cleanup: &Cleanup) -> Option<&Peer> {
-        self.peers.owner_of(&cleanup.constituent.parse().ok()?)
+        self.peers.owner_of(&cleanup.constituent.parse().ok()?).map(Arc::as_ref)
     }
 
     async fn attempt(&self, cleanup: &Cleanup) -> Attempt {

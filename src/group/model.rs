@@ -93,6 +93,11 @@ impl<'a> Group<'a> {
         self.setting("require-multicast-floor-control-signalling").is_some()
     }
 
+    /// Whether it needs a key for multicast floor control.
+    pub fn needs_mkfc(self) -> bool {
+        self.requires_multicast_floor_control() && self.protects_floor_control()
+    }
+
     /// Any action that is not defined yet means abandon (7.2.2).
     pub fn timeout_action(self) -> Option<TimeoutAction> {
         self.setting(TIMEOUT_ACTION).map(|action| match text(action).as_str() {

@@ -4,6 +4,9 @@ use crate::xml::Name;
 
 pub const GROUPS_AUID: &str = "org.openmobilealliance.groups";
 
+/// Of the documents that carry group keys.
+pub const KEYS_AUID: &str = "org.3gpp.MCPTT-GKTP";
+
 /// GMOP's media type today, and that of the first releases.
 pub const GMOP_TYPES: [&str; 2] = ["application/vnd.3gpp.GMOP+xml", "application/g.3gpp.GMOP+xml"];
 

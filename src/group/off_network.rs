@@ -33,6 +33,12 @@ impl<'a> Group<'a> {
         }
     }
 
+    /// Whether its members need a group master key. Off-network, it also protects floor control.
+    pub fn needs_gmk(self) -> bool {
+        self.protects_media()
+            || (self.protects_floor_control() && self.first_off_network_setting().is_some())
+    }
+
     pub(super) fn missing_off_network_settings(self) -> Option<String> {
         let missing = REQUIRED_SETTINGS
             .iter()

@@ -6,6 +6,7 @@ mod cleanups;
 mod edit;
 mod history;
 pub mod import;
+mod keys;
 mod overview;
 mod page;
 mod search;
@@ -19,6 +20,7 @@ use crate::auth::Caller;
 use crate::config::Config;
 use crate::gmop::{Cleanups, Gmop};
 use crate::group::GroupId;
+use crate::keys::Keys;
 use crate::service::{Error, Service, Target};
 
 pub struct Manager {
@@ -27,6 +29,8 @@ pub struct Manager {
     service: Arc<Service>,
     gmop: Arc<Gmop>,
     cleanups: Arc<Cleanups>,
+    /// `None` without `[keys]`.
+    keys: Option<Arc<Keys>>,
 }
 
 impl Manager {
@@ -35,8 +39,15 @@ impl Manager {
         service: Arc<Service>,
         gmop: Arc<Gmop>,
         cleanups: Arc<Cleanups>,
+        keys: Option<Arc<Keys>>,
     ) -> Self {
-        Self { max_priority: config.group_policy().highest_priority(), service, gmop, cleanups }
+        Self {
+            max_priority: config.group_policy().highest_priority(),
+            service,
+            gmop,
+            cleanups,
+            keys,
+        }
     }
 
     /// One of our groups, by its ID.

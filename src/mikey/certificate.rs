@@ -48,6 +48,10 @@ impl Certificate {
         self.0.valid_to
     }
 
+    pub fn period_seconds(&self) -> u64 {
+        self.0.period_seconds.get()
+    }
+
     pub fn check_valid_at(&self, now: u64) -> Result<(), KmsError> {
         match (self.valid_from(), self.valid_to()) {
             (Some(from), _) if now < from => Err(KmsError::NotYetValid(from)),

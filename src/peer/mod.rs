@@ -30,6 +30,10 @@ pub const RELAYED: &str = "X-GMS-Relayed";
 /// The owner of a temporary group has no other way to know.
 pub const MEMBER_OF: &str = "x-gms-member-of";
 
+/// In a SUBSCRIBE to the keys of a temporary group. It changes when someone leaves one of the
+/// sender's constituents, and the owner of the temporary group then replaces the keys.
+pub const KEY_EPOCH: &str = "X-GMS-Key-Epoch";
+
 pub struct Peers {
     peers: Vec<Arc<Peer>>,
     store: Store,
@@ -78,8 +82,12 @@ impl Peers {
         Ok(Self { peers, store, max_document: config.limits.body_bytes() })
     }
 
-    pub fn owner_of(&self, group: &Identity) -> Option<&Peer> {
-        self.peers.iter().find(|peer| peer.config.owns(group)).map(Arc::as_ref)
+    pub fn owner_of(&self, group: &Identity) -> Option<&Arc<Peer>> {
+        self.peers.iter().find(|peer| peer.config.owns(group))
+    }
+
+    pub fn any_takes_subscriptions(&self) -> bool {
+        self.peers.iter().any(|peer| peer.config.sip.is_some())
     }
 
     /// The peer that a caller's request for `target` must go to. A request that has come from a
@@ -90,9 +98,13 @@ impl Peers {
         target: &'a Target,
     ) -> Option<(&Arc<Peer>, &'a GroupId)> {
         let Some(Address::GroupId(id)) = target.address() else { return None };
+        self.to_ask_for(caller, id).zip(Some(id))
+    }
+
+    /// The same for a group.
+    pub fn to_ask_for(&self, caller: &Caller, group: &GroupId) -> Option<&Arc<Peer>> {
         let is_second_hop = caller.relayed || self.named(&caller.identity).is_some();
-        let owner = self.peers.iter().find(|peer| peer.config.owns(id.as_identity()));
-        owner.filter(|_| !is_second_hop).zip(Some(id))
+        self.owner_of(group.as_identity()).filter(|_| !is_second_hop)
     }
 
     pub fn named(&self, identity: &Identity) -> Option<&Peer> {

@@ -19,6 +19,7 @@ pub use self::target::Target;
 pub use self::write::{DeletionHook, FollowUp, Written};
 use crate::auth::Caller;
 use crate::config::{Config, Limits};
+use crate::group::names::KEYS_AUID;
 use crate::store::{self, Store, Versions};
 use crate::usage::{Address, Registry, Source};
 use crate::xcap::{DocumentSelector, ETag, Identity, XcapUri};
@@ -82,6 +83,9 @@ impl Service {
 
     /// `root` is the absolute URI of the XCAP root, as the caller knows it.
     pub fn resolve(&self, caller: &Caller, root: String, uri: XcapUri) -> Result<Target, Error> {
+        if uri.document.auid == KEYS_AUID {
+            return Err(Error::not_found("group keys are sent only by SIP, never over HTTP"));
+        }
         let usage = self.registry.get(&uri.document.auid).ok_or_else(|| {
             let auid = excerpt(&uri.document.auid);
             Error::NotFound(format!("the AUID {auid} is not served; see xcap-caps/global/index"))

@@ -74,11 +74,12 @@ async fn subscribe(
     follower: &Arc<Follower>,
     member_of: &[String],
 ) -> Option<Arc<Connection>> {
-    let Following { peer, user, uris, .. } = &*follower.following;
+    let Following { peer, user, uris, key_epoch, .. } = &*follower.following;
     let address = SipUri::parse(peer.config.sip.as_deref()?)?;
     let mut headers = vec![(peer::RELAYED, "1".to_owned())];
     headers.extend(peer.token().await.map(|token| ("Authorization", format!("Bearer {token}"))));
     headers.extend(member_of.iter().map(|group| (peer::MEMBER_OF, group.clone())));
+    headers.extend(key_epoch.map(|epoch| (peer::KEY_EPOCH, epoch.to_string())));
     let expires = lock(&follower.state).subscriber.expires;
     let request = OutgoingSubscribe {
         request_uri: &address.for_request_line(),

@@ -46,8 +46,9 @@ use self::transport::Sockets;
 use self::trust::TrustDomain;
 use crate::auth::{Authenticator, Tls};
 use crate::config::{Config, SetupError};
+use crate::keys::Keys;
 use crate::peer::Peers;
-use crate::subscription::{Hub, Partners};
+use crate::subscription::{Hub, KeyFeeds, Partners, follow_partners_keys};
 
 /// How long a stop waits for subscribers to acknowledge it. Another node tells the rest.
 const STOP_TIMEOUT: Duration = Duration::from_secs(3);
@@ -56,14 +57,20 @@ pub struct Sip {
     node: Arc<Node>,
 }
 
+/// Where subscribers' news comes from.
+pub struct Sources {
+    pub hub: Arc<Hub>,
+    pub peers: Arc<Peers>,
+    pub keys: Option<Arc<Keys>>,
+}
+
 impl Sip {
     /// `None` if no SIP listener is configured. `root` is the absolute URI of the XCAP root.
     pub async fn start(
         config: &Config,
         root: String,
         authenticator: Arc<Authenticator>,
-        hub: Arc<Hub>,
-        peers: Arc<Peers>,
+        Sources { hub, peers, keys }: Sources,
         tls: Option<Arc<Tls>>,
         stopping: CancellationToken,
     ) -> Result<Option<Arc<Self>>, SetupError> {
@@ -81,11 +88,13 @@ impl Sip {
         let store = hub.service.store.clone();
         let registry = DialogRegistry::open(store).await.map_err(SetupError::other)?;
         let trust = TrustDomain::new(config);
+        let key_feeds = keys.map(|keys| KeyFeeds::start(hub.clone(), keys));
         let node = Arc::new(Node {
             config: config.subscriptions.clone(),
             root,
             authenticator,
-            partners: Partners::start(hub.clone(), peers),
+            partners: Partners::start(hub.clone(), peers.clone()),
+            key_feeds: key_feeds.transpose().map_err(SetupError::other)?,
             partner_dialogs: PartnerDialogs::default(),
             hub,
             client: Client::new(sockets.clone(), trust.clone(), &config.sip)?,
@@ -99,6 +108,12 @@ impl Sip {
         });
         tokio::spawn(server::run(node.clone(), received));
         tokio::spawn(takeover::run(node.clone()));
+        if let Some(feeds) = node.key_feeds.clone() {
+            let (stopping, node) = (node.stopping.clone(), node.clone());
+            let subscribe =
+                move |following| _ = node.tasks.spawn(follower::run(node.clone(), following));
+            tokio::spawn(follow_partners_keys(feeds, peers, subscribe, stopping));
+        }
         Ok(Some(Arc::new(Self { node })))
     }
 

@@ -13,9 +13,9 @@ use super::subscription::Subscriptions;
 use super::termination::Terminations;
 use super::transport::Sockets;
 use super::trust::TrustDomain;
-use crate::auth::Authenticator;
+use crate::auth::{Authenticator, Caller};
 use crate::config::SubscriptionsConfig;
-use crate::subscription::{Hub, Partners};
+use crate::subscription::{Hub, KeyFeeds, Partners};
 
 pub struct Node {
     pub config: SubscriptionsConfig,
@@ -25,6 +25,8 @@ pub struct Node {
     pub trust: TrustDomain,
     pub hub: Arc<Hub>,
     pub partners: Arc<Partners>,
+    /// `None` without `[keys]`.
+    pub key_feeds: Option<Arc<KeyFeeds>>,
     pub partner_dialogs: PartnerDialogs,
     pub sockets: Arc<Sockets>,
     pub client: Client,
@@ -37,6 +39,11 @@ pub struct Node {
 }
 
 impl Node {
+    /// Whether the caller is a partner's server itself, and not one of its users.
+    pub fn is_partner(&self, caller: &Caller) -> bool {
+        self.partners.peers.named(&caller.identity).is_some()
+    }
+
     /// Sends the last NOTIFY of a dialog, and then forgets the dialog's record.
     pub async fn terminate(&self, id: &str, recipient: &Recipient, last: LastNotify) {
         if self.terminations.send(&self.client, id, recipient, last).await {

@@ -48,7 +48,11 @@ pub async fn run(node: Arc<Node>, subscription: Arc<Subscription>) {
     let mut notifier = Notifier {
         node: &node,
         subscription: &subscription,
-        watch: Watch::new(node.partners.clone(), subscription.inbox.clone()),
+        watch: Watch::new(
+            node.partners.clone(),
+            node.key_feeds.clone(),
+            subscription.inbox.clone(),
+        ),
         delivery: Delivery::new(has_proxy),
     };
     // The steps are boxed, so that an idle subscription holds none of their memory.
@@ -79,6 +83,10 @@ impl Notifier<'_> {
             self.note_subscribe(&mut state);
             if let Some(cause) = self.watch.lasting_refusal() {
                 return Err(End::with(Reason::Deactivated.because(cause)));
+            }
+            // A radio cannot take part in a call until it has the key.
+            if self.watch.has_new_keys() {
+                state.lifecycle.hurry();
             }
             let has_changes = self.delivery.is_idle() && self.subscription.inbox.is_stale();
             let due = state.lifecycle.poll(now, has_changes);

@@ -61,8 +61,9 @@ async fn create(
     let Subscribe { event, patching, expires, encoding, suppress_if, body } = subscribe;
     let caller = identify(&node.authenticator, request, flow, body.token.as_deref()).await?;
     let caller = caller.ok_or_else(|| challenge(&node.authenticator, auth::Refusal::Missing))?;
-    let list = ResourceList::resolve(node, &caller, &body)?
-        .ok_or_else(|| Refusal::new(400, "the body needs a resource list"))?;
+    let list = ResourceList::resolve(node, &caller, request, &body).await?;
+    let list = list.ok_or_else(|| Refusal::new(400, "the body needs a resource list"))?;
+    list.check_right_to_keys(node, &caller).await?;
     let mut recipient = Recipient { dialog: Dialog::new(request, event)?, connection: None };
     recipient.update_connection(flow);
     let granted = granted_duration(node, expires, &caller);
@@ -71,10 +72,8 @@ async fn create(
     }
 
     let id = record_id(request);
-    let limit = match caller.role {
-        Some(Role::Server) => node.config.per_server,
-        _ => node.config.per_identity,
-    };
+    let is_server = caller.role == Some(Role::Server) || node.is_partner(&caller);
+    let limit = if is_server { node.config.per_server } else { node.config.per_identity };
     match node.registry.add(&id, &caller, granted, &recipient.dialog, limit).await? {
         Admission::Admitted => {}
         Admission::Duplicate => {
@@ -124,7 +123,7 @@ async fn refresh(
     let recheck = node.authenticator.recheck(&caller).await;
     recheck.map_err(|cause| challenge(&node.authenticator, cause))?;
 
-    let list = ResourceList::resolve(node, &caller, &body)?;
+    let list = ResourceList::resolve(node, &caller, request, &body).await?;
     let granted = granted_duration(node, expires, &caller);
     if !node.registry.update(&subscription.id, &caller, granted, &recipient.dialog).await? {
         return Err(Refusal::no_dialog());

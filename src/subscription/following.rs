@@ -12,7 +12,7 @@ use super::diff::{self, Reported};
 use super::hub::{Inbox, Stale};
 use super::state::{Found, State};
 use crate::group::GroupId;
-use crate::group::names::GROUPS_AUID;
+use crate::group::names::{GROUPS_AUID, KEYS_AUID};
 use crate::peer::Peer;
 use crate::service::Visibility;
 use crate::store::{self, Store};
@@ -30,6 +30,8 @@ pub struct Following {
     pub user: Identity,
     /// Below the partner's XCAP root, sorted, each with the group that it names.
     pub uris: Vec<(String, GroupId)>,
+    /// What to tell the partner, if we follow the keys of its temporary group for ourselves.
+    pub key_epoch: Option<i64>,
     /// Woken when the user may have joined or left a constituent of one of the groups.
     pub constituents_changed: Notify,
     /// Cancelled once the partner has given its first report, or has failed to.
@@ -60,6 +62,7 @@ impl Following {
             peer,
             user,
             uris,
+            key_epoch: None,
             constituents_changed: Notify::new(),
             first_outcome: CancellationToken::new(),
             stopped: CancellationToken::new(),
@@ -181,7 +184,8 @@ fn canonical(uri: &str) -> Option<String> {
 }
 
 fn parse(uri: &str) -> Option<XcapUri> {
-    let below_root = &uri[uri.find(GROUPS_AUID)?..];
+    let below_root =
+        &uri[[GROUPS_AUID, KEYS_AUID].iter().filter_map(|auid| uri.find(auid)).min()?..];
     let (path, query) = below_root.split_once('?').unwrap_or((below_root, ""));
     XcapUri::parse(path, query).ok()
 }

@@ -79,11 +79,11 @@ impl Drop for FollowingSet {
 fn by_partner(resources: &[Resource]) -> impl Iterator<Item = (Arc<Peer>, Vec<(String, GroupId)>)> {
     let mut partners = BTreeMap::new();
     for resource in resources {
-        if let Resource::Partners { peer, group, uri, .. } = resource {
+        if let Some((peer, group, uri)) = resource.at_partner() {
             let (_, uris) = partners
                 .entry(peer.config.identity.clone())
                 .or_insert_with(|| (peer.clone(), BTreeMap::new()));
-            uris.insert(uri.clone(), group.clone());
+            uris.insert(uri, group.clone());
         }
     }
     partners.into_values().map(|(peer, uris)| (peer, Vec::from_iter(uris)))

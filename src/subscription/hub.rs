@@ -211,6 +211,15 @@ impl Inbox {
         std::mem::replace(&mut lock(&self.stale), stale)
     }
 
+    /// No document has changed, but there is something to report.
+    pub(super) fn mark_news(&self) {
+        let mut stale = lock(&self.stale);
+        if matches!(*stale, Stale::Nothing) {
+            *stale = Stale::Documents(Vec::new());
+        }
+        self.wake.notify_one();
+    }
+
     fn mark(&self, document: &Arc<ChangedDocument>) {
         let mut stale = lock(&self.stale);
         match &mut *stale {

@@ -59,6 +59,11 @@ impl Lifecycle {
         }
     }
 
+    /// The next changes need not wait for the interval.
+    pub fn hurry(&mut self) {
+        self.quiet_until = None;
+    }
+
     /// Changes have gone out, so the next ones wait and are merged.
     pub fn notified(&mut self, now: Instant) {
         self.quiet_until = Some(now + self.interval);

@@ -4,12 +4,15 @@ use std::sync::Arc;
 
 use crate::auth::Caller;
 use crate::group::GroupId;
-use crate::group::names::GROUPS_AUID;
+use crate::group::names::{GROUPS_AUID, KEYS_AUID};
+use crate::keys::KeysUri;
 use crate::peer::{self, Peer, Peers};
 use crate::service::{Error, Service, Target};
-use crate::usage::{Address, Source};
+use crate::usage::{Address, Scope, Source};
 use crate::xcap::{DeviceId, DocumentSelector, Identity, NodeKind, XcapUri, encode_segment};
 use crate::xml::syntax::excerpt;
+
+const NO_SIP_ADDRESS: &str = "we have no SIP address for the partner that owns it";
 
 pub enum Resource {
     /// A document, element or attribute. `sel` is the URI exactly as it was subscribed.
@@ -23,6 +26,8 @@ pub enum Resource {
     GroupsById,
     /// A partner's group, or a part of it. `uri` is what we subscribe to at the partner.
     Partners { sel: String, peer: Arc<Peer>, group: GroupId, uri: String },
+    /// A group's keys. If it is a partner's group, we also ask that `peer` for them.
+    Keys { sel: String, uri: KeysUri, peer: Option<Arc<Peer>> },
 }
 
 /// Why a subscriber will never hear of an entry in its list.
@@ -64,6 +69,9 @@ impl Resource {
             };
         }
         let parsed = XcapUri::parse(path, query).map_err(Error::from);
+        if let Some(parsed) = parsed.as_ref().ok().filter(|uri| uri.document.auid == KEYS_AUID) {
+            return Ok(Self::group_keys(peers, caller, uri, parsed));
+        }
         let target = match parsed.and_then(|parsed| service.resolve(caller, root.into(), parsed)) {
             Ok(target) => target,
             Err(Error::Malformed(why)) => return Err(malformed(&why)),
@@ -83,14 +91,29 @@ impl Resource {
         let sel = uri.to_owned();
         match peers.responsible_for(caller, &target) {
             None => Ok(Ok(Self::Single { sel, target: Box::new(target) })),
-            Some((peer, _)) if peer.config.sip.is_none() => {
-                never("we have no SIP address for the partner that owns it")
-            }
+            Some((peer, _)) if peer.config.sip.is_none() => never(NO_SIP_ADDRESS),
             Some((peer, group)) => {
                 let (spelled, node) = peer::group_and_node(&target);
                 let uri = peer::path_at_owner(&spelled, &node);
                 Ok(Ok(Self::Partners { sel, peer: peer.clone(), group: group.clone(), uri }))
             }
+        }
+    }
+
+    fn group_keys(
+        peers: &Peers,
+        caller: &Caller,
+        sel: &str,
+        parsed: &XcapUri,
+    ) -> Result<Self, NeverMatches> {
+        let scope = Some(Scope::GroupManagement);
+        if !caller.has_scope(scope) {
+            return Err(NeverMatches(Error::InsufficientScope(scope).to_string()));
+        }
+        let uri = KeysUri::parse(parsed).map_err(NeverMatches)?;
+        match peers.to_ask_for(caller, &uri.group) {
+            Some(peer) if peer.config.sip.is_none() => Err(NeverMatches(NO_SIP_ADDRESS.into())),
+            peer => Ok(Self::Keys { sel: sel.into(), peer: peer.cloned(), uri }),
         }
     }
 
@@ -125,6 +148,20 @@ impl Resource {
         [self].into_iter().chain(own)
     }
 
+    /// The partner that we must subscribe at for this, the group, and the URI to subscribe to.
+    pub fn at_partner(&self) -> Option<(&Arc<Peer>, &GroupId, String)> {
+        match self {
+            Self::Partners { peer, group, uri, .. } => Some((peer, group, uri.clone())),
+            Self::Keys { uri, peer: Some(peer), .. } => Some((peer, &uri.group, uri.at_owner())),
+            _ => None,
+        }
+    }
+
+    /// The entry's URI as it was subscribed and what it names, if that is a group's keys.
+    pub fn as_group_keys(&self) -> Option<(&str, &KeysUri)> {
+        if let Self::Keys { sel, uri, .. } = self { Some((sel, uri)) } else { None }
+    }
+
     /// A change concerns this resource if one of these is among its [`ChangedDocument::keys`]. A
     /// collection has one, which is the start of its documents' paths.
     pub fn keys(&self) -> Vec<String> {
@@ -133,7 +170,7 @@ impl Resource {
                 return vec![prefix.clone()];
             }
             Self::GroupsById => return vec![format!("{GROUPS_AUID}/")],
-            Self::Partners { .. } => return Vec::new(),
+            Self::Partners { .. } | Self::Keys { .. } => return Vec::new(),
             Self::Single { target, .. } => target,
         };
         let key = |address: &Address| match address {

@@ -12,6 +12,7 @@ use super::diff::Diff;
 use super::following::Following;
 use super::following_set::FollowingSet;
 use super::hub::{Hub, Inbox, Stale};
+use super::keys::{FeedSet, KeyFeeds, KeyNews};
 use super::partners::Partners;
 use super::state::{Found, State};
 use crate::auth::Caller;
@@ -30,6 +31,8 @@ pub struct Request {
     /// The absolute URI of the XCAP root.
     pub root: String,
     pub max_documents: usize,
+    /// What a partner's server says of its constituents, when it asks for a temporary group's keys.
+    pub partner_epoch: Option<Box<str>>,
 }
 
 pub struct Watch {
@@ -37,6 +40,7 @@ pub struct Watch {
     inbox: Arc<Inbox>,
     request: Request,
     followings: FollowingSet,
+    key_feeds: FeedSet,
     /// By `sel`, in order.
     told: Vec<(String, State)>,
 }
@@ -49,15 +53,20 @@ impl Request {
     fn keys(&self) -> impl Iterator<Item = String> {
         self.parts().flat_map(Resource::keys)
     }
+
+    fn is_for_keys(&self, sel: &str) -> bool {
+        self.resources.iter().filter_map(Resource::as_group_keys).any(|(own, _)| own == sel)
+    }
 }
 
 impl Watch {
-    pub fn new(partners: Arc<Partners>, inbox: Arc<Inbox>) -> Self {
+    pub fn new(partners: Arc<Partners>, keys: Option<Arc<KeyFeeds>>, inbox: Arc<Inbox>) -> Self {
         gauge!("gms_subscriptions").increment(1);
         let hub = partners.hub.clone();
         Self {
             hub,
             followings: FollowingSet::new(partners, inbox.clone()),
+            key_feeds: FeedSet::new(keys),
             inbox,
             request: Request::default(),
             told: Vec::new(),
@@ -71,9 +80,17 @@ impl Watch {
         self.request = request;
     }
 
-    /// Fits what is followed at partners to the request and the caller. Returns what is new.
+    /// Fits the keys that are followed, and what is followed at partners, to the request and the
+    /// caller. Returns what is new at partners.
     pub fn update_followings(&mut self, caller: &Caller) -> Vec<Arc<Following>> {
+        let Request { resources, partner_epoch, .. } = &mut self.request;
+        let keys = resources.iter().filter_map(Resource::as_group_keys).map(|(_, uri)| uri);
+        self.key_feeds.update(caller, keys, partner_epoch.take(), &self.inbox);
         self.followings.update(caller, &self.request.resources)
+    }
+
+    pub fn has_new_keys(&self) -> bool {
+        self.key_feeds.has_news()
     }
 
     /// Why a partner keeps refusing to report what the subscriber has asked for, if one does.
@@ -83,7 +100,7 @@ impl Watch {
 
     /// All that the caller may see, as if nothing had been told yet.
     pub async fn state(&mut self, caller: &Caller) -> Result<String, Error> {
-        self.followings.first_outcomes().await;
+        tokio::join!(self.followings.first_outcomes(), self.key_feeds.renew(&self.inbox));
         // Otherwise a change that this report includes could be marked after it, and cause a second look.
         self.hub.caught_up().await;
         self.told.clear();
@@ -103,7 +120,7 @@ impl Watch {
 
     async fn diff(&mut self, caller: &Caller, patching: bool) -> Result<Diff, Error> {
         let stale = self.hub.take_stale(&self.inbox);
-        let found = self
+        let mut found = self
             .observe(caller, &stale)
             .await
             .inspect_err(|_| _ = self.inbox.replace(Stale::Everything))?;
@@ -119,6 +136,7 @@ impl Watch {
             // A document may be a step ahead of the log's reader, who has the patches.
             self.hub.caught_up().await;
         }
+        self.observe_keys(&mut found);
         let mut diff = Diff::default();
         for (sel, found) in found {
             let place = self.told.binary_search_by(|(told, _)| told.cmp(&sel));
@@ -169,9 +187,10 @@ impl Watch {
             (Some(State::Document(old, _)), None) => diff.document(sel, Some(old), None, ""),
             (_, Some(State::Node(..))) if before == after.as_ref() => {}
             (_, Some(State::Node(kind, _))) => {
-                let fits = |content: &String| {
-                    *kind == NodeKind::Attribute || diff.len() + content.len() <= DETAIL_LIMIT
-                };
+                // Keys cannot be fetched over HTTP, so they too are never left out.
+                let must_be_whole = *kind == NodeKind::Attribute || self.request.is_for_keys(sel);
+                let fits =
+                    |content: &String| must_be_whole || diff.len() + content.len() <= DETAIL_LIMIT;
                 diff.node(sel, *kind, Some(&content.filter(fits).unwrap_or_default()));
             }
             (Some(State::Node(kind, _)), None) => diff.node(sel, *kind, None),
@@ -238,6 +257,7 @@ impl Watch {
                 (Resource::Partners { sel, uri, .. }, _) => {
                     found.insert(sel.clone(), self.followings.look(uri));
                 }
+                (Resource::Keys { .. }, _) => {}
                 (_, Some(touched)) => {
                     questions.extend(touched.filter_map(|t| {
                         self.member(caller, resource, &t.selector, t.group_id.as_ref())
@@ -252,6 +272,27 @@ impl Watch {
             found.extend(batch.iter().map(|(sel, _)| sel.clone()).zip(answers));
         }
         Ok(found)
+    }
+
+    /// Takes the news from each feed, so the report must not fail after this.
+    fn observe_keys(&self, found: &mut BTreeMap<String, Found>) {
+        let resources = self.request.resources.iter();
+        let entries =
+            resources.filter_map(|resource| Some((resource.as_group_keys()?.0, resource)));
+        for ((sel, resource), news) in entries.zip(self.key_feeds.take_news()) {
+            match news {
+                KeyNews::Unchanged => found.remove(sel),
+                KeyNews::Element(xml) => {
+                    let state = State::Node(NodeKind::Element, Sha256::digest(&xml).into());
+                    found.insert(sel.into(), Some((state, xml)))
+                }
+                KeyNews::NoElement => {
+                    let relayed =
+                        resource.at_partner().and_then(|(.., uri)| self.followings.look(&uri));
+                    found.insert(sel.into(), relayed)
+                }
+            };
+        }
     }
 
     /// Goes through a whole collection. Only a document that decides its own access is loaded.

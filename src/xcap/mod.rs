@@ -21,3 +21,6 @@ pub use identity::Identity;
 pub use patch::{XCAP_DIFF, patch};
 pub use selector::{NodeKind, NodeSelector, SelectorError, Vocabulary};
 pub use uri::{DocumentSelector, Tree, UriError, XcapUri, encode as encode_segment};
+
+/// The namespace of the elements that carry group keys (TS 24.481).
+pub const GKTP_NAMESPACE: &str = "urn:3gpp:ns:mcpttGKTP:1.0";

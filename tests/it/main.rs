@@ -44,6 +44,7 @@ mod documents;
 mod drills;
 mod groups;
 mod identity_server;
+mod keys;
 mod lifecycle;
 mod load;
 mod masters;

@@ -5,6 +5,7 @@ mod cleanups;
 mod documents;
 mod groups;
 mod history;
+mod keys;
 
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -37,6 +38,9 @@ pub fn router() -> Router<Arc<App>> {
         .route("/api/v1/groups/{id}", get(groups::show))
         .route("/api/v1/groups/{id}/members", get(groups::members))
         .route("/api/v1/groups/{id}/rights/{identity}", get(groups::rights))
+        .route("/api/v1/groups/{id}/keys", get(keys::list))
+        .route("/api/v1/groups/{id}/rekey", post(keys::rekey))
+        .route("/api/v1/rekey", post(keys::rekey_all))
         .route("/api/v1/temporary-groups", get(groups::temporary))
         .route("/api/v1/history", get(history::list))
         .route("/api/v1/history/{id}/document", get(history::version))

@@ -5,6 +5,7 @@ use bytestring::ByteString;
 use super::encoding::Encoding;
 use super::entity_tag::{Condition, EntityTag};
 use super::notify::Content;
+use crate::xcap::GKTP_NAMESPACE;
 use crate::xml::syntax::escape;
 use crate::xml::{Document, Element};
 
@@ -58,7 +59,8 @@ impl Report {
     ///
     /// The first way is compression, if the subscriber accepts an `encoding`. The second is to
     /// leave out patches and the content of elements. The third is to split the report, but the
-    /// whole state must come in one NOTIFY (RFC 5875 4.7).
+    /// whole state must come in one NOTIFY (RFC 5875 4.7). Keys are never left out, since a
+    /// subscriber cannot fetch them.
     pub fn shrink(&self, encoding: Option<Encoding>) -> Option<Vec<Self>> {
         if self.is_suppressed {
             return None;
@@ -75,7 +77,7 @@ impl Report {
         };
         let entries = Vec::from_iter(document.root().children());
         let brief = without_detail(&entries);
-        if entries.iter().any(|entry| entry.children().next().is_some()) {
+        if entries.iter().any(|&entry| entry.children().next().is_some() && !has_keys(entry)) {
             Some(vec![with_entries(&brief)?])
         } else if self.scope == Scope::Changes && brief.len() > 1 {
             let (first, second) = brief.split_at(brief.len() / 2);
@@ -93,6 +95,11 @@ impl Report {
         let content = Content { media_type: self.content.media_type, encoding, bytes };
         Some(Self { text, content, ..*self })
     }
+}
+
+fn has_keys(entry: Element<'_>) -> bool {
+    entry.qname() == "element"
+        && entry.children().any(|child| child.name().namespace == GKTP_NAMESPACE)
 }
 
 /// The entries without patches and without the content of elements. Several steps of one document
@@ -113,7 +120,9 @@ fn without_detail(entries: &[Element<'_>]) -> Vec<String> {
                     (attribute(first, "previous-etag"), attribute(last, "new-etag"));
                 format!("<document{sel}{previous}{new}/>\n")
             }
-            "element" => format!("<element{sel}{}/>\n", attribute(first, "exists")),
+            "element" if !has_keys(first) => {
+                format!("<element{sel}{}/>\n", attribute(first, "exists"))
+            }
             _ => format!("{}\n", first.source()),
         })
     })

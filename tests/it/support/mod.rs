@@ -11,6 +11,8 @@ mod process;
 pub mod radio;
 mod relay;
 pub mod traffic;
+pub mod tshark;
+pub mod wolfssl;
 
 use std::time::Duration;
 

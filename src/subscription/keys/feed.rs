@@ -1,0 +1,180 @@
+//! One subscriber's entry for one group's keys: what it may have, and what is ready to be sent.
+
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use metrics::counter;
+
+use crate::keys::{Grant, Keys, KeysUri, Subscriber};
+use crate::mikey::KeyId;
+use crate::subscription::hub::Inbox;
+use crate::sync::lock;
+
+/// Radios refuse a message whose timestamp is minutes old, so one that has waited is made again.
+const MAX_AGE: Duration = Duration::from_secs(60);
+
+pub struct Feed {
+    pub uri: KeysUri,
+    pub subscriber: Arc<Subscriber>,
+    /// Of the subscription.
+    inbox: Arc<Inbox>,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    grant: Option<Grant>,
+    /// The subscriber is owed the present state, whether or not that has changed.
+    is_renewed: bool,
+    is_queued: bool,
+    is_closed: bool,
+    /// Goes up whenever what a worker is making becomes useless.
+    turn: u32,
+    news: Option<Box<News>>,
+    /// The current GMK, in what the subscriber was last sent.
+    held: Option<KeyId>,
+    /// What a partner's server has said of its epoch, until the database has that.
+    partner_epoch: Option<Box<str>>,
+}
+
+struct News {
+    /// `None` if the subscriber gets no element.
+    xml: Option<String>,
+    made: Instant,
+    has_more: bool,
+}
+
+/// The most urgent first.
+#[derive(Clone, Copy)]
+pub enum Urgency {
+    /// A partner's server, whose members are all waiting for it.
+    Partner,
+    TemporaryGroup,
+    /// A SUBSCRIBE is waiting for its NOTIFY.
+    Subscribing,
+    Routine,
+}
+
+/// What a subscription takes from a feed.
+pub enum KeyNews {
+    Unchanged,
+    Element(String),
+    /// This server has nothing for the subscriber.
+    NoElement,
+}
+
+impl Feed {
+    pub fn new(
+        uri: KeysUri,
+        subscriber: Arc<Subscriber>,
+        inbox: Arc<Inbox>,
+        partner_epoch: Option<Box<str>>,
+    ) -> Self {
+        let state = Mutex::new(State { partner_epoch, ..State::default() });
+        Self { uri, subscriber, inbox, state }
+    }
+
+    pub fn renew(&self) {
+        let mut state = lock(&self.state);
+        state.discard_news();
+        state.is_renewed = true;
+    }
+
+    pub fn close(&self) {
+        *lock(&self.state) = State { is_closed: true, ..State::default() };
+    }
+
+    pub fn partner_epoch(&self) -> Option<Box<str>> {
+        lock(&self.state).partner_epoch.clone()
+    }
+
+    pub fn handle_epoch_recorded(&self) {
+        lock(&self.state).partner_epoch = None;
+    }
+
+    /// Takes what the subscriber may have now. Returns how urgently it needs a worker, if it does.
+    pub fn handle_grant(&self, grant: Option<Grant>) -> Option<Urgency> {
+        let mut state = lock(&self.state);
+        // The partner's epoch may yet end these keys.
+        let grant = grant.filter(|_| state.partner_epoch.is_none() && !state.is_closed);
+        let earlier = std::mem::replace(&mut state.grant, grant.clone());
+        let is_renewed = std::mem::take(&mut state.is_renewed);
+        let is_news = match (&grant, &earlier) {
+            (Some(grant), Some(earlier)) => grant.is_news_after(earlier),
+            _ => grant.is_some() != earlier.is_some(),
+        };
+        if !is_news && !is_renewed {
+            return None;
+        }
+        state.discard_news();
+        let Some(grant) = grant else {
+            self.announce(&mut state, None, false);
+            return None;
+        };
+        state.is_queued = true;
+        Some(if grant.is_for_partner() {
+            Urgency::Partner
+        } else if grant.has_new_temporary_key(earlier.as_ref()) {
+            Urgency::TemporaryGroup
+        } else if is_renewed {
+            Urgency::Subscribing
+        } else {
+            Urgency::Routine
+        })
+    }
+
+    /// A worker's step. It does nothing if the feed was in the queue twice.
+    pub fn make_messages(&self, keys: &Keys) {
+        let (grant, held, turn) = {
+            let mut state = lock(&self.state);
+            let is_queued = std::mem::take(&mut state.is_queued);
+            let Some(grant) = state.grant.clone().filter(|_| is_queued) else { return };
+            (grant, state.held, state.turn)
+        };
+        let written = keys.write(&grant, held).inspect_err(|why| {
+            counter!("gms_key_messages_failed_total").increment(1);
+            tracing::warn!("cannot send the keys of {} to a subscriber: {why}", self.uri.group);
+        });
+        let mut state = lock(&self.state);
+        if state.turn == turn && !state.is_closed {
+            let has_more = written.as_ref().is_ok_and(|written| written.has_more);
+            self.announce(&mut state, written.ok().map(|written| written.xml), has_more);
+        }
+    }
+
+    pub fn has_news(&self) -> bool {
+        lock(&self.state).news.is_some()
+    }
+
+    /// Also returns whether the feed must be queued again.
+    pub fn take_news(&self) -> (KeyNews, bool) {
+        let mut state = lock(&self.state);
+        match state.news.take().map(|news| *news) {
+            None if state.grant.is_some() => (KeyNews::Unchanged, false),
+            None | Some(News { xml: None, .. }) => {
+                state.held = None;
+                (KeyNews::NoElement, false)
+            }
+            Some(News { made, .. }) if made.elapsed() > MAX_AGE => {
+                state.is_queued = true;
+                (KeyNews::Unchanged, true)
+            }
+            Some(News { xml: Some(xml), has_more, .. }) => {
+                state.held = state.grant.as_ref().and_then(Grant::current_gmk);
+                state.is_queued = has_more;
+                (KeyNews::Element(xml), has_more)
+            }
+        }
+    }
+
+    fn announce(&self, state: &mut State, xml: Option<String>, has_more: bool) {
+        state.news = Some(Box::new(News { xml, made: Instant::now(), has_more }));
+        self.inbox.mark_news();
+    }
+}
+
+impl State {
+    fn discard_news(&mut self) {
+        (self.news, self.is_queued, self.turn) = (None, false, self.turn.wrapping_add(1));
+    }
+}

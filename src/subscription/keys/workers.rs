@@ -1,0 +1,52 @@
+//! The threads that encrypt and sign keys, the most urgent first.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
+
+use metrics::gauge;
+
+use super::feed::{Feed, Urgency};
+use crate::keys::Keys;
+use crate::sync::lock;
+
+#[derive(Default)]
+pub struct Workers {
+    /// One for each [`Urgency`].
+    queues: Mutex<[VecDeque<Arc<Feed>>; 4]>,
+    has_work: Condvar,
+}
+
+impl Workers {
+    /// One thread for each core.
+    pub fn start(keys: &Arc<Keys>) -> std::io::Result<Arc<Self>> {
+        let workers = Arc::new(Self::default());
+        for _ in 0..std::thread::available_parallelism().map_or(2, usize::from) {
+            let (workers, keys) = (workers.clone(), keys.clone());
+            std::thread::Builder::new().name("keys".into()).spawn(move || {
+                loop {
+                    workers.next().make_messages(&keys);
+                    // A request that is waiting for this core need not wait for our whole time slice.
+                    std::thread::yield_now();
+                }
+            })?;
+        }
+        Ok(workers)
+    }
+
+    pub fn push(&self, feed: Arc<Feed>, urgency: Urgency) {
+        gauge!("gms_key_messages_queued").increment(1);
+        lock(&self.queues)[urgency as usize].push_back(feed);
+        self.has_work.notify_one();
+    }
+
+    fn next(&self) -> Arc<Feed> {
+        let mut queues = lock(&self.queues);
+        loop {
+            if let Some(feed) = queues.iter_mut().find_map(VecDeque::pop_front) {
+                gauge!("gms_key_messages_queued").decrement(1);
+                return feed;
+            }
+            queues = self.has_work.wait(queues).unwrap_or_else(PoisonError::into_inner);
+        }
+    }
+}
