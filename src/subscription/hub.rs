@@ -1,6 +1,7 @@
 //! Follows the change log, and marks the subscriptions that each change may concern.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -33,6 +34,8 @@ pub struct Hub {
     /// Counts the times that the log has been read to its end.
     rounds: watch::Sender<u64>,
     pub(super) listening: Notify,
+    /// Counts the restores and failovers of the database.
+    history: AtomicU32,
 }
 
 /// Where a subscription learns that it is stale. It does not grow past [`MAX_STALE`].
@@ -60,6 +63,7 @@ impl Hub {
             advanced: watch::Sender::new(()),
             rounds: watch::Sender::new(0),
             listening: Notify::new(),
+            history: AtomicU32::new(0),
         });
         tokio::spawn(hub.clone().follow(cursor));
         Ok(hub)
@@ -90,6 +94,10 @@ impl Hub {
     pub(super) fn take_stale(&self, inbox: &Inbox) -> Stale {
         let _not_marking = lock(&self.inboxes);
         inbox.replace(Stale::Nothing)
+    }
+
+    pub(super) fn history(&self) -> u32 {
+        self.history.load(SeqCst)
     }
 
     pub(super) fn patch_from(&self, etag: &ETag) -> Option<Arc<ChangeRecord>> {
@@ -144,7 +152,7 @@ impl Hub {
             let mut next = cursor.clone();
             let records = match store.read_log(&mut next).await {
                 Err(error @ store::Error::HistoryChanged) => {
-                    tracing::warn!("{error}; checking every subscription again");
+                    tracing::warn!("{error}; sending every subscriber the whole state");
                     *cursor = store.log_end().await?;
                     self.mark_everything();
                     return Ok(());
@@ -183,6 +191,7 @@ impl Hub {
     /// Any document may have changed, and the log cannot say which.
     fn mark_everything(&self) {
         self.patches.clear();
+        self.history.fetch_add(1, SeqCst);
         for inbox in lock(&self.inboxes).values().flat_map(BTreeMap::values) {
             inbox.replace(Stale::Everything);
             inbox.wake.notify_one();

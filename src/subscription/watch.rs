@@ -39,6 +39,8 @@ pub struct Watch {
     followings: FollowingSet,
     /// By `sel`, in order.
     told: Vec<(String, State)>,
+    /// The [`Hub::history`] that `told` belongs to.
+    history: u32,
 }
 
 impl Request {
@@ -56,6 +58,7 @@ impl Watch {
         gauge!("gms_subscriptions").increment(1);
         let hub = partners.hub.clone();
         Self {
+            history: hub.history(),
             hub,
             followings: FollowingSet::new(partners, inbox.clone()),
             inbox,
@@ -102,7 +105,9 @@ impl Watch {
     }
 
     async fn diff(&mut self, caller: &Caller, patching: bool) -> Result<Diff, Error> {
-        let stale = self.hub.take_stale(&self.inbox);
+        let (stale, history) = (self.hub.take_stale(&self.inbox), self.hub.history());
+        let is_new_history = history != self.history;
+        let stale = if is_new_history { Stale::Everything } else { stale };
         let found = self
             .observe(caller, &stale)
             .await
@@ -123,6 +128,8 @@ impl Watch {
         for (sel, found) in found {
             let place = self.told.binary_search_by(|(told, _)| told.cmp(&sel));
             let before = place.ok().map(|index| &self.told[index].1);
+            // After a restore, all that exists is reported afresh, and the rest as gone.
+            let before = before.filter(|_| !is_new_history || found.is_none());
             let after = self.describe(&mut diff, &sel, before, found, patching.then_some(caller));
             match (place, after) {
                 (Ok(index), Some(state)) => self.told[index].1 = state,
@@ -132,6 +139,7 @@ impl Watch {
             }
         }
         self.told.shrink_to_fit();
+        self.history = history;
         if self.told.len() > self.request.max_documents {
             return Err(self.too_many());
         }

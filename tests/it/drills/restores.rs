@@ -28,23 +28,36 @@ async fn a_failover_that_loses_a_commit_is_noticed() {
     let (relay, site) = site_behind_relay(&primary, SIP).await;
     let gms = site.start().await;
     let admin = gms.admin();
+    let [north, south, west] = ["north", "south", "west"].map(path);
     let kept = admin.create("north", &[]).await;
+    let unchanged = admin.create("south", &[]).await;
+    let mut radio = Radio::new(&gms, OWNER).await;
+    radio.subscribe(&[&north, &south, &west]).await;
     let mut standby = primary.standby().await;
     standby.stop();
-    let mut radio = Radio::new(&gms, OWNER).await;
-    radio.subscribe(&[&path("north")]).await;
     let mut stream = Stream::open(&admin).await;
-    let lost = admin.add("north", "lost").await;
+    admin.add("north", "lost").await.is(201);
     radio.notified().await;
-    stream.next().await.unwrap();
+    let lost = admin.create("west", &[]).await;
+    radio.notified().await;
+    for _ in 0..2 {
+        stream.next().await.unwrap();
+    }
 
     primary.stop();
     standby.start().await;
     standby.promote();
     relay.lead_to(&standby.socket());
+    let whole_state = [
+        step(&north, None, Some(&kept)),
+        step(&south, None, Some(&unchanged)),
+        step(&west, Some(&lost), None),
+    ];
+    assert_eq!(radio.notified().await.documents(), whole_state);
+    let changed = admin.add("south", "a").await;
     assert_eq!(
         radio.notified().await.documents(),
-        [step(&path("north"), Some(&lost), Some(&kept))]
+        [step(&south, Some(&unchanged), Some(&changed))]
     );
     assert_eq!(stream.next().await, None);
     assert_refused_for_good(&admin, &stream.last_id).await;
