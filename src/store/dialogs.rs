@@ -3,10 +3,13 @@
 //! A subscriber may have only so many dialogs, and a further one displaces the oldest. A displaced
 //! dialog has an empty `subscriber`. So it no longer counts, and its node can find it and end it.
 
+use std::collections::HashSet;
+use std::sync::Mutex;
 use std::time::{Duration, SystemTime};
 
 use super::statement::{Sql, args, sql};
-use super::{Error, Store, milliseconds, now};
+use super::{Cursor, Error, Store, milliseconds, now};
+use crate::sync::lock;
 use crate::xcap::Identity;
 
 /// Takes the subscriber, the time, the ID of a dialog to spare, and how many to displace. Dialogs
@@ -43,6 +46,15 @@ pub enum Admission {
     Duplicate,
     /// The subscriber may have no dialogs at all.
     NoneAllowed,
+}
+
+/// The dialogs that this node has recorded. A restore or a failover can lose such a record, and then
+/// nobody would tell the subscriber if this node were lost.
+#[derive(Default)]
+pub(super) struct OwnDialogs {
+    ids: Mutex<HashSet<String>>,
+    /// Where the change log ended at the last heartbeat.
+    log_end: Mutex<Option<Cursor>>,
 }
 
 impl DialogRecord<'_> {
@@ -90,6 +102,7 @@ impl Store {
                     .await?;
             }
             tx.commit().await?;
+            lock(&self.own_dialogs.ids).insert(dialog.id.into());
             Ok(Admission::Admitted)
         };
         self.database.in_time(adding).await
@@ -99,6 +112,9 @@ impl Store {
     pub async fn take_displaced_dialogs(&self, node: &str) -> Result<Vec<String>, Error> {
         let sql = sql!("DELETE FROM dialogs WHERE subscriber = '' AND node = $1 RETURNING id");
         let rows: Vec<(String,)> = self.database.change(sql, args![node]).await?;
+        for (id,) in &rows {
+            lock(&self.own_dialogs.ids).remove(id);
+        }
         Ok(rows.into_iter().map(|(id,)| id).collect())
     }
 
@@ -115,6 +131,9 @@ impl Store {
 
     /// Leaves alone any of them that another node holds.
     pub async fn remove_dialogs(&self, node: &str, ids: &[String]) -> Result<(), Error> {
+        for id in ids {
+            lock(&self.own_dialogs.ids).remove(id);
+        }
         let sql = sql!("DELETE FROM dialogs WHERE node = $1 AND id IN "["$2"]);
         self.database.change::<()>(sql, args![node, ids]).await.map(drop)
     }
@@ -133,15 +152,46 @@ impl Store {
         Ok(adopted.collect())
     }
 
-    /// Counts up the heartbeat of `node`, and returns it. It is 0 for a node that is new, or that
-    /// another one has removed as lost.
+    /// Counts up the heartbeat of `node`, and returns it. It is 0 for a node that is new, that
+    /// another one has removed as lost, or of whose dialogs the database has lost some.
     pub async fn beat(&self, node: &str) -> Result<i64, Error> {
+        if self.has_lost_dialogs(node).await? {
+            tracing::warn!("a restore or a failover has lost records of this node's SIP dialogs");
+            return Ok(0);
+        }
         let sql = sql!(
             "INSERT INTO nodes (id, beat) VALUES ($1, 0)
              ON CONFLICT (id) DO UPDATE SET beat = nodes.beat + 1 RETURNING beat"
         );
         let rows: Vec<(i64,)> = self.database.change(sql, args![node]).await?;
         Ok(rows.first().map_or(0, |&(beat,)| beat))
+    }
+
+    /// Looks only if the database's history has changed since the last call.
+    async fn has_lost_dialogs(&self, node: &str) -> Result<bool, Error> {
+        let earlier = lock(&self.own_dialogs.log_end).clone();
+        let continued = match &earlier {
+            Some(earlier) => self.log_end_after(earlier).await,
+            None => self.log_end().await,
+        };
+        let (end, has_lost) = match continued {
+            Err(Error::HistoryChanged) => {
+                (self.log_end().await?, self.lacks_a_dialog_of(node).await?)
+            }
+            end => (end?, false),
+        };
+        *lock(&self.own_dialogs.log_end) = Some(end);
+        Ok(has_lost)
+    }
+
+    async fn lacks_a_dialog_of(&self, node: &str) -> Result<bool, Error> {
+        let mut missing = lock(&self.own_dialogs.ids).clone();
+        let sql = sql!("SELECT id FROM dialogs WHERE node = $1");
+        for (id,) in self.database.fetch::<(String,)>(sql, args![node]).await? {
+            missing.remove(&id);
+        }
+        // Some may have ended during the query.
+        Ok(!missing.is_disjoint(&lock(&self.own_dialogs.ids)))
     }
 
     pub async fn beats(&self) -> Result<Vec<(String, i64)>, Error> {

@@ -52,6 +52,7 @@ use tokio::sync::Notify;
 use self::batch::Batches;
 use self::current_etags::CurrentEtags;
 use self::database::Database;
+use self::dialogs::OwnDialogs;
 use self::open::IfOlder;
 use self::write_probe::LastProbe;
 use crate::config::Config;
@@ -75,6 +76,7 @@ pub struct Store {
     committed: Arc<Notify>,
     was_current: bool,
     last_probe: Arc<LastProbe>,
+    own_dialogs: Arc<OwnDialogs>,
 }
 
 #[derive(Debug, Clone, thiserror::Error)]
@@ -161,6 +163,7 @@ impl Store {
             committed: Arc::default(),
             was_current,
             last_probe: Arc::default(),
+            own_dialogs: Arc::default(),
         })
     }
 

@@ -63,6 +63,25 @@ async fn a_failover_that_loses_a_commit_is_noticed() {
     assert_refused_for_good(&admin, &stream.last_id).await;
 }
 
+/// Without its record, no other node could tell the subscriber if this node were lost.
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL; use tests/run"]
+async fn a_subscription_ends_if_a_failover_has_lost_its_record() {
+    let mut primary = Cluster::new().await;
+    let (relay, site) = site_behind_relay(&primary, SIP).await;
+    let gms = site.start().await;
+    let mut standby = primary.standby().await;
+    standby.stop();
+    let mut radio = Radio::new(&gms, OWNER).await;
+    radio.subscribe(&[&path("north")]).await;
+
+    primary.stop();
+    standby.start().await;
+    standby.promote();
+    relay.lead_to(&standby.socket());
+    assert!(radio.notified().await.state().starts_with("terminated;reason=deactivated"));
+}
+
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs PostgreSQL; use tests/run"]
 async fn an_event_id_outlasts_a_restart_but_not_a_restore_in_the_same_cluster() {
