@@ -3,8 +3,11 @@
 
 mod connecting;
 mod failing_writes;
+mod faults;
 mod gateways;
+mod installation;
 mod listeners;
+mod partner;
 mod replication;
 mod restores;
 mod settings;
@@ -37,6 +40,12 @@ async fn site_behind_relay(cluster: &Cluster, config: &str) -> (Relay, Site) {
     relay.lead_to(&cluster.socket());
     let site = site_on(&format!("postgres://gms@127.0.0.1:{}/postgres", relay.port), config).await;
     (relay, site)
+}
+
+/// A limit on the size of its files stands in for the end of the disk. It stops the log too.
+fn limit_files(gms: &Gms, size: Option<u64>) {
+    let limit = Rlimit { current: size, maximum: None };
+    prlimit(Pid::from_raw(gms.pid() as i32), Resource::Fsize, limit).unwrap();
 }
 
 async fn wait_for_metric(gms: &Gms, line: &str) {
@@ -126,17 +135,12 @@ async fn a_synchronous_standby_takes_over_at_the_same_address() {
     traffic.finish().await;
 }
 
-/// A limit on the size of its files stands in for the end of the disk. It stops the log too.
 #[tokio::test(flavor = "multi_thread")]
 async fn the_disk_under_sqlite_fills_up() {
     let gms = Gms::start(Backend::Sqlite).await;
     let (admin, mut traffic) = (gms.admin(), Traffic::start(vec![gms.admin()]).await);
-    let limit = |current| {
-        let pid = Pid::from_raw(gms.pid() as i32);
-        prlimit(pid, Resource::Fsize, Rlimit { current, maximum: None }).unwrap();
-    };
     for round in rounds(2) {
-        limit(Some(if round % 2 == 0 { 4096 } else { 1 << 20 }));
+        limit_files(&gms, Some(if round % 2 == 0 { 4096 } else { 1 << 20 }));
         let mut attempt = 0;
         eventually("a write fails", async || {
             attempt += 1;
@@ -147,7 +151,7 @@ async fn the_disk_under_sqlite_fills_up() {
         .await;
         admin.get(&format!("{LISTS}{round}-{attempt}")).await.is(404);
         admin.get(&by_id("north")).await.is(200);
-        limit(None);
+        limit_files(&gms, None);
         traffic.flows().await;
     }
     traffic.finish().await;

@@ -1,10 +1,9 @@
 //! Writes that cannot succeed, however often they are tried.
 
 use md5::{Digest, Md5};
-use rustix::process::{Pid, Resource, Rlimit, prlimit};
 use sqlx::raw_sql;
 
-use super::wait_for_metric;
+use super::{limit_files, wait_for_metric};
 use crate::support::fixtures::*;
 use crate::support::{Backend, Gms, Site};
 
@@ -48,12 +47,6 @@ async fn sequences_that_are_behind_are_named_and_the_manual_mends_them() {
     }
     admin.create("west", &[]).await;
     admin.add("north", "a").await.is(201);
-}
-
-/// A limit on the size of its files stands in for the end of the disk.
-fn limit_files(gms: &Gms, size: Option<u64>) {
-    let limit = Rlimit { current: size, maximum: None };
-    prlimit(Pid::from_raw(gms.pid() as i32), Resource::Fsize, limit).unwrap();
 }
 
 #[tokio::test(flavor = "multi_thread")]

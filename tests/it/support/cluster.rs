@@ -12,6 +12,12 @@ use super::{Running, eventually, free_port, text};
 /// PostgreSQL refuses to run as root.
 const NOBODY: u32 = 65_534;
 
+/// Each copy for a standby takes at least one whole segment.
+const SMALL_WAL: &str = "--wal-segsize=2";
+
+/// A standby that has lost its primary tries again soon, and still finds the WAL that it needs.
+const REPLICATION: [&str; 2] = ["--wal_retrieve_retry_interval=100ms", "--wal_keep_size=64MB"];
+
 /// A PostgreSQL server of a test's own, which it may mistreat.
 pub struct Cluster {
     folder: TempDir,
@@ -25,7 +31,7 @@ impl Cluster {
         let mut cluster = Self::empty();
         cluster.run(
             "initdb",
-            &["-D", "data", "-U", "gms", "-E", "UTF8", "--locale", "C", "--no-sync"],
+            &["-D", "data", "-U", "gms", "-E", "UTF8", "--locale", "C", "--no-sync", SMALL_WAL],
         );
         cluster.start().await;
         cluster
@@ -100,7 +106,8 @@ impl Cluster {
                 let address = if self.tcp_port.is_some() { "127.0.0.1" } else { "" };
                 let mut postgres =
                     self.command("postgres", &["-D", "data", "-h", address, "-k", self.host()]);
-                self.postmaster = Some(postgres.stderr(Stdio::null()).spawn().unwrap());
+                self.postmaster =
+                    Some(postgres.args(REPLICATION).stderr(Stdio::null()).spawn().unwrap());
             }
             self.command("pg_isready", &["-h", self.host()]).output().unwrap().status.success()
         })
@@ -139,6 +146,15 @@ impl Cluster {
         self.postmaster.take().map(|mut child| child.wait());
     }
 
+    /// No process of it can grow a file any more, until it is started again.
+    pub fn fill_disk(&self) {
+        let postmaster = self.postmaster.as_ref().unwrap().id();
+        let limit = |pid: &str| self.command("prlimit", &["--fsize=0", "--pid", pid]).output();
+        assert!(limit(&postmaster.to_string()).unwrap().status.success());
+        // A child may have ended since it was listed.
+        children_of(postmaster).lines().for_each(|child| _ = limit(child));
+    }
+
     /// To the postmaster and all its children.
     fn signal(&self, signal: Signal) {
         let Some(pid) = self.postmaster.as_ref().map(Child::id) else { return };
@@ -146,8 +162,7 @@ impl Cluster {
         if signal == Signal::STOP {
             send(pid as i32);
         }
-        let children = Command::new("pgrep").args(["-P", &pid.to_string()]).output().unwrap();
-        text(&children.stdout).lines().for_each(|child| send(child.parse().unwrap()));
+        children_of(pid).lines().for_each(|child| send(child.parse().unwrap()));
         send(pid as i32);
     }
 
@@ -186,6 +201,10 @@ impl Cluster {
         }
         command
     }
+}
+
+fn children_of(pid: u32) -> String {
+    text(&Command::new("pgrep").args(["-P", &pid.to_string()]).output().unwrap().stdout)
 }
 
 impl Drop for Cluster {
