@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use sqlx::{AssertSqlSafe, ConnectOptions, Connection, Executor, PgConnection, Row};
 
 use super::Error;
-use super::postgres_url::{Host, PostgresUrl};
+use super::postgres_url::{Host, PostgresUrl, Transport};
 
 /// How long each of several hosts has to answer, unless the URL has a `connect_timeout`.
 const TIME_PER_HOST: Duration = Duration::from_secs(2);
@@ -108,8 +108,17 @@ impl Session {
 
 async fn first_that_connects(host: &Host) -> Result<PgConnection, String> {
     let mut failures = Vec::new();
-    for options in &host.attempts {
-        match options.connect().await {
+    for transport in &host.transports {
+        let outcome = match transport {
+            Transport::Verified(tunnel) => {
+                tunnel.connect(&host.options, host.address.as_deref()).await
+            }
+            // Setting the mode makes sqlx read the client certificate again.
+            Transport::Unverified(mode) => {
+                host.options.clone().ssl_mode(*mode).connect().await.map_err(Into::into)
+            }
+        };
+        match outcome {
             Ok(connection) => return Ok(connection),
             Err(why) => failures.push(why.to_string()),
         }

@@ -28,6 +28,7 @@ mod rows;
 mod search;
 mod statement;
 mod transfer;
+mod tunnel;
 mod version;
 mod write;
 mod write_probe;

@@ -10,6 +10,8 @@ use reqwest::Url;
 use sqlx::ConnectOptions;
 use sqlx::postgres::{PgConnectOptions, PgSslMode};
 
+use super::tunnel::{Tunnel, is_pem};
+
 /// These go to sqlx as they are, and so does `options[NAME]`.
 const PASSED_ON: [&str; 10] = [
     "application_name",
@@ -35,8 +37,18 @@ pub struct PostgresUrl {
 pub struct Host {
     /// For messages. It holds no secret.
     pub name: String,
-    /// The ways to connect, in the order in which they are tried: with TLS, without, or both.
-    pub attempts: Vec<PgConnectOptions>,
+    pub options: PgConnectOptions,
+    /// `hostaddr`: where to connect, in place of the address that the host's name has.
+    pub address: Option<String>,
+    /// In the order in which they are tried.
+    pub transports: Vec<Transport>,
+}
+
+#[derive(Clone)]
+pub enum Transport {
+    /// By sqlx, in a mode that does not check the server's certificate.
+    Unverified(PgSslMode),
+    Verified(Tunnel),
 }
 
 impl PostgresUrl {
@@ -76,7 +88,18 @@ impl PostgresUrl {
                 ),
             }
         }
-        let tls = Tls::new(ssl_mode, root_certificate)?;
+        let setting = |names: &[&str], variable: &str, position: usize| {
+            let given = parameters.iter().rfind(|(name, _)| names.contains(&name.as_str()));
+            let given = given.and_then(|(_, values)| values.get(position).or(values.first()));
+            given.cloned().or_else(|| std::env::var(variable).ok())
+        };
+        let tunnel = Tunnel {
+            root_certificate,
+            checks_name: true,
+            client_certificate: setting(&["sslcert", "ssl-cert"], "PGSSLCERT", 0),
+            client_key: setting(&["sslkey", "ssl-key"], "PGSSLKEY", 0),
+        };
+        let transports = transports(ssl_mode, tunnel)?;
 
         let host_count =
             parameters.iter().map(|(_, values)| values.len()).fold(urls.len(), usize::max);
@@ -88,78 +111,63 @@ impl PostgresUrl {
                     .append_pair(name, for_host(values, position, host_count)?.as_str());
             }
             let options = PgConnectOptions::from_url(&url).map_err(|why| why.to_string())?;
-            parsed.hosts.push(Host::new(options, &tls));
+            let address = setting(&["hostaddr"], "PGHOSTADDR", position);
+            parsed.hosts.push(Host::new(options, address, &transports));
         }
         Ok(parsed)
     }
 }
 
 impl Host {
-    fn new(options: PgConnectOptions, tls: &Tls) -> Self {
+    fn new(options: PgConnectOptions, address: Option<String>, transports: &[Transport]) -> Self {
         // PgBouncer refuses `extra_float_digits`, and we store no floats.
-        let mut options = options.extra_float_digits(None).disable_statement_logging();
-        if let Some(certificate) = &tls.root_certificate {
-            options = match is_pem(certificate) {
-                true => options.ssl_root_cert_from_pem(certificate.clone().into_bytes()),
-                false => options.ssl_root_cert(certificate),
-            };
-        }
+        let options = options.extra_float_digits(None).disable_statement_logging();
         let place = options
             .get_socket()
             .map_or(options.get_host().into(), |folder| folder.to_string_lossy());
-        let is_unix_socket = place.starts_with('/');
-        let modes = if is_unix_socket { &[PgSslMode::Disable][..] } else { &tls.modes };
-        Self {
-            name: format!("{place}:{}", options.get_port()),
-            attempts: modes.iter().map(|&mode| options.clone().ssl_mode(mode)).collect(),
-        }
-    }
-}
-
-struct Tls {
-    /// The modes of sqlx that, tried in turn, do what libpq does.
-    modes: Vec<PgSslMode>,
-    /// A file's name, or the PEM text itself.
-    root_certificate: Option<String>,
-}
-
-impl Tls {
-    fn new(mode: Option<String>, root_certificate: Option<String>) -> Result<Self, String> {
-        use PgSslMode::{Allow, Disable, Prefer, Require, VerifyCa, VerifyFull};
-        let mode = mode.map(|mode| mode.parse::<PgSslMode>()).transpose();
-        let mode =
-            mode.or(Err("sslmode is disable, allow, prefer, require, verify-ca or verify-full"))?;
-        if root_certificate.as_deref() == Some("system") {
-            return match mode {
-                None | Some(VerifyFull) => {
-                    Ok(Self { modes: vec![VerifyFull], root_certificate: None })
-                }
-                Some(_) => Err("sslrootcert=system needs sslmode=verify-full".into()),
-            };
-        }
-        let root_certificate = root_certificate.filter(|name| !name.is_empty()).or_else(|| {
-            let usual = std::env::home_dir()?.join(".postgresql/root.crt");
-            usual.exists().then(|| usual.to_string_lossy().into_owned())
-        });
-        // If there is a root certificate, libpq checks the server against it in every mode.
-        let has_root =
-            root_certificate.as_ref().is_some_and(|root| is_pem(root) || Path::new(root).exists());
-        let encrypted = if has_root { VerifyCa } else { Require };
-        let modes = match mode.unwrap_or(Prefer) {
-            Disable => vec![Disable],
-            Allow => vec![Disable, encrypted],
-            Prefer => vec![if has_root { VerifyCa } else { Prefer }, Disable],
-            Require => vec![encrypted],
-            VerifyCa if has_root => vec![VerifyCa],
-            VerifyCa => return Err("sslmode=verify-ca needs an sslrootcert file".into()),
-            VerifyFull => vec![VerifyFull],
+        let transports = match place.starts_with('/') {
+            true => vec![Transport::Unverified(PgSslMode::Disable)],
+            false => transports.to_vec(),
         };
-        Ok(Self { modes, root_certificate })
+        let address = address.filter(|address| !address.is_empty());
+        Self { name: format!("{place}:{}", options.get_port()), options, address, transports }
     }
 }
 
-fn is_pem(text: &str) -> bool {
-    text.trim_start().starts_with("-----BEGIN")
+/// The transports that, tried in turn, do what libpq does for `mode`. `given` has the URL's values.
+fn transports(mode: Option<String>, given: Tunnel) -> Result<Vec<Transport>, &'static str> {
+    use PgSslMode::{Allow, Disable, Prefer, Require, VerifyCa, VerifyFull};
+    use Transport::{Unverified, Verified};
+    let mode = mode.map(|mode| mode.parse::<PgSslMode>()).transpose();
+    let mode =
+        mode.or(Err("sslmode is disable, allow, prefer, require, verify-ca or verify-full"))?;
+    if given.root_certificate.as_deref() == Some("system") {
+        return match mode {
+            None | Some(VerifyFull) => {
+                Ok(vec![Verified(Tunnel { root_certificate: None, ..given })])
+            }
+            Some(_) => Err("sslrootcert=system needs sslmode=verify-full"),
+        };
+    }
+    let root_certificate = given.root_certificate.filter(|name| !name.is_empty()).or_else(|| {
+        let usual = std::env::home_dir()?.join(".postgresql/root.crt");
+        usual.exists().then(|| usual.to_string_lossy().into_owned())
+    });
+    // If there is a root certificate, libpq checks the server against it in every mode.
+    let has_root =
+        root_certificate.as_ref().is_some_and(|root| is_pem(root) || Path::new(root).exists());
+    let checks_name = matches!(mode, Some(VerifyFull));
+    let verified = Verified(Tunnel { root_certificate, checks_name, ..given });
+    Ok(match (mode.unwrap_or(Prefer), has_root) {
+        (Disable, _) => vec![Unverified(Disable)],
+        (Allow, true) => vec![Unverified(Disable), verified],
+        (Allow, false) => vec![Unverified(Disable), Unverified(Require)],
+        (Prefer, true) => vec![verified, Unverified(Disable)],
+        (Prefer, false) => vec![Unverified(Prefer), Unverified(Disable)],
+        (Require, false) => vec![Unverified(Require)],
+        (VerifyCa, false) => return Err("sslmode=verify-ca needs an sslrootcert file"),
+        (Require | VerifyCa, true) | (VerifyFull, _) => vec![verified],
+    })
 }
 
 /// A list with one value gives it to every host.
