@@ -23,6 +23,8 @@ pub struct Session {
     /// The ID of the server's process for this session.
     pub pid: i32,
     pub opened: Instant,
+    /// When the database last met the requirements for a write.
+    pub checked_for_writes: Option<Instant>,
 }
 
 impl Connector {
@@ -67,7 +69,7 @@ impl Connector {
             _ = connection.close().await;
             return Err(if is_standby { "it is a standby" } else { "it is read-only" }.into());
         }
-        Ok(Session { connection, pid, opened: Instant::now() })
+        Ok(Session { connection, pid, opened: Instant::now(), checked_for_writes: None })
     }
 }
 
@@ -76,6 +78,8 @@ impl Session {
     ///
     /// The server ends whatever takes longer than `limit`, so that a node that has given up or
     /// vanished neither holds locks nor queues for them. Zero means no limit.
+    ///
+    /// With `row_security` off, a policy that would hide rows from us fails the query instead.
     ///
     /// `synchronous_commit` is left alone. A value set here would outlast a reload of the cluster.
     pub async fn configure(&mut self, limit: Duration) -> sqlx::Result<()> {
@@ -86,6 +90,7 @@ impl Session {
              SET idle_in_transaction_session_timeout = {limit};
              SET idle_session_timeout = 0;
              SET default_transaction_isolation = 'read committed';
+             SET row_security = off;
              SET standard_conforming_strings = on"
         );
         self.connection.execute(AssertSqlSafe(settings)).await?;

@@ -90,6 +90,8 @@ pub enum Error {
     NoPrimary(String),
     #[error("the database takes no writes: its commits are waiting for a synchronous standby")]
     StandbyAway,
+    #[error("the database is not fit for writes: {0}")]
+    Unsuitable(&'static str),
     #[error("the database has been restored, or has failed over, and may have lost changes")]
     HistoryChanged,
     #[error("a write collided with others in each of its {0} attempts (store.timeout)")]

@@ -16,12 +16,16 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{sleep, timeout};
 
 use super::connector::{Connector, Session};
+use super::requirements::{WRITE_CONDITIONS, WriteConditions};
 use super::{Error, durability};
 use crate::config::StoreConfig;
 use crate::sync::lock;
 
 /// A session that has been idle for longer must answer a ping before it is used.
 const PING_AFTER: Duration = Duration::from_secs(1);
+
+/// A session checks the database's settings before a write, unless it has done so within this time.
+const RECHECK_AFTER: Duration = Duration::from_secs(1);
 
 /// The time allowed for a ping, a rollback or a goodbye.
 const SHORT_WAIT: Duration = Duration::from_secs(1);
@@ -99,8 +103,15 @@ impl Pool {
             Some(session) => session,
             None => Box::pin(self.connect()).await?,
         };
+        let must_check = purpose == Purpose::Write
+            && session.checked_for_writes.is_none_or(|at| at.elapsed() > RECHECK_AFTER);
         let held = Some(Held { session, _slot: slot, write_slot });
-        Ok(Lease { pool: self.clone(), held, running_since: None, in_transaction: false })
+        let mut lease =
+            Lease { pool: self.clone(), held, running_since: None, in_transaction: false };
+        if must_check {
+            Box::pin(lease.check_for_writes()).await?;
+        }
+        Ok(lease)
     }
 
     pub fn in_use(&self) -> usize {
@@ -244,6 +255,15 @@ impl Lease {
     pub async fn commit(mut self) -> sqlx::Result<()> {
         self.execute(durability::COMMIT).await?;
         self.in_transaction = false;
+        Ok(())
+    }
+
+    async fn check_for_writes(&mut self) -> Result<(), Error> {
+        let found = sqlx::query_as(WRITE_CONDITIONS).fetch_one(self.start_statement()?).await;
+        self.end_statement::<WriteConditions>(found)?.check()?;
+        if let Some(held) = &mut self.held {
+            held.session.checked_for_writes = Some(Instant::now());
+        }
         Ok(())
     }
 

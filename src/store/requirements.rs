@@ -1,11 +1,33 @@
-//! What a node checks of PostgreSQL before it starts: the things that a session cannot put right.
+//! What a node checks of PostgreSQL: the things that a session cannot put right. It checks them
+//! before it starts, and some again before it writes, since a reload or a failover can change them.
 
 use std::time::Duration;
 
 use sqlx::{Connection, Executor, Row};
 
-use super::OpenError;
 use super::connector::{Connector, Session};
+use super::{Error, OpenError};
+
+const NO_FSYNC: &str = "fsync is off, so a power cut would lose writes that have been acknowledged";
+const NO_CASCADES: &str =
+    "session_replication_role is replica, so a deleted group would leave its members behind";
+
+/// Fills a [`WriteConditions`]. Once the start of the log has been pruned, a sequence that is behind
+/// collides with nothing, and would put new changes before old ones.
+pub const WRITE_CONDITIONS: &str = "SELECT
+    current_setting('fsync')::bool AS has_fsync,
+    current_setting('session_replication_role') <> 'replica' AS has_cascades,
+    CASE WHEN has_sequence_privilege(name, 'SELECT, USAGE')
+         THEN coalesce(pg_sequence_last_value(name::regclass), 0) < (SELECT max(seq) FROM changes)
+    END IS TRUE AS is_sequence_behind
+    FROM pg_get_serial_sequence('changes', 'seq') AS name";
+
+#[derive(sqlx::FromRow)]
+pub struct WriteConditions {
+    has_fsync: bool,
+    has_cascades: bool,
+    is_sequence_behind: bool,
+}
 
 /// Each has a query that is true if the requirement is met, and what to say if it is not.
 const REQUIREMENTS: [(&str, &str); 5] = [
@@ -18,14 +40,8 @@ const REQUIREMENTS: [(&str, &str); 5] = [
         "SELECT current_setting('server_encoding') IN ('UTF8', 'SQL_ASCII')",
         "its server_encoding cannot hold every name; create the database with ENCODING 'UTF8'",
     ),
-    (
-        "SELECT current_setting('fsync')::bool",
-        "fsync is off, so a power cut would lose writes that have been acknowledged",
-    ),
-    (
-        "SELECT current_setting('session_replication_role') <> 'replica'",
-        "session_replication_role is replica, so a deleted group would leave its members behind",
-    ),
+    ("SELECT current_setting('fsync')::bool", NO_FSYNC),
+    ("SELECT current_setting('session_replication_role') <> 'replica'", NO_CASCADES),
     (
         "SELECT NOT current_setting('default_transaction_read_only')::bool",
         "default_transaction_read_only is on",
@@ -34,6 +50,17 @@ const REQUIREMENTS: [(&str, &str); 5] = [
 
 /// A pooler that has no second session to give makes us wait for one.
 pub const WAIT_FOR_SECOND_SESSION: Duration = Duration::from_secs(2);
+
+impl WriteConditions {
+    pub fn check(&self) -> Result<(), Error> {
+        match self {
+            Self { has_fsync: false, .. } => Err(Error::Unsuitable(NO_FSYNC)),
+            Self { has_cascades: false, .. } => Err(Error::Unsuitable(NO_CASCADES)),
+            Self { is_sequence_behind: true, .. } => Err(Error::SequenceBehind("changes".into())),
+            _ => Ok(()),
+        }
+    }
+}
 
 /// Changes nothing in `session`, which a pooler may be sharing with other programs.
 pub async fn check(connector: &Connector, session: &mut Session) -> Result<(), OpenError> {

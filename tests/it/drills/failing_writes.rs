@@ -33,13 +33,16 @@ async fn sequences_that_are_behind_are_named_and_the_manual_mends_them() {
     for name in ["north", "south", "east"] {
         admin.create(name, &[]).await;
     }
-    let rewind = "ALTER TABLE documents ALTER id RESTART; ALTER TABLE changes ALTER seq RESTART";
-    raw_sql(rewind).execute(&mut sql).await.unwrap();
+    raw_sql("ALTER TABLE documents ALTER id RESTART").execute(&mut sql).await.unwrap();
     admin.put(&path("west"), group("west", &[])).await.is(503);
+    // With the start of the log pruned, the next numbers collide with nothing.
+    let rewind = "UPDATE changes SET seq = DEFAULT; ALTER TABLE changes ALTER seq RESTART";
+    raw_sql(rewind).execute(&mut sql).await.unwrap();
+    assert!(gms.log().contains("the sequence of the table documents is behind"));
+    let gms = gms.restart().await;
+    let admin = admin.at(&gms);
     admin.add("north", "a").await.is(503);
-    for table in ["documents", "changes"] {
-        assert!(gms.log().contains(&format!("the sequence of the table {table} is behind")));
-    }
+    assert!(gms.log().contains("the sequence of the table changes is behind"));
 
     let manual = include_str!("../../../docs/operations.md");
     for statement in manual.lines().filter(|line| line.contains("SELECT setval")) {

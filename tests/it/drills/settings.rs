@@ -77,6 +77,43 @@ async fn a_node_names_the_setting_that_it_cannot_work_with() {
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs PostgreSQL; use tests/run"]
+async fn writes_stop_while_a_reload_makes_the_database_unfit() {
+    let cluster = Cluster::new().await;
+    let gms = site_on(&cluster.url(), "").await.start().await;
+    let admin = gms.admin();
+    admin.create("north", &[]).await;
+    let write = async || admin.add("north", &format!("m{}", rand::random::<u64>())).await.status;
+    for (name, bad, good) in
+        [("fsync", "off", "on"), ("session_replication_role", "replica", "origin")]
+    {
+        cluster.set(name, bad).await;
+        eventually("writes are refused", async || write().await == 503).await;
+        assert!(gms.log().contains(&format!("{name} is {bad}")));
+        admin.get(&path("north")).await.is(200);
+        cluster.set(name, good).await;
+        eventually("writes succeed", async || write().await == 201).await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL; use tests/run"]
+async fn row_security_does_not_make_a_group_look_deleted() {
+    let cluster = Cluster::new().await;
+    site_on(&cluster.url(), "").await.succeed(&["migrate"]);
+    cluster.sql(
+        "CREATE ROLE node LOGIN;
+         GRANT SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA public TO node",
+    );
+    let gms = site_on(&cluster.url().replace("gms@", "node@"), "").await.start().await;
+    let admin = gms.admin();
+    admin.create("north", &[]).await;
+    cluster.sql("ALTER TABLE documents ENABLE ROW LEVEL SECURITY");
+    admin.get(&path("north")).await.is(503);
+    assert!(gms.log().contains("row-level security"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL; use tests/run"]
 async fn quotas_hold_whatever_the_roles_defaults() {
     let cluster = Cluster::new().await;
     cluster.sql(
