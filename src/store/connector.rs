@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use sqlx::{AssertSqlSafe, ConnectOptions, Connection, Executor, PgConnection, Row};
 
 use super::Error;
-use super::postgres_url::{Host, PostgresUrl};
+use super::postgres_url::{Host, PostgresUrl, Transport};
 
 /// How long each of several hosts has to answer, unless the URL has a `connect_timeout`.
 const TIME_PER_HOST: Duration = Duration::from_secs(2);
@@ -23,6 +23,8 @@ pub struct Session {
     /// The ID of the server's process for this session.
     pub pid: i32,
     pub opened: Instant,
+    /// When the database last met the requirements for a write.
+    pub checked_for_writes: Option<Instant>,
 }
 
 impl Connector {
@@ -67,7 +69,7 @@ impl Connector {
             _ = connection.close().await;
             return Err(if is_standby { "it is a standby" } else { "it is read-only" }.into());
         }
-        Ok(Session { connection, pid, opened: Instant::now() })
+        Ok(Session { connection, pid, opened: Instant::now(), checked_for_writes: None })
     }
 }
 
@@ -76,6 +78,8 @@ impl Session {
     ///
     /// The server ends whatever takes longer than `limit`, so that a node that has given up or
     /// vanished neither holds locks nor queues for them. Zero means no limit.
+    ///
+    /// With `row_security` off, a policy that would hide rows from us fails the query instead.
     ///
     /// `synchronous_commit` is left alone. A value set here would outlast a reload of the cluster.
     pub async fn configure(&mut self, limit: Duration) -> sqlx::Result<()> {
@@ -86,6 +90,7 @@ impl Session {
              SET idle_in_transaction_session_timeout = {limit};
              SET idle_session_timeout = 0;
              SET default_transaction_isolation = 'read committed';
+             SET row_security = off;
              SET standard_conforming_strings = on"
         );
         self.connection.execute(AssertSqlSafe(settings)).await?;
@@ -108,8 +113,17 @@ impl Session {
 
 async fn first_that_connects(host: &Host) -> Result<PgConnection, String> {
     let mut failures = Vec::new();
-    for options in &host.attempts {
-        match options.connect().await {
+    for transport in &host.transports {
+        let outcome = match transport {
+            Transport::Verified(tunnel) => {
+                tunnel.connect(&host.options, host.address.as_deref()).await
+            }
+            // Setting the mode makes sqlx read the client certificate again.
+            Transport::Unverified(mode) => {
+                host.options.clone().ssl_mode(*mode).connect().await.map_err(Into::into)
+            }
+        };
+        match outcome {
             Ok(connection) => return Ok(connection),
             Err(why) => failures.push(why.to_string()),
         }

@@ -30,6 +30,7 @@ mod rows;
 mod search;
 mod statement;
 mod transfer;
+mod tunnel;
 mod version;
 mod write;
 mod write_probe;
@@ -56,6 +57,7 @@ use tokio::sync::Notify;
 use self::batch::Batches;
 use self::current_etags::CurrentEtags;
 use self::database::Database;
+use self::dialogs::OwnDialogs;
 use self::open::IfOlder;
 use self::write_probe::LastProbe;
 use crate::config::Config;
@@ -79,6 +81,7 @@ pub struct Store {
     committed: Arc<Notify>,
     was_current: bool,
     last_probe: Arc<LastProbe>,
+    own_dialogs: Arc<OwnDialogs>,
 }
 
 #[derive(Debug, Clone, thiserror::Error)]
@@ -91,6 +94,8 @@ pub enum Error {
     NoPrimary(String),
     #[error("the database takes no writes: its commits are waiting for a synchronous standby")]
     StandbyAway,
+    #[error("the database is not fit for writes: {0}")]
+    Unsuitable(&'static str),
     #[error("the database has been restored, or has failed over, and may have lost changes")]
     HistoryChanged,
     #[error("a write collided with others in each of its {0} attempts (store.timeout)")]
@@ -165,6 +170,7 @@ impl Store {
             committed: Arc::default(),
             was_current,
             last_probe: Arc::default(),
+            own_dialogs: Arc::default(),
         })
     }
 

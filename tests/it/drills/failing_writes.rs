@@ -1,10 +1,9 @@
 //! Writes that cannot succeed, however often they are tried.
 
 use md5::{Digest, Md5};
-use rustix::process::{Pid, Resource, Rlimit, prlimit};
 use sqlx::raw_sql;
 
-use super::wait_for_metric;
+use super::{limit_files, wait_for_metric};
 use crate::support::fixtures::*;
 use crate::support::{Backend, Gms, Site};
 
@@ -34,13 +33,16 @@ async fn sequences_that_are_behind_are_named_and_the_manual_mends_them() {
     for name in ["north", "south", "east"] {
         admin.create(name, &[]).await;
     }
-    let rewind = "ALTER TABLE documents ALTER id RESTART; ALTER TABLE changes ALTER seq RESTART";
-    raw_sql(rewind).execute(&mut sql).await.unwrap();
+    raw_sql("ALTER TABLE documents ALTER id RESTART").execute(&mut sql).await.unwrap();
     admin.put(&path("west"), group("west", &[])).await.is(503);
+    // With the start of the log pruned, the next numbers collide with nothing.
+    let rewind = "UPDATE changes SET seq = DEFAULT; ALTER TABLE changes ALTER seq RESTART";
+    raw_sql(rewind).execute(&mut sql).await.unwrap();
+    assert!(gms.log().contains("the sequence of the table documents is behind"));
+    let gms = gms.restart().await;
+    let admin = admin.at(&gms);
     admin.add("north", "a").await.is(503);
-    for table in ["documents", "changes"] {
-        assert!(gms.log().contains(&format!("the sequence of the table {table} is behind")));
-    }
+    assert!(gms.log().contains("the sequence of the table changes is behind"));
 
     let manual = include_str!("../../../docs/operations.md");
     for statement in manual.lines().filter(|line| line.contains("SELECT setval")) {
@@ -48,12 +50,6 @@ async fn sequences_that_are_behind_are_named_and_the_manual_mends_them() {
     }
     admin.create("west", &[]).await;
     admin.add("north", "a").await.is(201);
-}
-
-/// A limit on the size of its files stands in for the end of the disk.
-fn limit_files(gms: &Gms, size: Option<u64>) {
-    let limit = Rlimit { current: size, maximum: None };
-    prlimit(Pid::from_raw(gms.pid() as i32), Resource::Fsize, limit).unwrap();
 }
 
 #[tokio::test(flavor = "multi_thread")]
