@@ -44,11 +44,10 @@ impl Regroup {
     pub async fn run(self) -> Result {
         let Self { id, groups, name, priority, services, login } = self;
         let remote = login.connect().await?;
-        let settings = Settings {
-            name,
-            priority: priority.map(|priority| priority.to_string()),
-            ..Settings::default()
-        };
+        let mut settings = Settings { name, ..Settings::default() };
+        if let Some(priority) = priority {
+            settings.set_text("priority", &priority.to_string())?;
+        }
         let services = match services.is_empty() {
             true => services_suited_to(&remote, &groups).await,
             false => Services::from_iter(services),

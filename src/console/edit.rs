@@ -32,14 +32,16 @@ pub async fn settings(
     State(app): State<Arc<App>>,
     Submitted(caller, form): Submitted,
 ) -> Result<Redirect> {
-    let settings = Settings {
-        name: Some(form.text("name")),
-        priority: Some(form.text("priority")),
-        pre_arranged: Some(form.is_set("pre_arranged")),
-        protect_media: Some(form.is_set("protect_media")),
-        protect_floor_control: Some(form.is_set("protect_floor_control")),
-        disabled: None,
-    };
+    let mut settings = Settings { name: Some(form.text("name")), ..Settings::default() };
+    let call_model = if form.is_set("pre_arranged") { "pre-arranged" } else { "chat" };
+    for (field, text) in [
+        ("priority", form.text("priority")),
+        ("call_model", call_model.into()),
+        ("protect_media", form.is_set("protect_media").to_string()),
+        ("protect_floor_control", form.is_set("protect_floor_control").to_string()),
+    ] {
+        settings.set_text(field, &text).map_err(Failure::malformed)?;
+    }
     change_settings(&app, &caller, &form, settings).await
 }
 
@@ -47,7 +49,8 @@ pub async fn set_disabled(
     State(app): State<Arc<App>>,
     Submitted(caller, form): Submitted,
 ) -> Result<Redirect> {
-    let settings = Settings { disabled: Some(form.parse("disabled")?), ..Settings::default() };
+    let mut settings = Settings::default();
+    settings.set_text("disabled", &form.text("disabled")).map_err(Failure::malformed)?;
     change_settings(&app, &caller, &form, settings).await
 }
 
@@ -62,7 +65,14 @@ pub async fn member(
         ["name", "priority", "participant_type"].map(|n| is_given(n).then(|| form.text(n)));
     let [required, receive_only] =
         ["required", "receive_only"].map(|n| is_given(n).then(|| form.is_set(n)));
-    let details = MemberDetails { name, priority, participant_type, required, receive_only };
+    let details = MemberDetails {
+        name,
+        priority,
+        participant_type,
+        required,
+        receive_only,
+        rights: Vec::new(),
+    };
     let (member, id) = (form.parse("member")?, form.parse("id")?);
     app.manager.put_member(&caller, &id, &form.preconditions(), member, details).await?;
     Ok(to_group(id))
@@ -84,6 +94,6 @@ async fn change_settings(
     settings: Settings,
 ) -> Result<Redirect> {
     let id = form.parse("id")?;
-    app.manager.change_settings(caller, &id, &form.preconditions(), settings).await?;
+    app.manager.change_group(caller, &id, &form.preconditions(), settings.into()).await?;
     Ok(to_group(id))
 }

@@ -7,7 +7,7 @@ use axum::extract::{Query, State};
 
 use super::session::Operator;
 use super::{Fields, PAGE_SIZE, Result, page};
-use crate::group::{CallModel, GroupId};
+use crate::group::GroupId;
 use crate::http::App;
 use crate::manage::{Members, Membership, Overview, Page, Rights};
 use crate::store::{GroupSummary, Search};
@@ -93,7 +93,7 @@ impl Show {
     }
 
     fn is_pre_arranged(&self) -> bool {
-        self.group.settings.call_model == CallModel::PreArranged
+        self.group.settings.get("call_model") == "pre-arranged"
     }
 
     /// The offsets of the pages before and after this one.

@@ -13,6 +13,7 @@ use crate::group::compose::Settings;
 use crate::http::App;
 use crate::manage::{Page, Temporary};
 use crate::store::Cleanup;
+use crate::xcap::Preconditions;
 
 #[derive(Template)]
 #[template(path = "temporary.html")]
@@ -64,12 +65,9 @@ pub async fn form_group(
         .map(str::parse)
         .collect::<std::result::Result<Vec<GroupId>, _>>()
         .map_err(Failure::malformed)?;
-    let settings = Settings {
-        name: Some(form.text("name")),
-        priority: Some(form.text("priority")),
-        ..Settings::default()
-    };
-    app.manager.regroup(&caller, &id, &constituents, &settings).await?;
+    let mut settings = Settings { name: Some(form.text("name")), ..Settings::default() };
+    settings.set_text("priority", &form.text("priority")).map_err(Failure::malformed)?;
+    app.manager.regroup(&caller, &id, &Preconditions::default(), &constituents, &settings).await?;
     Ok(Redirect::to("/console/temporary"))
 }
 

@@ -3,13 +3,18 @@
 //! In [`Settings`] and [`MemberDetails`], `None` leaves a value as it is, and empty text removes
 //! it. The rest of the document stays byte for byte.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
-use super::names::{CP, ENTRY, GI, LIST, LS, OXE, RL, gi};
-use super::{CallModel, Group, GroupId, Service, Services, regroup};
+use serde_json::Value;
+
+use super::grants::{with_rights_of_all, with_rights_of_members, without_rights_of};
+use super::markup::{Result, add_children, edit_group, new_element, remove_element};
+use super::names::{CP, ENTRY, GI, LIST, LS, OXE, RL, SUPPORTED_SERVICES, gi};
+use super::settings::{Kind, Setting, as_text};
+use super::{Group, GroupId, RightChanges, Service, Services, regroup};
 use crate::xcap::Identity;
 use crate::xml::syntax::escape;
-use crate::xml::{self, DECLARATION, Document, Element, Name, Splice};
+use crate::xml::{DECLARATION, Document, Element, Name, Splice};
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct MemberDetails {
@@ -18,19 +23,28 @@ pub struct MemberDetails {
     pub participant_type: Option<String>,
     pub required: Option<bool>,
     pub receive_only: Option<bool>,
+    pub rights: RightChanges,
 }
 
 #[derive(Default)]
 pub struct Settings {
     pub name: Option<String>,
-    pub priority: Option<String>,
-    pub pre_arranged: Option<bool>,
-    pub protect_media: Option<bool>,
-    pub protect_floor_control: Option<bool>,
-    pub disabled: Option<bool>,
+    /// Each as [`Kind::normalise`] returns it. Null puts the default back.
+    pub values: Vec<(&'static Setting, Value)>,
+    /// Those of all members.
+    pub rights: RightChanges,
 }
 
-type Result = std::result::Result<Document, xml::Error>;
+impl Settings {
+    /// Adds a setting as it is typed in a form or on the command line.
+    pub fn set_text(&mut self, field: &str, text: &str) -> std::result::Result<(), String> {
+        let setting = Setting::named(field).ok_or_else(|| format!("{field} is not a setting"))?;
+        let value = setting.kind.parse(text).map_err(|why| format!("{field}: {why}"))?;
+        self.values.push((setting, value));
+        Ok(())
+    }
+}
+
 /// A child element with its new text, or with `None` if it is to be removed. The outer `None` is no
 /// change.
 type ChildChange<'a> = Option<(Name<'static>, Option<&'a str>)>;
@@ -87,35 +101,26 @@ fn minimal_group(id: &GroupId, content: &str, services: &Services) -> Result {
     Document::parse(text.into(), usize::MAX)
 }
 
+/// A setting that has the wanted value already is left as it is written.
 pub fn with_settings(document: &Document, settings: &Settings) -> Result {
     let name = Name::new(LS, "display-name");
-    edit_group(document, |group| {
-        let boolean = |local, wanted: Option<bool>, present: bool| {
-            let wanted = wanted.filter(|&wanted| wanted != present)?;
-            Some((gi(local), Some(if wanted { "true" } else { "false" })))
-        };
-        let wanted = [
-            text_change(name, &settings.name, group.display_name()),
-            text_change(
-                gi("on-network-group-priority"),
-                &settings.priority,
-                Some(group.priority().to_string()),
-            ),
-            boolean(
-                "on-network-invite-members",
-                settings.pre_arranged,
-                group.call_model() == CallModel::PreArranged,
-            ),
-            boolean("protect-media", settings.protect_media, group.protects_media()),
-            boolean(
-                "protect-floor-control-signalling",
-                settings.protect_floor_control,
-                group.protects_floor_control(),
-            ),
-            flag_change("on-network-disabled", settings.disabled, group.is_disabled()),
-        ];
-        group.element().set_children(&Vec::from_iter(wanted.into_iter().flatten()), name)
-    })
+    let mut edited = edit_group(document, |group| {
+        let change = text_change(name, &settings.name, group.display_name());
+        group.element().set_children(change.as_slice(), name)
+    })?;
+    for (setting, value) in &settings.values {
+        edited = edit_group(&edited, |group| change_setting(group, setting, value))?;
+    }
+    with_rights_of_all(&edited, &settings.rights)
+}
+
+/// Removes members, with the rights that [`with_members`] gave them.
+pub fn without_members(document: &Document, members: &[Identity]) -> Result {
+    if members.is_empty() {
+        return Ok(document.clone());
+    }
+    let members = HashSet::from_iter(members);
+    without_rights_of(&with_members(document, &[], |who| !members.contains(who))?, &members)
 }
 
 /// Adds or updates `members`, and removes each of the others unless `keeps` says otherwise.
@@ -133,14 +138,14 @@ pub fn with_members(
             let Some(who) = member.identity() else { continue };
             let is_wanted = missing.remove(&who).is_some();
             if !is_wanted && !keeps(&who) {
-                splices.push(Splice::remove(member.element().indented_span()));
+                splices.push(remove_element(member.element()));
             }
         }
         let newcomers = members.iter().map(|(who, _)| who).filter(|who| missing.contains_key(who));
         splices.extend(group.element().child(LIST).and_then(|list| add_entries(list, newcomers)));
         splices
     })?;
-    edit_group(&with_entries, |group| {
+    let with_details = edit_group(&with_entries, |group| {
         let name = Name::new(RL, "display-name");
         let splices = group.members().filter_map(|member| {
             let details = details.get(&member.identity()?)?;
@@ -162,7 +167,10 @@ pub fn with_members(
             Some(member.element().set_children(&Vec::from_iter(wanted.into_iter().flatten()), name))
         });
         splices.flatten().collect()
-    })
+    })?;
+    let rights = members.iter().map(|(who, details)| (who, &details.rights));
+    let rights = Vec::from_iter(rights.filter(|(_, changes)| !changes.is_empty()));
+    with_rights_of_members(&with_details, &rights)
 }
 
 /// `document` with the regroup marks that `current` has, in place of its own.
@@ -186,9 +194,73 @@ pub fn with_marks_of(document: &Document, current: Option<&Document>) -> Result 
     })
 }
 
-fn edit_group(document: &Document, splices: impl FnOnce(Group<'_>) -> Vec<Splice>) -> Result {
-    let splices = Group::of(document).map(splices).unwrap_or_default();
-    if splices.is_empty() { Ok(document.clone()) } else { document.spliced(splices, usize::MAX) }
+fn change_setting(group: Group<'_>, setting: &Setting, value: &Value) -> Vec<Splice> {
+    if setting.value_in(group) == *value {
+        return Vec::new();
+    }
+    let names = Vec::from_iter(value.as_array().into_iter().flatten().filter_map(Value::as_str));
+    let content = match (setting.kind, value) {
+        (Kind::Services, Value::Null) => return change_services(group, &["mcptt"]),
+        (Kind::Services, _) => return change_services(group, &names),
+        (Kind::Encodings, _) if !names.is_empty() => {
+            return change_encodings(group, setting.element, &names);
+        }
+        (Kind::Encodings, _) | (Kind::Flag, Value::Bool(false)) | (_, Value::Null) => None,
+        (Kind::Flag, _) => Some(String::new()),
+        (Kind::CallModel, _) => Some((value == "pre-arranged").to_string()),
+        _ => Some(as_text(value)),
+    };
+    let change = [(setting.element, content.as_deref())];
+    group.element().set_children(&change, Name::new(LS, "display-name"))
+}
+
+/// A service that stays keeps its element, and so does one that we do not know.
+fn change_services(group: Group<'_>, wanted: &[&str]) -> Vec<Splice> {
+    let is_wanted = |service: Service| wanted.contains(&service.keyword());
+    let unwanted = group.declared_services().filter(|&(service, _)| !is_wanted(service));
+    let mut splices = Vec::from_iter(unwanted.map(|(_, element)| remove_element(element)));
+
+    let list = group.element().child(SUPPORTED_SERVICES);
+    let scope = list.unwrap_or(group.element());
+    let declare = |service: Service| {
+        let media = service.medium().map(|medium| {
+            let medium = new_element(scope, gi(medium), "", "");
+            new_element(scope, Name::new(OXE, "group-media"), "", &medium)
+        });
+        let enabler = format!(" enabler=\"{}\"", service.enabler());
+        new_element(scope, Name::new(OXE, "service"), &enabler, &media.unwrap_or_default())
+    };
+    let is_missing = |&service: &Service| {
+        is_wanted(service) && group.declared_services().all(|(declared, _)| declared != service)
+    };
+    let missing = Vec::from_iter(Service::ALL.into_iter().filter(is_missing).map(declare));
+    splices.extend((!missing.is_empty()).then(|| match list {
+        Some(list) => add_children(list, missing),
+        None => {
+            add_children(scope, [new_element(scope, SUPPORTED_SERVICES, "", &missing.concat())])
+        }
+    }));
+    splices
+}
+
+/// An encoding that stays keeps its element, with any extensions in it.
+fn change_encodings(group: Group<'_>, list_name: Name<'_>, wanted: &[&str]) -> Vec<Splice> {
+    let list = group.element().child(list_name);
+    let scope = list.unwrap_or(group.element());
+    let old = Vec::from_iter(list.into_iter().flat_map(|list| list.children_named(gi("encoding"))));
+    let source = |name: &&str| match old
+        .iter()
+        .find(|encoding| encoding.value_of("name").as_deref() == Some(name))
+    {
+        Some(encoding) => encoding.source().to_owned(),
+        None => new_element(scope, gi("encoding"), &format!(" name=\"{}\"", escape(name)), ""),
+    };
+    let new = Vec::from_iter(wanted.iter().map(source));
+    let Some((first, others)) = old.split_first() else {
+        return vec![add_children(scope, [new_element(scope, list_name, "", &new.concat())])];
+    };
+    let replacement = Splice::replace(first.span(), new.join(scope.indentation().unwrap_or("")));
+    others.iter().copied().map(remove_element).chain([replacement]).collect()
 }
 
 fn add_list(group: Group<'_>) -> Option<Splice> {
@@ -280,8 +352,8 @@ mod tests {
     #[test]
     fn a_child_may_be_added_where_another_is_removed() {
         let before = group(&format!("<on-network-disabled xmlns='{GI}'/>"));
-        let settings =
-            Settings { name: Some("G".into()), disabled: Some(false), ..Settings::default() };
+        let mut settings = Settings { name: Some("G".into()), ..Settings::default() };
+        settings.set_text("disabled", "no").unwrap();
         let after = with_settings(&before, &settings).unwrap();
         assert_eq!(after.text(), group("<l:display-name>G</l:display-name>").text());
     }

@@ -2,7 +2,9 @@
 
 pub mod compose;
 mod constraints;
+mod grants;
 mod id;
+mod markup;
 mod model;
 pub mod names;
 mod off_network;
@@ -11,10 +13,13 @@ mod policy;
 pub mod regroup;
 mod rules;
 mod services;
+pub mod settings;
 pub mod view;
 
 pub use constraints::{check, exempt_spans};
+pub use grants::{Grants, RightChanges};
 pub use id::GroupId;
+pub use markup::refusal;
 pub use model::{CallModel, Group, Member, TimeoutAction};
 pub use policy::{Pattern, Policy};
 pub use rules::{Right, ruleset_grants};

@@ -27,6 +27,7 @@ pub const ENTRY: Name<'_> = Name::new(LS, "entry");
 pub const RULESET: Name<'_> = Name::new(CP, "ruleset");
 pub const RULE: Name<'_> = Name::new(CP, "rule");
 pub const CONDITIONS: Name<'_> = Name::new(CP, "conditions");
+pub const ACTIONS: Name<'_> = Name::new(CP, "actions");
 pub const IDENTITY: Name<'_> = Name::new(CP, "identity");
 pub const SUPPORTED_SERVICES: Name<'_> = Name::new(OXE, "supported-services");
 pub const TEMPORARY: Name<'_> = gi("on-network-temporary");

@@ -2,7 +2,7 @@
 //! unknown condition never holds, and the grants of all applying rules add up.
 
 use super::Group;
-use super::names::{CONDITIONS, CP, IDENTITY, LS, OCP, RULE, RULESET, gi};
+use super::names::{ACTIONS, CONDITIONS, CP, IDENTITY, LS, OCP, RULE, RULESET, gi};
 use crate::xcap::Identity;
 use crate::xml::syntax::trim;
 use crate::xml::{Element, Name};
@@ -10,29 +10,43 @@ use crate::xml::{Element, Name};
 pub(super) const ONE: Name<'_> = Name::new(CP, "one");
 pub(super) const EXCEPT: Name<'_> = Name::new(CP, "except");
 const MANY: Name<'_> = Name::new(CP, "many");
-const IS_LIST_MEMBER: Name<'_> = Name::new(LS, "is-list-member");
-const OTHER_IDENTITY: Name<'_> = Name::new(OCP, "other-identity");
+pub(super) const IS_LIST_MEMBER: Name<'_> = Name::new(LS, "is-list-member");
+pub(super) const OTHER_IDENTITY: Name<'_> = Name::new(OCP, "other-identity");
 
 /// An action that a rule may grant. Each is withheld by default (TS 24.481 7.2.8).
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Right(Name<'static>);
+pub struct Right {
+    element: Name<'static>,
+    /// What it lets a member do, in the console's words.
+    pub label: &'static str,
+}
 
 impl Right {
-    pub const GET_MEMBER_LIST: Self = Self(gi("on-network-allow-getting-member-list"));
+    pub const GET_MEMBER_LIST: Self =
+        Self::new(gi("on-network-allow-getting-member-list"), "See the member list");
 
     pub const ALL: [Self; 8] = [
-        Self(Name::new(LS, "allow-initiate-conference")),
-        Self(Name::new(LS, "join-handling")),
-        Self(gi("allow-MCPTT-emergency-call")),
-        Self(gi("allow-imminent-peril-call")),
-        Self(gi("allow-MCPTT-emergency-alert")),
+        Self::new(Name::new(LS, "allow-initiate-conference"), "Start a call"),
+        Self::new(Name::new(LS, "join-handling"), "Join a call"),
+        Self::new(gi("allow-MCPTT-emergency-call"), "Make an emergency call"),
+        Self::new(gi("allow-imminent-peril-call"), "Make an imminent peril call"),
+        Self::new(gi("allow-MCPTT-emergency-alert"), "Send an emergency alert"),
         Self::GET_MEMBER_LIST,
-        Self(gi("on-network-allow-getting-affiliation-list")),
-        Self(gi("on-network-allow-conference-state")),
+        Self::new(gi("on-network-allow-getting-affiliation-list"), "See who is affiliated"),
+        Self::new(gi("on-network-allow-conference-state"), "See who is in a call"),
     ];
 
+    const fn new(element: Name<'static>, label: &'static str) -> Self {
+        Self { element, label }
+    }
+
+    /// Its element's name, which is also its name in JSON and on the command line.
     pub fn name(self) -> &'static str {
-        self.0.local
+        self.element.local
+    }
+
+    pub(super) fn element(self) -> Name<'static> {
+        self.element
     }
 }
 
@@ -41,7 +55,7 @@ impl<'a> Group<'a> {
     pub fn grants(self, member: &Identity, right: Right) -> bool {
         self.element()
             .child(RULESET)
-            .is_some_and(|ruleset| ruleset_grants(ruleset, member, right.0))
+            .is_some_and(|ruleset| ruleset_grants(ruleset, member, right.element))
     }
 
     /// The IDs of the rules that give `right` to `member`.
@@ -50,7 +64,7 @@ impl<'a> Group<'a> {
             .element()
             .child(RULESET)
             .into_iter()
-            .flat_map(|set| granting(set, member, right.0));
+            .flat_map(|set| granting(set, member, right.element));
         rules.map(|rule| rule.value_of("id").unwrap_or_default().into_owned()).collect()
     }
 
@@ -76,8 +90,7 @@ fn granting<'a>(
         if c.is(OTHER_IDENTITY) { !is_named_by_a_rule } else { refers_to(c, who) }
     };
     ruleset.children_named(RULE).filter(move |&rule| {
-        let granted =
-            rule.child(Name::new(CP, "actions")).and_then(|actions| actions.child(action));
+        let granted = rule.child(ACTIONS).and_then(|actions| actions.child(action));
         granted.is_some_and(Element::is_true) && conditions(rule).all(holds)
     })
 }
@@ -124,7 +137,7 @@ fn has_domain(element: Element<'_>, who: &Identity) -> Option<bool> {
     )
 }
 
-fn conditions(rule: Element<'_>) -> impl Iterator<Item = Element<'_>> {
+pub(super) fn conditions(rule: Element<'_>) -> impl Iterator<Item = Element<'_>> {
     rule.child(CONDITIONS).into_iter().flat_map(Element::children)
 }
 

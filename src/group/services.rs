@@ -26,7 +26,7 @@ pub enum Service {
 pub struct Services(BTreeSet<Service>);
 
 impl Service {
-    const ALL: [Self; 3] = [Self::Mcptt, Self::McVideo, Self::McData];
+    pub const ALL: [Self; 3] = [Self::Mcptt, Self::McVideo, Self::McData];
 
     /// Its name in an `enabler` attribute, in JSON and on the command line.
     pub fn keyword(self) -> &'static str {
@@ -39,16 +39,25 @@ impl Service {
 
     /// The `service` element that declares it, for a place where `oxe` and `mcpttgi` are bound.
     pub(super) fn declaration(self) -> String {
-        let start = format!("<oxe:service enabler=\"{ENABLER_PREFIX}{}\"", self.keyword());
-        let medium = match self {
-            Self::Mcptt => "mcptt-speech",
-            Self::McVideo => "mcvideo-video-media",
-            Self::McData => return format!("{start}/>"),
-        };
+        let start = format!("<oxe:service enabler=\"{}\"", self.enabler());
+        let Some(medium) = self.medium() else { return format!("{start}/>") };
         format!(
             "{start}>\n        <oxe:group-media><mcpttgi:{medium}/></oxe:group-media>\n      \
              </oxe:service>"
         )
+    }
+
+    pub(super) fn enabler(self) -> String {
+        format!("{ENABLER_PREFIX}{}", self.keyword())
+    }
+
+    /// The element that its `group-media` holds.
+    pub(super) fn medium(self) -> Option<&'static str> {
+        match self {
+            Self::Mcptt => Some("mcptt-speech"),
+            Self::McVideo => Some("mcvideo-video-media"),
+            Self::McData => None,
+        }
     }
 }
 

@@ -1,66 +1,75 @@
-//! Creating, changing and combining groups from plain facts, without writing XML.
-
-use std::sync::Arc;
+//! Creating, changing, combining and deleting groups from plain facts, without writing XML.
 
 use futures_util::future::join_all;
+use serde_json::{Value, json};
 
 use super::Manager;
+use super::fields::GroupFields;
+use super::overview::{Overview, Seen};
+use super::revision::{Revision, in_field_terms, no_such_group};
 use crate::auth::Caller;
-use crate::group::compose::{self, MemberDetails, Settings};
-use crate::group::{Group, GroupId, Services};
-use crate::service::{Change, Error, Target, Written};
-use crate::xcap::{ETag, Identity, Preconditions, TagList};
-use crate::xml::{self, Document};
+use crate::group::compose::{self, Settings};
+use crate::group::{Group, GroupId, Services, refusal};
+use crate::offload::offload;
+use crate::service::{Access, Change, Error, Target, Visibility};
+use crate::usage::Address;
+use crate::xcap::{DocumentSelector, ETag, Identity, Preconditions, TagList};
+use crate::xml::Document;
+
+pub struct SavedGroup {
+    pub group: Overview,
+    pub created: bool,
+}
+
+/// Where a group is stored, and whose it is.
+struct Place {
+    target: Target,
+    selector: DocumentSelector,
+    owner: Option<Identity>,
+}
 
 impl Manager {
-    /// Fails with [`Error::Precondition`] if the caller has made a group of this ID already.
+    /// Fails with [`Error::Precondition`] if the caller can see a group of this ID already.
     pub async fn create_group(
         &self,
         caller: &Caller,
         id: &GroupId,
         settings: Settings,
-    ) -> Result<Written, Error> {
-        let target = self.new_group_target(caller, id)?;
+    ) -> Result<SavedGroup, Error> {
         let must_not_exist = Preconditions { if_match: None, if_none_match: Some(TagList::Any) };
-        let change = revision(id, move |group| compose::with_settings(group, &settings));
-        self.service.write(caller, &target, &must_not_exist, change).await
+        self.put_group(caller, id, &must_not_exist, settings.into()).await
     }
 
-    pub async fn change_settings(
+    /// Changes the group, or creates it in the caller's tree.
+    pub async fn put_group(
         &self,
         caller: &Caller,
         id: &GroupId,
         preconditions: &Preconditions,
-        settings: Settings,
-    ) -> Result<Written, Error> {
-        let change = revision(id, move |group| compose::with_settings(group, &settings));
-        self.write_group(caller, id, preconditions, change).await
+        fields: GroupFields,
+    ) -> Result<SavedGroup, Error> {
+        let place = match self.writable_place(caller, id).await? {
+            Some(place) => place,
+            // If the ID is someone else's, the write path says that it is taken.
+            None if preconditions.if_none_match.is_some() => self.new_place(caller, id)?,
+            None => match self.service.store.current_etag(&address_of(id)).await? {
+                Some(_) => self.place_by_id(caller, id)?,
+                None => self.new_place(caller, id)?,
+            },
+        };
+        self.save_group(caller, id, place, preconditions, fields).await
     }
 
-    /// Adds a member, or changes one who is there.
-    pub async fn put_member(
+    pub async fn change_group(
         &self,
         caller: &Caller,
         id: &GroupId,
         preconditions: &Preconditions,
-        member: Identity,
-        details: MemberDetails,
-    ) -> Result<Written, Error> {
-        let members = [(member, details)];
-        let change = revision(id, move |group| compose::with_members(group, &members, |_| true));
-        self.write_group(caller, id, preconditions, change).await
-    }
-
-    pub async fn remove_member(
-        &self,
-        caller: &Caller,
-        id: &GroupId,
-        preconditions: &Preconditions,
-        member: Identity,
-    ) -> Result<Written, Error> {
-        let change =
-            revision(id, move |group| compose::with_members(group, &[], |other| *other != member));
-        self.write_group(caller, id, preconditions, change).await
+        fields: GroupFields,
+    ) -> Result<SavedGroup, Error> {
+        let place = self.writable_place(caller, id).await?;
+        let place = place.map_or_else(|| self.place_by_id(caller, id), Ok)?;
+        self.save_group(caller, id, place, preconditions, fields).await
     }
 
     /// Deleting a temporary group tears it down.
@@ -69,59 +78,145 @@ impl Manager {
         caller: &Caller,
         id: &GroupId,
         preconditions: &Preconditions,
-    ) -> Result<Written, Error> {
-        self.write_group(caller, id, preconditions, Change::Delete).await
+    ) -> Result<(), Error> {
+        let target = self.group_target(caller, id)?;
+        match self.service.write(caller, &target, preconditions, Change::Delete).await {
+            Err(Error::NotFound(_)) => Err(no_such_group(id)),
+            outcome => outcome.map(drop),
+        }
     }
 
-    /// Forms a temporary group, for the service that suits its constituents.
-    pub async fn regroup(
-        &self,
-        caller: &Caller,
-        id: &GroupId,
-        constituents: &[GroupId],
-        settings: &Settings,
-    ) -> Result<ETag, Error> {
-        let reading = constituents.iter().map(async |constituent| {
-            self.service.view(caller, &self.group_target(caller, constituent)?).await
-        });
-        let views = join_all(reading).await;
-        let readable = views.iter().flatten().filter_map(|view| Group::of(&view.document));
-        let group = compose::new_temporary_group(
-            id,
-            constituents,
-            &Services::suited_to(readable),
-            settings,
-        )
-        .map_err(|why| Error::Malformed(why.to_string()))?;
-        let target = self.new_group_target(caller, id)?;
-        self.gmop.regroup(caller, &target, &Preconditions::default(), group).await
-    }
-
-    async fn write_group(
+    /// Like [`Self::delete_group`], but leaves an ordinary group alone.
+    pub async fn tear_down(
         &self,
         caller: &Caller,
         id: &GroupId,
         preconditions: &Preconditions,
-        change: Change,
-    ) -> Result<Written, Error> {
-        self.service.write(caller, &self.group_target(caller, id)?, preconditions, change).await
+    ) -> Result<(), Error> {
+        let (target, mut attempts) =
+            (self.group_target(caller, id)?, self.service.store.attempts());
+        loop {
+            attempts.begin_next().await?;
+            let view = self.service.view(caller, &target).await?;
+            if !Group::of(&view.document).is_some_and(Group::is_temporary) {
+                return Err(Error::not_found(format!("{id} is not a temporary group")));
+            }
+            preconditions.check(Some(&view.etag))?;
+            // The ID might pass to an ordinary group between the read and the write.
+            let same = TagList::Tags { strong: vec![view.etag.clone()], weak: Vec::new() };
+            let unchanged = Preconditions { if_match: Some(same), if_none_match: None };
+            match self.delete_group(caller, id, &unchanged).await {
+                Err(Error::Precondition(_)) => {}
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// Forms a temporary group. Unless `settings` say otherwise, it is for the service that suits
+    /// its constituents.
+    pub async fn regroup(
+        &self,
+        caller: &Caller,
+        id: &GroupId,
+        preconditions: &Preconditions,
+        constituents: &[GroupId],
+        settings: &Settings,
+    ) -> Result<Overview, Error> {
+        // A longer list is refused below, so there is no need to read all of it.
+        let reading = constituents.iter().take(self.max_constituents).map(async |constituent| {
+            self.service.view(caller, &self.group_target(caller, constituent)?).await
+        });
+        let views = join_all(reading).await;
+        let readable = views.iter().flatten().filter_map(|view| Group::of(&view.document));
+        let services = Services::suited_to(readable);
+        let group = compose::new_temporary_group(id, constituents, &services, settings)
+            .map_err(|why| Error::Malformed(why.to_string()))?;
+        let place = self.new_place(caller, id)?;
+        match self.gmop.regroup(caller, &place.target, preconditions, group.clone()).await {
+            Ok(etag) => place.overview(group, etag).await,
+            Err(error) => Err(in_field_terms(error, &place.target, Some(group)).await),
+        }
+    }
+
+    async fn save_group(
+        &self,
+        caller: &Caller,
+        id: &GroupId,
+        place: Place,
+        preconditions: &Preconditions,
+        fields: GroupFields,
+    ) -> Result<SavedGroup, Error> {
+        let owner = place.owner.clone();
+        let edit = move |before: &Document| {
+            let after = compose::with_settings(before, &fields.settings)?;
+            let fits = |field, sent: &Value| {
+                [before, &after].iter().any(|group| read_only_value(field, group, &owner) == *sent)
+            };
+            match fields.read_only.iter().find(|(field, sent)| !fits(field, sent)) {
+                Some((field, _)) => {
+                    Err(refusal(before.root(), format!("{field} cannot be set; leave it out")))
+                }
+                None => Ok(after),
+            }
+        };
+        let Revision { after, etag, created, .. } =
+            self.revise(caller, id, &place.target, preconditions, edit).await?;
+        Ok(SavedGroup { group: place.overview(after, etag).await?, created })
+    }
+
+    /// `None` unless there is such a group and the caller may write it.
+    async fn writable_place(&self, caller: &Caller, id: &GroupId) -> Result<Option<Place>, Error> {
+        let target = self.group_target(caller, id)?;
+        let version = self.service.store.read(&address_of(id)).await?;
+        let version = version.filter(|v| target.access(caller, v.owner.as_ref()) == Access::Write);
+        Ok(version.map(|v| Place { target, selector: v.selector.clone(), owner: v.owner.clone() }))
+    }
+
+    /// For a write that is bound to be refused. The write path gives the reason, and records it.
+    fn place_by_id(&self, caller: &Caller, id: &GroupId) -> Result<Place, Error> {
+        Ok(Place::at(self.group_target(caller, id)?, caller))
     }
 
     /// A new group goes in its creator's tree, under a name made from its ID.
-    fn new_group_target(&self, caller: &Caller, id: &GroupId) -> Result<Target, Error> {
-        self.service.resolve_path(caller, &id.path_for(&caller.identity))
+    fn new_place(&self, caller: &Caller, id: &GroupId) -> Result<Place, Error> {
+        Ok(Place::at(self.service.resolve_path(caller, &id.path_for(&caller.identity))?, caller))
     }
 }
 
-/// Applies `edit` to the stored group, or to an empty one if the write creates it.
-fn revision(
-    id: &GroupId,
-    edit: impl Fn(&Document) -> Result<Document, xml::Error> + Send + Sync + 'static,
-) -> Change {
-    let id = id.clone();
-    let edit = move |stored: Option<&Document>| match stored {
-        Some(group) => edit(group),
-        None => edit(&compose::new_group(&id)?),
-    };
-    Change::Revise { edit: Arc::new(edit), owner: None, is_restore: false }
+impl Place {
+    fn at(target: Target, caller: &Caller) -> Self {
+        Self { selector: target.document.clone(), owner: target.future_owner(caller), target }
+    }
+
+    /// What the writer is told of the version that they have just stored.
+    async fn overview(self, document: Document, etag: ETag) -> Result<Overview, Error> {
+        offload(document.text().len(), move || {
+            let seen = Seen {
+                document: &document,
+                selector: &self.selector,
+                owner: self.owner.as_ref(),
+                etag: &etag,
+                visibility: Visibility::Privileged,
+                writable: true,
+            };
+            Overview::of(&self.target, seen)
+        })
+        .await
+    }
+}
+
+fn address_of(id: &GroupId) -> Address {
+    Address::GroupId(id.clone())
+}
+
+fn read_only_value(field: &str, document: &Document, owner: &Option<Identity>) -> Value {
+    let Some(group) = Group::of(document) else { return Value::Null };
+    match field {
+        "owner" => json!(owner),
+        "temporary" => json!(group.is_temporary()),
+        "constituents" => group.constituents().iter().map(GroupId::as_str).collect(),
+        "settings.mcptt" => json!(group.check_is_mcptt().is_ok()),
+        "settings.off_network" => json!(group.off_network().is_ok()),
+        _ => Value::Null,
+    }
 }

@@ -4,10 +4,14 @@
 
 mod cleanups;
 mod edit;
+mod field_errors;
+pub mod fields;
 mod history;
 pub mod import;
+mod members;
 mod overview;
 mod page;
+mod revision;
 mod search;
 
 use std::sync::Arc;
@@ -24,6 +28,7 @@ use crate::service::{Error, Service, Target};
 pub struct Manager {
     /// The highest priority that an MCPTT group or member may be given.
     pub max_priority: u8,
+    max_constituents: usize,
     service: Arc<Service>,
     gmop: Arc<Gmop>,
     cleanups: Arc<Cleanups>,
@@ -36,7 +41,13 @@ impl Manager {
         gmop: Arc<Gmop>,
         cleanups: Arc<Cleanups>,
     ) -> Self {
-        Self { max_priority: config.group_policy().highest_priority(), service, gmop, cleanups }
+        Self {
+            max_priority: config.group_policy().highest_priority(),
+            max_constituents: config.regroup.max_constituents,
+            service,
+            gmop,
+            cleanups,
+        }
     }
 
     /// One of our groups, by its ID.

@@ -1,15 +1,20 @@
 //! A group in plain facts, made from the caller's view of it.
 
+use std::collections::BTreeMap;
+
 use serde::Serialize;
+use serde_json::Value;
 
 use super::Manager;
 use crate::auth::Caller;
-use crate::group::{self, CallModel, Group, GroupId, Member, Right, TimeoutAction};
+use crate::group::settings::Setting;
+use crate::group::{Grants, Group, GroupId, Member, Right};
 use crate::offload::offload;
-use crate::service::{Access, Error, Visibility};
+use crate::service::{Access, Error, Target, Visibility};
 use crate::store::Version;
 use crate::validation::Report;
-use crate::xcap::Identity;
+use crate::xcap::{DocumentSelector, ETag, Identity};
+use crate::xml::Document;
 
 const MAX_WARNINGS: usize = 100;
 
@@ -27,22 +32,33 @@ pub struct Overview {
     pub constituents: Vec<String>,
     pub regrouped_into: Vec<String>,
     pub settings: EffectiveSettings,
+    /// What all members may do.
+    pub rights: RightsByName,
     pub warnings: Vec<String>,
 }
 
 /// With the defaults filled in.
 #[derive(Serialize)]
 pub struct EffectiveSettings {
-    pub services: Vec<group::Service>,
+    /// Whether the settings make it an MCPTT group.
     pub mcptt: bool,
-    pub disabled: bool,
+    /// Whether they are enough for a call off the network.
     pub off_network: bool,
-    pub call_model: CallModel,
-    pub priority: u64,
-    pub protect_media: bool,
-    pub protect_floor_control: bool,
-    pub multicast_floor_control: bool,
-    pub timeout_action: Option<TimeoutAction>,
+    /// By the field of each [`Setting`].
+    #[serde(flatten)]
+    pub values: BTreeMap<&'static str, Value>,
+}
+
+pub type RightsByName = BTreeMap<&'static str, bool>;
+
+/// One version of a group, and what the caller may do with it.
+pub(super) struct Seen<'a> {
+    pub document: &'a Document,
+    pub selector: &'a DocumentSelector,
+    pub owner: Option<&'a Identity>,
+    pub etag: &'a ETag,
+    pub visibility: Visibility,
+    pub writable: bool,
 }
 
 #[derive(Serialize)]
@@ -61,6 +77,7 @@ pub struct Membership {
     pub participant_type: Option<String>,
     pub required: bool,
     pub receive_only: bool,
+    pub rights: RightsByName,
 }
 
 #[derive(Serialize)]
@@ -85,27 +102,10 @@ impl Manager {
         let view = self.service.reduce(caller, &target, version, visibility).await?;
         let writable = target.access(caller, view.owner.as_ref()) == Access::Write;
         offload(view.text().len(), move || {
-            let (group, mut report) = (group_of(&view)?, Report::everything());
-            if visibility == Visibility::Privileged {
-                target.usage.validate(&view.document, &mut report);
-            }
-            let findings = report.into_findings().into_iter().take(MAX_WARNINGS);
-            let strings = |ids: Vec<GroupId>| ids.iter().map(GroupId::to_string).collect();
-            Ok(Overview {
-                id: group.id().map_or_else(|| group.uri(), |id| id.to_string()),
-                name: group.display_name(),
-                owner: view.owner.as_ref().map(Identity::to_string),
-                document: view.selector.to_string(),
-                etag: view.etag.as_str().into(),
-                writable,
-                member_count: (visibility > Visibility::Reduced && !group.is_temporary())
-                    .then(|| group.members().count()),
-                temporary: group.is_temporary(),
-                constituents: strings(group.constituents()),
-                regrouped_into: strings(group.regrouped_into()),
-                settings: group.into(),
-                warnings: findings.map(|finding| finding.message).collect(),
-            })
+            let Version { document, selector, owner, etag, .. } = &*view;
+            let seen =
+                Seen { document, selector, owner: owner.as_ref(), etag, visibility, writable };
+            Overview::of(&target, seen)
         })
         .await
     }
@@ -126,10 +126,27 @@ impl Manager {
             let matches = |m: &Member<'_>| {
                 text.is_empty() || has_text(m.uri()) || m.display_name().is_some_and(has_text)
             };
-            let matching = Vec::from_iter(group_of(&view)?.members().filter(matches));
-            let members =
-                matching.iter().skip(offset).take(limit).map(|&member| member.into()).collect();
+            let group = group_of(&view)?;
+            let (matching, grants) =
+                (Vec::from_iter(group.members().filter(matches)), Grants::of(group));
+            let page = matching.iter().skip(offset).take(limit);
+            let members = page.map(|&member| Membership::of(member, &grants)).collect();
             Ok(Members { etag: view.etag.as_str().into(), total: matching.len(), members })
+        })
+        .await
+    }
+
+    /// One member, with the group's ETag.
+    pub async fn member(
+        &self,
+        caller: &Caller,
+        id: &GroupId,
+        identity: &Identity,
+    ) -> Result<(Membership, ETag), Error> {
+        let view = self.service.view(caller, &self.group_target(caller, id)?).await?;
+        let (identity, absent) = (identity.clone(), no_such_member(identity));
+        offload(view.text().len(), move || {
+            Ok((Membership::find(&view.document, &identity).ok_or(absent)?, view.etag.clone()))
         })
         .await
     }
@@ -157,7 +174,7 @@ impl Manager {
             };
             Ok(Rights {
                 rights: Right::ALL.map(grant).into(),
-                member: member.map(Into::into),
+                member: member.map(|member| Membership::of(member, &Grants::of(group))),
                 identity,
             })
         })
@@ -169,25 +186,69 @@ fn group_of(version: &Version) -> Result<Group<'_>, Error> {
     Group::of(&version.document).ok_or_else(Error::no_document)
 }
 
+pub(super) fn no_such_member(identity: &Identity) -> Error {
+    Error::not_found(format!("{identity} is not a member of this group"))
+}
+
+impl Overview {
+    pub(super) fn of(target: &Target, seen: Seen<'_>) -> Result<Self, Error> {
+        let group = Group::of(seen.document).ok_or_else(Error::no_document)?;
+        let (grants, mut report) = (Grants::of(group), Report::everything());
+        if seen.visibility == Visibility::Privileged {
+            target.usage.validate(seen.document, &mut report);
+        }
+        let findings = report.into_findings().into_iter().take(MAX_WARNINGS);
+        let strings = |ids: Vec<GroupId>| ids.iter().map(GroupId::to_string).collect();
+        Ok(Self {
+            id: group.id().map_or_else(|| group.uri(), |id| id.to_string()),
+            name: group.display_name(),
+            owner: seen.owner.map(Identity::to_string),
+            document: seen.selector.to_string(),
+            etag: seen.etag.as_str().into(),
+            writable: seen.writable,
+            member_count: (seen.visibility > Visibility::Reduced && !group.is_temporary())
+                .then(|| group.members().count()),
+            temporary: group.is_temporary(),
+            constituents: strings(group.constituents()),
+            regrouped_into: strings(group.regrouped_into()),
+            settings: group.into(),
+            rights: rights_by_name(|right| grants.all_have(right)),
+            warnings: findings.map(|finding| finding.message).collect(),
+        })
+    }
+}
+
+impl EffectiveSettings {
+    pub fn get(&self, field: &str) -> &Value {
+        self.values.get(field).unwrap_or(&Value::Null)
+    }
+
+    pub fn is_on(&self, field: &str) -> bool {
+        *self.get(field) == true
+    }
+}
+
 impl From<Group<'_>> for EffectiveSettings {
     fn from(group: Group<'_>) -> Self {
+        let values = Setting::ALL.iter().map(|setting| (setting.field, setting.value_in(group)));
         Self {
-            services: group.declared_services().map(|(service, _)| service).collect(),
             mcptt: group.check_is_mcptt().is_ok(),
-            disabled: group.is_disabled(),
             off_network: group.off_network().is_ok(),
-            call_model: group.call_model(),
-            priority: group.priority(),
-            protect_media: group.protects_media(),
-            protect_floor_control: group.protects_floor_control(),
-            multicast_floor_control: group.requires_multicast_floor_control(),
-            timeout_action: group.timeout_action(),
+            values: values.collect(),
         }
     }
 }
 
-impl From<Member<'_>> for Membership {
-    fn from(member: Member<'_>) -> Self {
+impl Membership {
+    pub(super) fn find(document: &Document, identity: &Identity) -> Option<Self> {
+        let group = Group::of(document)?;
+        let member = group.members().find(|member| member.identity().as_ref() == Some(identity))?;
+        Some(Self::of(member, &Grants::of(group)))
+    }
+
+    fn of(member: Member<'_>, grants: &Grants<'_>) -> Self {
+        let identity = member.identity();
+        let has = |right| identity.as_ref().is_some_and(|who| grants.member_has(who, right));
         Self {
             uri: member.uri(),
             name: member.display_name(),
@@ -195,6 +256,11 @@ impl From<Member<'_>> for Membership {
             participant_type: member.participant_type(),
             required: member.is_required(),
             receive_only: member.is_receive_only(),
+            rights: rights_by_name(has),
         }
     }
+}
+
+fn rights_by_name(has: impl Fn(Right) -> bool) -> RightsByName {
+    Right::ALL.into_iter().map(|right| (right.name(), has(right))).collect()
 }

@@ -190,8 +190,14 @@ fn row(line: usize, cells: [Option<&str>; 8], max_priority: u8) -> Result<Row, S
     }
     match (group, member) {
         (Ok(group), Ok(member)) if faults.is_empty() => {
-            let details =
-                MemberDetails { name, priority, participant_type, required, receive_only };
+            let details = MemberDetails {
+                name,
+                priority,
+                participant_type,
+                required,
+                receive_only,
+                rights: Vec::new(),
+            };
             Ok(Row { line, group, group_name: group_name.unwrap_or_default(), member, details })
         }
         _ => Err(faults.join("; ")),

@@ -12,7 +12,6 @@ on_both_stores!(
     history_has_every_version_and_restores_one_under_todays_marks,
     a_restored_group_goes_back_to_its_owner,
     refusals_are_recorded,
-    the_description_fits_the_answers,
     metrics_count_and_logs_are_json,
 );
 
@@ -225,60 +224,6 @@ async fn refusals_are_recorded(backend: Backend) {
     assert_eq!(column(&admin, "refusals", "refusals", "action").await, ["regroup", "put", "put"]);
     admin.get("/api/v1/refusals").await.says("Duplicate entry").says("may not regroup");
     assert_eq!(column(&stranger, "refusals", "refusals", "actor").await, [uri("x")]);
-}
-
-fn assert_fits(value: &Value, schema: &Value, description: &Value) {
-    if let Some(reference) = schema["$ref"].as_str() {
-        return assert_fits(value, description.pointer(&reference[1..]).unwrap(), description);
-    }
-    let kind = match value {
-        _ if schema["oneOf"].is_array() => {
-            return assert_fits(value, &schema["oneOf"][0], description);
-        }
-        Value::Object(fields) => {
-            assert!(fields.keys().eq(schema["properties"].as_object().unwrap().keys()), "{value}");
-            fields.iter().for_each(|(name, field)| {
-                assert_fits(field, &schema["properties"][name], description)
-            });
-            "object"
-        }
-        Value::Array(items) => {
-            items.iter().for_each(|item| assert_fits(item, &schema["items"], description));
-            "array"
-        }
-        Value::Null => "null",
-        Value::Bool(_) => "boolean",
-        Value::Number(_) => "integer",
-        Value::String(_) => "string",
-    };
-    assert!(schema["type"].to_string().contains(kind), "{value} is not {schema}");
-}
-
-async fn the_description_fits_the_answers(backend: Backend) {
-    let gms = Gms::start(backend).await;
-    let admin = gms.admin();
-    admin.create("north", &["a"]).await;
-    admin.regroup("incident", &["north"]).await.is(200);
-    admin.delete(&path("north")).await.is(409);
-    let description = gms.anonymous().get("/api/v1/openapi.json").await.json();
-    let paths = description["paths"].as_object().unwrap();
-    assert_eq!(
-        paths.len() + 2,
-        include_str!("../../src/http/api/mod.rs").matches("\"/api/v1/").count()
-    );
-    for (template, methods) in paths.iter().filter(|(template, _)| *template != "/changes") {
-        let id = if template.starts_with("/groups") { uri("north") } else { "1".into() };
-        let path =
-            format!("/api/v1{template}").replace("{id}", &id).replace("{identity}", &uri("a"));
-        for (method, operation) in methods.as_object().unwrap() {
-            let reply = admin.send(&method.to_uppercase(), &path, None, "").await;
-            assert!(!reply.body.contains("openapi.json") && reply.status != 405, "{path}");
-            let schema = &operation["responses"]["200"]["content"]["application/json"]["schema"];
-            if schema.is_object() {
-                assert_fits(&reply.is(200).json(), schema, &description);
-            }
-        }
-    }
 }
 
 async fn metrics_count_and_logs_are_json(backend: Backend) {

@@ -4,14 +4,15 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
+use axum::response::Response;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{Limit, Path, Query, Result};
+use super::{Limit, Path, Query, Result, with_etag};
 use crate::auth::Caller;
 use crate::group::GroupId;
 use crate::http::App;
-use crate::manage::{Members, Overview, Rights};
+use crate::manage::Rights;
 use crate::store::Search;
 use crate::xcap::Identity;
 
@@ -61,8 +62,9 @@ pub async fn show(
     State(app): State<Arc<App>>,
     caller: Caller,
     Path(id): Path<GroupId>,
-) -> Result<Json<Overview>> {
-    Ok(Json(app.manager.overview(&caller, &id).await?))
+) -> Result<Response> {
+    let group = app.manager.overview(&caller, &id).await?;
+    Ok(with_etag(&group.etag, &group))
 }
 
 pub async fn members(
@@ -70,8 +72,18 @@ pub async fn members(
     caller: Caller,
     Path(id): Path<GroupId>,
     Query(query): Query<MembersQuery>,
-) -> Result<Json<Members>> {
-    Ok(Json(app.manager.members(&caller, &id, &query.q, query.offset, query.limit.0).await?))
+) -> Result<Response> {
+    let members = app.manager.members(&caller, &id, &query.q, query.offset, query.limit.0).await?;
+    Ok(with_etag(&members.etag, &members))
+}
+
+pub async fn member(
+    State(app): State<Arc<App>>,
+    caller: Caller,
+    Path((id, identity)): Path<(GroupId, Identity)>,
+) -> Result<Response> {
+    let (member, etag) = app.manager.member(&caller, &id, &identity).await?;
+    Ok(with_etag(etag.as_str(), member))
 }
 
 pub async fn rights(

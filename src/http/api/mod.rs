@@ -3,26 +3,28 @@
 mod changes;
 mod cleanups;
 mod documents;
+mod edit;
 mod groups;
 mod history;
 
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use axum::Router;
 use axum::extract::FromRequestParts;
 use axum::extract::rejection::{PathRejection, QueryRejection};
-use axum::http::HeaderValue;
-use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE};
+use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE, ETAG};
 use axum::http::request::Parts;
+use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{any, delete, get, post};
+use axum::{Json, Router};
 use tower_http::set_header::SetResponseHeaderLayer;
 
 pub use self::changes::stream as change_stream;
 use super::{App, Error, headers};
 use crate::auth::Caller;
 use crate::service;
+use crate::xcap::ETag;
 
 pub fn router() -> Router<Arc<App>> {
     Router::new()
@@ -34,10 +36,21 @@ pub fn router() -> Router<Arc<App>> {
         .route("/api/v1/documents", get(documents::list))
         .route("/api/v1/check", post(documents::check))
         .route("/api/v1/groups", get(groups::search))
-        .route("/api/v1/groups/{id}", get(groups::show))
-        .route("/api/v1/groups/{id}/members", get(groups::members))
+        .route(
+            "/api/v1/groups/{id}",
+            get(groups::show)
+                .put(edit::put_group)
+                .patch(edit::patch_group)
+                .delete(edit::delete_group),
+        )
+        .route("/api/v1/groups/{id}/members", get(groups::members).patch(edit::patch_members))
+        .route(
+            "/api/v1/groups/{id}/members/{identity}",
+            get(groups::member).put(edit::put_member).delete(edit::delete_member),
+        )
         .route("/api/v1/groups/{id}/rights/{identity}", get(groups::rights))
-        .route("/api/v1/temporary-groups", get(groups::temporary))
+        .route("/api/v1/temporary-groups", get(groups::temporary).post(edit::regroup))
+        .route("/api/v1/temporary-groups/{id}", delete(edit::tear_down))
         .route("/api/v1/history", get(history::list))
         .route("/api/v1/history/{id}/document", get(history::version))
         .route("/api/v1/history/{id}/diff", get(history::diff))
@@ -51,10 +64,22 @@ pub fn router() -> Router<Arc<App>> {
             "/api/v1/{*other}",
             any(async || ApiError::from(service::Error::not_found("see /api/v1/openapi.json"))),
         )
+        .method_not_allowed_fallback(wrong_method)
         .layer(SetResponseHeaderLayer::overriding(
             CACHE_CONTROL,
             HeaderValue::from_static("no-store"),
         ))
+}
+
+/// The router adds the `Allow` header.
+async fn wrong_method() -> impl IntoResponse {
+    let why = "this route does not take that method; the Allow header lists those that it does";
+    (StatusCode::METHOD_NOT_ALLOWED, Json(serde_json::json!({ "error": why })))
+}
+
+/// An answer about one group, with that group's ETag.
+fn with_etag(etag: &str, body: impl serde::Serialize) -> Response {
+    ([(ETAG, ETag::new(etag).to_string())], Json(body)).into_response()
 }
 
 /// An [`Error`] that is answered in JSON.

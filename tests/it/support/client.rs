@@ -87,6 +87,12 @@ impl Client {
         self.send("POST", path, Some(GMOP_TYPE), body).await
     }
 
+    /// Sends JSON to a path below `/api/v1/`. Null stands for no body.
+    pub async fn api(&self, method: &str, path: &str, body: serde_json::Value) -> Reply {
+        let body = if body.is_null() { String::new() } else { body.to_string() };
+        self.send(method, &format!("/api/v1/{path}"), Some("application/json"), body).await
+    }
+
     /// Stores a group in the owner's tree.
     pub async fn create(&self, name: &str, members: &[&str]) -> Reply {
         self.put(&fixtures::path(name), fixtures::group(name, members)).await.is(201)
