@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 use tempfile::NamedTempFile;
 
@@ -25,12 +25,6 @@ pub struct Export {
 }
 
 #[derive(Deserialize)]
-struct Listing {
-    documents: Vec<Listed>,
-    next: Option<String>,
-}
-
-#[derive(Deserialize)]
 struct Listed {
     document: String,
     group: Option<String>,
@@ -39,14 +33,7 @@ struct Listed {
 impl Export {
     pub async fn run(self) -> Result {
         let remote = self.login.connect().await?;
-        let mut documents = Vec::new();
-        let mut next = Some(String::new());
-        while let Some(after) = next {
-            let after = utf8_percent_encode(&after, NON_ALPHANUMERIC);
-            let page: Listing = remote.json(&format!("documents?limit=1000&after={after}")).await?;
-            documents.extend(page.documents);
-            next = page.next;
-        }
+        let documents = remote.all_pages("documents?limit=1000", "documents").await?;
         let written = match self.path.extension().unwrap_or_default().to_ascii_lowercase().to_str()
         {
             Some("csv") => to_roster(&remote, documents, &self.path).await,

@@ -4,12 +4,15 @@ mod check;
 mod credentials;
 mod explain;
 mod export;
+mod group;
 mod import;
+mod member;
 mod progress;
 mod regroup;
 mod remote;
 mod serve;
 mod storage;
+mod table;
 
 use std::io::{IsTerminal, Write};
 use std::path::{Path, PathBuf};
@@ -51,6 +54,12 @@ enum Command {
     Passwd(credentials::Passwd),
     /// Validate documents, with no server
     Check(check::Check),
+    /// List, show, create, change and delete groups
+    #[command(subcommand)]
+    Group(group::Command),
+    /// List, add, change and remove a group's members
+    #[command(subcommand)]
+    Member(member::Command),
     /// Load XML documents and CSV rosters into a running server
     Import(import::Import),
     /// Save a running server's documents, or its groups as a roster
@@ -141,6 +150,8 @@ pub fn main() -> ExitCode {
         Command::RotateKey(command) => command.run(),
         Command::Passwd(command) => command.run(),
         Command::Check(command) => command.run(),
+        Command::Group(command) => block_on(command.run()),
+        Command::Member(command) => block_on(command.run()),
         Command::Import(command) => block_on(command.run()),
         Command::Export(command) => block_on(command.run()),
         Command::Regroup(command) => block_on(command.run()),

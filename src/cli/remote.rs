@@ -9,9 +9,11 @@ use axum::http::header::{
 };
 use axum::http::{Response, StatusCode};
 use bytes::Bytes;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use reqwest::{Method, RequestBuilder};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
+use serde_json::Value;
 
 use super::Result;
 use crate::auth::Role;
@@ -70,6 +72,13 @@ pub struct Stored {
     pub etag: String,
 }
 
+/// What must hold of a group for an edit to be made.
+pub enum Condition {
+    None,
+    IsNew,
+    HasEtag(String),
+}
+
 impl Origin {
     /// Succeeds if the server and its database answer.
     pub async fn check_ready(self) -> Result {
@@ -109,6 +118,44 @@ impl Login {
 impl Remote {
     pub async fn json<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
         Ok(serde_json::from_slice(accepted(send(self.api(Method::GET, path)).await?)?.body())?)
+    }
+
+    /// The items of the field `list`, from every page of a `path` that has a query already.
+    pub async fn all_pages<T: DeserializeOwned>(&self, path: &str, list: &str) -> Result<Vec<T>> {
+        let (mut items, mut next) = (Vec::new(), Some(String::new()));
+        while let Some(after) = next {
+            let page: Value = self.json(&format!("{path}&after={}", query_value(&after))).await?;
+            items.extend(Vec::<T>::deserialize(&page[list])?);
+            next = page["next"].as_str().map(String::from);
+        }
+        Ok(items)
+    }
+
+    /// Sends an edit to the API. Returns the answer, or null if it has no body.
+    pub async fn edit(
+        &self,
+        method: Method,
+        path: &str,
+        condition: Condition,
+        body: Option<Value>,
+    ) -> Result<Value> {
+        let request = self.api(method, path).header(CONTENT_TYPE, "application/json");
+        let request = request.body(body.map(|body| body.to_string()).unwrap_or_default());
+        let (request, if_unmet) = match condition {
+            Condition::None => (request, "a precondition failed"),
+            Condition::IsNew => (request.header(IF_NONE_MATCH, "*"), "the group exists already"),
+            Condition::HasEtag(etag) => {
+                (request.header(IF_MATCH, etag), "the group does not have that ETag now")
+            }
+        };
+        let mut is_in_doubt = false;
+        let answer = send_and_watch(request, |answer| is_in_doubt |= leaves_doubt(answer)).await;
+        let outcome = answer.map_err(Into::into).and_then(|answer| match answer.status() {
+            StatusCode::PRECONDITION_FAILED => Err(format!("{if_unmet} (412)").into()),
+            StatusCode::NO_CONTENT => Ok(Value::Null),
+            _ => Ok(serde_json::from_slice(accepted(answer)?.body())?),
+        });
+        outcome.map_err(|why| if is_in_doubt { in_doubt(why) } else { why })
     }
 
     /// `None` if nothing is stored there, even if a master stands in.
@@ -177,11 +224,16 @@ pub async fn write(
     match effect.look_for().await {
         Some(true) => Ok(()),
         Some(false) if is_refused => Err(why.into()),
-        _ => {
-            Err(format!("{why}; the write may still take effect, so check before you repeat it")
-                .into())
-        }
+        _ => Err(in_doubt(why)),
     }
+}
+
+pub fn query_value(text: &str) -> String {
+    utf8_percent_encode(text, NON_ALPHANUMERIC).to_string()
+}
+
+fn in_doubt(why: impl std::fmt::Display) -> Box<dyn std::error::Error> {
+    format!("{why}; the write may still take effect, so check before you repeat it").into()
 }
 
 /// What a write leaves behind if it succeeds.
@@ -241,7 +293,7 @@ async fn send(request: RequestBuilder) -> Result<Response<Bytes>> {
 }
 
 /// Waits and repeats when the server asks for that, and shows each answer to `watch`. Every write
-/// is conditional, so it is safe to repeat.
+/// is conditional or gives the same result twice, so it is safe to repeat.
 async fn send_and_watch(request: RequestBuilder, mut watch: impl FnMut(&Answer)) -> Answer {
     for copy in std::iter::from_fn(|| request.try_clone()).take(ATTEMPTS - 1) {
         let answer = client::send(copy, usize::MAX).await;

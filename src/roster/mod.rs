@@ -1,10 +1,12 @@
 //! Rosters: spreadsheets with one row for each membership.
 
 mod encoding;
+mod order;
 mod read;
 mod write;
 
 pub use self::encoding::decode;
+pub use self::order::NaturalKey;
 pub use self::read::{Row, parse};
 pub use self::write::{header, member_cells, rows};
 

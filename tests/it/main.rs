@@ -43,6 +43,7 @@ mod digest;
 mod documents;
 mod drills;
 mod edit;
+mod edit_commands;
 mod groups;
 mod identity_server;
 mod lifecycle;
