@@ -8,7 +8,7 @@ use serde::Deserialize;
 
 use super::Result;
 use super::open_keys::Open;
-use super::remote::Login;
+use super::remote::{Condition, Login};
 use crate::group::GroupId;
 use crate::xcap::encode_segment;
 
@@ -61,13 +61,13 @@ impl Rekey {
         let remote = self.login.connect().await?;
         let Some(group) = self.group else {
             let path = format!("rekey?new_storage_key={}", self.new_storage_key);
-            remote.order(Method::POST, &path).await?;
+            remote.edit(Method::POST, &path, Condition::None, None).await?;
             writeln!(io::stdout(), "every group gets new keys")?;
             return Ok(ExitCode::SUCCESS);
         };
         let path = format!("groups/{}/rekey", encode_segment(group.as_str()));
-        let answer = remote.order(Method::POST, &path).await;
-        print(&group, serde_json::from_slice(&answer.map_err(|why| format!("{group}: {why}"))?)?)
+        let answer = remote.edit(Method::POST, &path, Condition::None, None).await;
+        print(&group, serde_json::from_value(answer.map_err(|why| format!("{group}: {why}"))?)?)
     }
 }
 

@@ -4,11 +4,15 @@
 
 mod cleanups;
 mod edit;
+mod field_errors;
+pub mod fields;
 mod history;
 pub mod import;
 mod keys;
+mod members;
 mod overview;
 mod page;
+mod revision;
 mod search;
 
 use std::sync::Arc;
@@ -26,6 +30,7 @@ use crate::service::{Error, Service, Target};
 pub struct Manager {
     /// The highest priority that an MCPTT group or member may be given.
     pub max_priority: u8,
+    max_constituents: usize,
     service: Arc<Service>,
     gmop: Arc<Gmop>,
     cleanups: Arc<Cleanups>,
@@ -43,6 +48,7 @@ impl Manager {
     ) -> Self {
         Self {
             max_priority: config.group_policy().highest_priority(),
+            max_constituents: config.regroup.max_constituents,
             service,
             gmop,
             cleanups,
