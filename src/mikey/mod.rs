@@ -39,6 +39,8 @@ mod pairing;
 mod sakke;
 
 #[cfg(test)]
+mod interop_tests;
+#[cfg(test)]
 mod tests;
 
 pub use certificate::Certificate;
