@@ -7,11 +7,20 @@
 #[path = "../../tests/it/support/mod.rs"]
 mod support;
 
+// The library exports only `main`, so the code that `sakke` times is compiled in here.
+#[allow(unused, reason = "the server uses the rest")]
+#[path = "../../src/mikey/mod.rs"]
+mod mikey;
+#[allow(unused, reason = "the server uses the rest")]
+#[path = "../../src/xml/mod.rs"]
+mod xml;
+
 mod compare;
 mod notify;
 mod overload;
 mod regroup;
 mod rivals;
+mod sakke;
 mod scale;
 mod wrk;
 
@@ -39,6 +48,9 @@ async fn main() {
     }
     if wants("overload") {
         overload::run().await;
+    }
+    if wants("sakke") {
+        sakke::run();
     }
     if wants("scale") {
         scale::run().await;
