@@ -1,6 +1,8 @@
 //! The protocol layer, built on its own. So `gms` need not export it, and fuzzing does not wait
 //! for the server's dependencies.
 
+#[path = "../../src/mikey/mod.rs"]
+pub mod mikey;
 #[path = "../../src/xcap/mod.rs"]
 pub mod xcap;
 #[path = "../../src/xml/mod.rs"]
