@@ -16,6 +16,7 @@ mod mikey;
 mod xml;
 
 mod compare;
+mod keys;
 mod notify;
 mod overload;
 mod regroup;
@@ -48,6 +49,9 @@ async fn main() {
     }
     if wants("overload") {
         overload::run().await;
+    }
+    if wants("keys") {
+        keys::run().await;
     }
     if wants("sakke") {
         sakke::run();
