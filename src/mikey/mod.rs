@@ -11,8 +11,6 @@
 //!
 //! All times are Unix seconds.
 
-#![allow(dead_code, unused_imports, reason = "the server does not use this module yet")]
-
 // Messages
 mod incoming;
 mod key;
@@ -44,13 +42,13 @@ mod interop_tests;
 mod tests;
 
 pub use certificate::Certificate;
-pub use credentials::{Credentials, KeySet};
+pub use credentials::Credentials;
 pub use derivation::IdentifierForm;
-pub use error::{KmsError, MessageError};
-pub use incoming::{Message, Opened};
+pub use error::KmsError;
+pub use incoming::Message;
 pub use key::{GroupKey, KeyId, Purpose, Secret};
 pub use kms_response::{read_certificates, read_key_sets};
 pub use lab_kms::LabKms;
 pub use outgoing::Outgoing;
-pub use parameters::{Dialect, Parameters};
+pub use parameters::Dialect;
 pub use sakke::Encapsulated;

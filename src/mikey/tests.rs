@@ -4,6 +4,10 @@ use std::sync::LazyLock;
 
 use base64::Engine;
 
+use super::credentials::KeySet;
+use super::error::MessageError;
+use super::incoming::Opened;
+use super::parameters::Parameters;
 use super::*;
 
 pub const NOW: u64 = 1_800_000_000;
