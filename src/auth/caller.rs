@@ -78,7 +78,11 @@ impl Caller {
 
     /// All of them, the main one first.
     pub fn identities(&self) -> Vec<Identity> {
-        [&self.identity].into_iter().chain(&self.other_identities).cloned().collect()
+        self.each_identity().cloned().collect()
+    }
+
+    pub fn each_identity(&self) -> impl Iterator<Item = &Identity> {
+        std::iter::once(&self.identity).chain(&self.other_identities)
     }
 
     pub fn is(&self, identity: &Identity) -> bool {

@@ -15,7 +15,7 @@ mod tls;
 mod token;
 mod verified;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -46,6 +46,7 @@ pub struct Authenticator {
     verified: VerifiedTokens<KeyRing, Arc<Claims>>,
     rate_limiter: Option<RateLimiter>,
     revocations: Reloading<Result<Revocations, store::Error>>,
+    blocked: Reloading<Result<Arc<HashSet<Identity>>, store::Error>>,
     issuers: Issuers,
     digest: Option<Digest>,
     store: Store,
@@ -80,6 +81,8 @@ pub enum Refusal {
     Token(String),
     #[error("the token has been revoked")]
     Revoked,
+    #[error("{0} has been blocked by an admin")]
+    Blocked(Identity),
     #[error("the Digest nonce has expired or was used before")]
     StaleNonce,
     #[error("{0}")]
@@ -100,6 +103,7 @@ impl Authenticator {
             verified: VerifiedTokens::new(),
             rate_limiter: RateLimiter::new(&config.limits),
             revocations: Reloading::new(Ok(Arc::default())),
+            blocked: Reloading::new(Ok(Arc::default())),
             issuers: Issuers::new(&config.auth.issuers, &config.data_dir)?,
             digest: match &config.auth.digest {
                 Some(digest) => Some(Digest::new(digest, store.clone()).await?),
@@ -132,6 +136,7 @@ impl Authenticator {
                 let peer = peers.find(|peer| peer.speaks_for(&identity));
                 let peer =
                     peer.ok_or(Refusal::Other("a peer may assert only itself and its own users"))?;
+                self.unless_blocked([&peer.identity]).await?;
                 let groups =
                     credentials.member_of.iter().filter_map(|id| id.parse::<GroupId>().ok());
                 let member_of = groups.filter(|id| peer.owns(id.as_identity())).collect();
@@ -141,6 +146,7 @@ impl Authenticator {
                 Caller { relayed: true, member_of, proof, ..user }
             }
         };
+        self.unless_blocked(caller.each_identity()).await?;
         let caller = self.with_configured_role(caller);
         if let Some(rate_limiter) = &self.rate_limiter {
             rate_limiter.admit(&caller).map_err(|seconds| Refusal::TooFast { seconds })?;
@@ -158,12 +164,21 @@ impl Authenticator {
 
     /// Whether the credentials by which `caller` is known are still good.
     pub async fn recheck(&self, caller: &Caller) -> Result<(), Refusal> {
+        self.unless_blocked(caller.each_identity()).await?;
         match (&caller.proof, &self.digest) {
-            (Proof::Token { text, .. }, _) => self.bearer(text).await.map(drop),
+            // It is a partner's own token, if that partner speaks for the caller.
+            (Proof::Token { text, .. }, _) => {
+                self.unless_blocked([&self.bearer(text).await?.identity]).await
+            }
             (Proof::Password { name, hash }, Some(digest)) => digest.recheck(name, hash).await,
             (proof, _) if proof.expires() > Some(SystemTime::now()) => Ok(()),
             _ => Err(Refusal::Other("the credentials are too old; present them again")),
         }
+    }
+
+    /// As of at most [`MAX_AGE`] ago.
+    pub async fn blocked(&self) -> Result<Arc<HashSet<Identity>>, store::Error> {
+        self.blocked.get(|_| async { self.store.blocked_identities().await.map(Arc::new) }).await
     }
 
     /// The values for `WWW-Authenticate`.
@@ -231,6 +246,15 @@ impl Authenticator {
         }
         let proof = Proof::Token { text: token.into(), expires: claims.expires() };
         Ok(Caller { role: claims.role, proof, ..Caller::new(claims.mcptt_id.clone()) })
+    }
+
+    async fn unless_blocked(
+        &self,
+        identities: impl IntoIterator<Item = &Identity>,
+    ) -> Result<(), Refusal> {
+        let blocked = self.blocked().await?;
+        let found = identities.into_iter().find(|&identity| blocked.contains(identity));
+        found.map_or(Ok(()), |identity| Err(Refusal::Blocked(identity.clone())))
     }
 
     /// A role in a token stands, so that an admin can be given a read-only one.

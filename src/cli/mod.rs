@@ -1,5 +1,6 @@
 //! The command line.
 
+mod block;
 mod check;
 mod credentials;
 mod explain;
@@ -51,6 +52,10 @@ enum Command {
     Token(credentials::Token),
     /// Revoke a token, or all the tokens that an identity has now
     Revoke(credentials::Revoke),
+    /// Shut an identity out, however it signs in, and replace its groups' keys
+    Block(block::Block),
+    /// Let a blocked identity in again, and put it back into its groups
+    Unblock(block::Unblock),
     /// Replace the key that signs tokens
     RotateKey(credentials::RotateKey),
     /// Set or remove a password for HTTP Digest
@@ -157,6 +162,8 @@ pub fn main() -> ExitCode {
         Command::Serve(command) => block_on(command.run()),
         Command::Token(command) => command.run(),
         Command::Revoke(command) => block_on(command.run()),
+        Command::Block(command) => block_on(command.run()),
+        Command::Unblock(command) => block_on(command.run()),
         Command::RotateKey(command) => command.run(),
         Command::Passwd(command) => command.run(),
         Command::Check(command) => command.run(),

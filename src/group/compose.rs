@@ -11,9 +11,9 @@ use super::grants::{with_rights_of_all, with_rights_of_members, without_rights_o
 use super::markup::{Result, add_children, edit_group, new_element, remove_element};
 use super::names::{CP, ENTRY, GI, LIST, LS, OXE, RL, SUPPORTED_SERVICES, gi};
 use super::settings::{Kind, Setting, as_text};
-use super::{Group, GroupId, RightChanges, Service, Services, regroup};
+use super::{Group, GroupId, Member, RightChanges, Service, Services, regroup};
 use crate::xcap::Identity;
-use crate::xml::syntax::escape;
+use crate::xml::syntax::{declaration, escape};
 use crate::xml::{DECLARATION, Document, Element, Name, Splice};
 
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -180,18 +180,41 @@ pub fn with_marks_of(document: &Document, current: Option<&Document>) -> Result 
         if regroup::are_equivalent(present.clone(), group.marks().collect()) {
             return Vec::new();
         }
-        let source = |mark: &Element<'_>| {
-            let (mut needed, in_scope) = (mark.needed_bindings(), group.element().bindings());
-            needed.retain(|prefix, namespace| in_scope.get(prefix) != Some(namespace));
-            mark.declaring(&needed)
-        };
-        let sources: String = present.iter().map(source).collect();
+        let sources: String =
+            present.iter().map(|&mark| moved_into(group.element(), mark)).collect();
         group
             .marks()
             .map(|mark| Splice::remove(mark.span()))
             .chain([regroup::place_mark(group, &sources)])
             .collect()
     })
+}
+
+/// A member's entry as a small document, from which [`with_saved_entry`] can put it back.
+pub fn save_entry(entry: Element<'_>) -> String {
+    let bindings = entry.needed_bindings();
+    let declarations = bindings.iter().map(|(prefix, namespace)| declaration(prefix, namespace));
+    format!("<saved{}>{}</saved>", String::from_iter(declarations), entry.source())
+}
+
+/// Adds the entry at the end of the list, unless its member is there already.
+pub fn with_saved_entry(document: &Document, saved: &Document) -> Result {
+    let with_list = edit_group(document, |group| add_list(group).into_iter().collect())?;
+    edit_group(&with_list, |group| {
+        let is_absent = |&entry: &Element<'_>| {
+            let identity = Member::of(entry).identity();
+            group.members().all(|member| member.identity() != identity)
+        };
+        let place = group.element().child(LIST).zip(saved.root().children().find(is_absent));
+        Vec::from_iter(place.map(|(list, entry)| add_children(list, [moved_into(list, entry)])))
+    })
+}
+
+/// The source of an element of another document, declaring the prefixes that `parent` lacks.
+fn moved_into(parent: Element<'_>, element: Element<'_>) -> String {
+    let (mut needed, in_scope) = (element.needed_bindings(), parent.bindings());
+    needed.retain(|prefix, namespace| in_scope.get(prefix) != Some(namespace));
+    element.declaring(&needed)
 }
 
 fn change_setting(group: Group<'_>, setting: &Setting, value: &Value) -> Vec<Splice> {

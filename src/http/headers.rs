@@ -15,8 +15,8 @@ use tracing::Span;
 use super::connection::ConnectionInfo;
 use super::{App, Error};
 use crate::auth::{Caller, Credentials, Protocol, Refusal};
-use crate::peer;
 use crate::xcap::{Preconditions, TagList};
+use crate::{peer, service};
 
 const ASSERTED: [&str; 2] = ["x-3gpp-asserted-identity", "x-xcap-asserted-identity"];
 
@@ -78,6 +78,9 @@ async fn authenticate(
             Ok(Caller { relayed, ..caller })
         }
         Err(Refusal::Store(error)) => Err(Error::Service(error.into())),
+        Err(refusal @ Refusal::Blocked(_)) => {
+            Err(service::Error::Forbidden(refusal.to_string()).into())
+        }
         Err(Refusal::TooFast { seconds }) => Err(Error::TooFast { seconds }),
         Err(refusal) => {
             let challenges = app.authenticator.challenges(Protocol::Http, &refusal);

@@ -1,5 +1,6 @@
 //! Who may have a group's keys.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use futures_util::future::try_join_all;
@@ -25,6 +26,8 @@ pub struct Audience {
     /// The owners of the other constituents of a temporary group of ours, each with its URI at its
     /// KMS. They pass the keys on to their own members.
     partners: Vec<(Identity, String)>,
+    /// A node may take a second to refuse their requests, but they must get no new key meanwhile.
+    blocked: HashSet<Identity>,
 }
 
 /// The capacity in which a subscriber gets keys.
@@ -39,6 +42,10 @@ pub enum Standing {
 impl Subscriber {
     pub fn of(caller: &Caller) -> Self {
         Self { identities: caller.identities(), is_mcptt_server: caller.role == Some(Role::Server) }
+    }
+
+    pub fn identities(&self) -> &[Identity] {
+        &self.identities
     }
 
     pub fn identity(&self) -> Option<&Identity> {
@@ -61,9 +68,10 @@ impl Keys {
 
     /// `None` if it is neither our group, nor a partner's temporary group that has one of ours.
     pub(super) async fn audience(&self, group: &GroupId) -> Result<Option<Audience>, store::Error> {
-        let own = self.read_group(group).await?;
+        let (own, blocked) =
+            tokio::try_join!(self.read_group(group), self.store.blocked_identities())?;
         if let Some(own) = own.as_ref().filter(|own| own.index.constituents.is_empty()) {
-            return Ok(Some(Audience { lists: vec![own.clone()], partners: Vec::new() }));
+            return Ok(Some(Audience { lists: vec![own.clone()], partners: Vec::new(), blocked }));
         }
         let constituents = match &own {
             Some(temporary) => temporary.index.constituents.clone(),
@@ -85,7 +93,7 @@ impl Keys {
             })
             .map(|peer| (peer.identity.clone(), peer.uri_at_kms().to_owned()))
             .collect();
-        Ok((own.is_some() || !lists.is_empty()).then_some(Audience { lists, partners }))
+        Ok((own.is_some() || !lists.is_empty()).then_some(Audience { lists, partners, blocked }))
     }
 
     pub(super) async fn read_group(
@@ -100,6 +108,9 @@ impl Audience {
     /// The subscriber's standing, and the URI that keys are encrypted to. For a member that is
     /// spelled as in the list, because a KMS hashes a URI as it is spelled.
     pub fn find(&self, subscriber: &Subscriber) -> Option<(Standing, String)> {
+        if subscriber.identities.iter().any(|identity| self.blocked.contains(identity)) {
+            return None;
+        }
         let entry_of = |identity| {
             self.lists.iter().find_map(|list| {
                 Some(Member::of(list.document.element(*list.index.members.get(identity)?)).uri())

@@ -37,6 +37,7 @@ pub struct Grant {
 /// The element that a subscriber is sent.
 pub struct Written {
     pub xml: String,
+    pub ids: Vec<KeyId>,
     /// It lacks a key that must follow in another NOTIFY.
     pub has_more: bool,
 }
@@ -72,8 +73,8 @@ impl Grant {
         temporary.flat_map(|group| &group.keys).any(|key| self.includes(key) && !was_sent(key))
     }
 
-    pub fn current_gmk(&self) -> Option<KeyId> {
-        self.own_gmks().next().map(|key| key.value.id)
+    pub fn has_key(&self, id: KeyId) -> bool {
+        self.keys().any(|key| key.value.id == id)
     }
 
     fn own_gmks(&self) -> impl Iterator<Item = &Arc<Key>> {
@@ -95,14 +96,14 @@ impl Grant {
 }
 
 impl Keys {
-    /// Encrypts and signs each key, which can take some milliseconds. `held` is the
-    /// [`Grant::current_gmk`] of what the subscriber was last sent.
-    pub fn write(&self, grant: &Grant, held: Option<KeyId>) -> Result<Written, String> {
+    /// Encrypts and signs each key, which can take some milliseconds. `held` has the keys that the
+    /// subscriber has been sent.
+    pub fn write(&self, grant: &Grant, held: &[KeyId]) -> Result<Written, String> {
         // openMCX reads only one GMK in a NOTIFY, so it gets the current one and then its successor.
         let gmks = Vec::from_iter(grant.own_gmks());
         let (left_out, has_more) = match gmks[..] {
             [current, successor] if self.dialect == Dialect::Openmcx && !grant.is_for_partner() => {
-                let has_current = held == Some(current.value.id);
+                let has_current = held.contains(&current.value.id);
                 (Some(if has_current { current } else { successor }), !has_current)
             }
             _ => (None, false),
@@ -118,7 +119,8 @@ impl Keys {
         };
         let own = messages_of(&grant.offer.own)?;
         let regrouped: Result<Vec<_>, _> = grant.offer.regrouped.iter().map(messages_of).collect();
-        Ok(Written { xml: gktp::element(grant.part, &own, &regrouped?), has_more })
+        let ids = grant.keys().filter(is_sent).map(|key| key.value.id).collect();
+        Ok(Written { xml: gktp::element(grant.part, &own, &regrouped?), ids, has_more })
     }
 
     fn message(&self, key: &Key, group: &str, recipient: &str) -> Result<gktp::Message, String> {

@@ -28,7 +28,7 @@ use tokio::sync::Semaphore;
 pub use self::audience::Subscriber;
 pub use self::error::Error;
 pub use self::gktp::{KeysUri, Part, messages_in};
-pub use self::grant::Grant;
+pub use self::grant::{Grant, Written};
 use self::key::KeysInUse;
 use self::kms::Kms;
 pub use self::material::domain_of;

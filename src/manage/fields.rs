@@ -107,6 +107,13 @@ pub fn members(body: Value) -> Result<MemberChanges, Error> {
     object.finish().map(|()| changes)
 }
 
+/// The one option of a request to block an identity.
+pub fn removes_from_groups(body: Value) -> Result<bool, Error> {
+    let mut object = Object::new("", body)?;
+    let option = object.value("remove_from_groups", Kind::Flag)?;
+    object.finish().map(|()| option == Some(Value::Bool(true)))
+}
+
 fn group_fields(object: &mut Object) -> Result<GroupFields, Error> {
     let name = object.text("name", Kind::Text)?;
     let mut fields =

@@ -32,7 +32,11 @@ impl Manager {
             .history(of, owners.as_deref(), HistoryRange { limit: range.limit + 1, ..range })
             .await?;
         let mut page = Page::of(entries, range.limit, |entry| entry.id);
-        page.items.retain(|entry| self.visible_target(caller, entry).is_some());
+        let is_visible = |entry: &HistoryEntry| match entry.blocked_identity() {
+            Some(_) => caller.is_admin(),
+            None => self.visible_target(caller, entry).is_some(),
+        };
+        page.items.retain(is_visible);
         Ok(page)
     }
 

@@ -2,6 +2,7 @@
 //!
 //! Each goes through the one read path or the one write path, with the caller's own rights.
 
+mod blocks;
 mod cleanups;
 mod edit;
 mod field_errors;
@@ -13,12 +14,15 @@ mod members;
 mod overview;
 mod page;
 mod revision;
+mod roll_call;
 mod search;
 
 use std::sync::Arc;
 
+pub use self::blocks::BlockOutcome;
 pub use self::overview::{Members, Membership, Overview, Rights};
 pub use self::page::Page;
+pub use self::roll_call::{RollCall, Status};
 pub use self::search::Temporary;
 use crate::auth::Caller;
 use crate::config::Config;

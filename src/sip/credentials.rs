@@ -44,10 +44,11 @@ pub async fn identify(
     }
 }
 
-/// A 401 with our challenges, or a 503 if the credentials are not at fault.
+/// A 401 with our challenges, unless other credentials would not help.
 pub fn challenge(authenticator: &Authenticator, cause: auth::Refusal) -> Refusal {
     match cause {
         auth::Refusal::Store(error) => error.into(),
+        auth::Refusal::Blocked(_) => Refusal::new(403, &cause),
         auth::Refusal::TooFast { seconds } => {
             Refusal::new(503, &cause).with("Retry-After", seconds)
         }
@@ -67,7 +68,7 @@ pub fn challenge(authenticator: &Authenticator, cause: auth::Refusal) -> Refusal
 /// withdrawn. If a signing key was retired or the credentials are just too old, the radio can get
 /// new ones.
 pub fn termination_for(caller: &Caller, cause: &auth::Refusal) -> Termination {
-    let is_revoked = matches!(cause, auth::Refusal::Revoked);
+    let is_revoked = matches!(cause, auth::Refusal::Revoked | auth::Refusal::Blocked(_));
     let password_has_changed = matches!(caller.proof, Proof::Password { .. });
     let reason =
         if is_revoked || password_has_changed { Reason::Rejected } else { Reason::Deactivated };

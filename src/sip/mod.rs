@@ -9,6 +9,7 @@
 //! to trust a proxy. It writes to TCP from its one receive loop, where a stalled subscriber would
 //! block all others. And it logs whole messages, tokens included.
 
+mod blocks;
 mod client;
 mod connection;
 mod credentials;
@@ -48,7 +49,7 @@ use crate::auth::{Authenticator, Tls};
 use crate::config::{Config, SetupError};
 use crate::keys::Keys;
 use crate::peer::Peers;
-use crate::subscription::{Hub, KeyFeeds, Partners, follow_partners_keys};
+use crate::subscription::{Hub, KeyFeeds, Partners, answer_roll_calls, follow_partners_keys};
 
 /// How long a stop waits for subscribers to acknowledge it. Another node tells the rest.
 const STOP_TIMEOUT: Duration = Duration::from_secs(3);
@@ -107,6 +108,9 @@ impl Sip {
             stopping,
         });
         tokio::spawn(server::run(node.clone(), received));
+        tokio::spawn(blocks::run(node.clone()));
+        let node_id = node.registry.node_id.clone();
+        tokio::spawn(answer_roll_calls(node.hub.clone(), node.key_feeds.clone(), node_id));
         tokio::spawn(takeover::run(node.clone()));
         if let Some(feeds) = node.key_feeds.clone() {
             let (stopping, node) = (node.stopping.clone(), node.clone());

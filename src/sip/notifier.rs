@@ -121,6 +121,9 @@ impl Notifier<'_> {
             (Ok(None), _) => {}
         }
         let has_tried = self.try_delivery().await?;
+        if self.delivery.is_idle() {
+            self.watch.handle_delivered();
+        }
         Ok(match due {
             Due::Nothing { until } if !has_tried => {
                 let until = until.min(now + RECHECK_INTERVAL);

@@ -100,6 +100,14 @@ impl Subscriptions {
         }
     }
 
+    pub fn wake_if(&self, is_concerned: impl Fn(&Caller) -> bool) {
+        for subscription in lock(&self.0).values() {
+            if is_concerned(&subscription.state().terms.caller) {
+                subscription.inbox.wake.notify_one();
+            }
+        }
+    }
+
     /// Has every subscriber told to subscribe again.
     pub fn deactivate_all(&self) {
         for subscription in lock(&self.0).values() {

@@ -4,6 +4,7 @@ use std::time::SystemTime;
 
 use serde::Serialize;
 
+use super::blocks::BLOCKS_AUID;
 use super::queries::{identity, selector};
 use super::statement::{Sql, args, sql, strings};
 use super::{Action, Error, Store, now, time};
@@ -84,6 +85,13 @@ struct RefusalRow {
     path: String,
     node: Option<String>,
     reason: String,
+}
+
+impl HistoryEntry {
+    /// Who was blocked or unblocked, if this records that and not a change of a document.
+    pub fn blocked_identity(&self) -> Option<&Identity> {
+        self.selector.xui().filter(|_| self.selector.auid == BLOCKS_AUID)
+    }
 }
 
 impl Store {

@@ -191,7 +191,7 @@ impl Store {
     }
 }
 
-async fn end_epoch(tx: &mut Transaction, group: &str) -> Result<(), Error> {
+pub(super) async fn end_epoch(tx: &mut Transaction, group: &str) -> Result<(), Error> {
     // These commits take turns, so that a reader of `rekeyed_at` can miss none.
     tx.lock("rekey").await?;
     let sql = sql!("SELECT max(rekeyed_at) FROM key_epochs");

@@ -1,6 +1,7 @@
 //! Documents in SQLite or PostgreSQL, behind a cache that is never stale.
 
 mod batch;
+mod blocks;
 mod cache;
 mod cleanups;
 mod commit;
@@ -26,6 +27,7 @@ mod queries;
 mod requirements;
 mod retention;
 mod retries;
+mod roll_calls;
 mod rows;
 mod search;
 mod statement;
@@ -38,6 +40,7 @@ mod write_probe;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+pub use blocks::Block;
 pub use cache::{Versions, versions};
 pub use cleanups::{Cleanup, RemoteMarks, RequestOutcome, Reservation};
 pub use cursor::Cursor;

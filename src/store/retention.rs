@@ -24,6 +24,7 @@ impl Store {
 
     /// Only the start of the log ever goes, so every document's history stays unbroken.
     async fn prune(&self, cutoff: SystemTime) -> Result<i64, Error> {
+        self.forget_old_roll_calls().await?;
         let refusals = sql!(
             "DELETE FROM refusals WHERE id IN (SELECT id FROM refusals WHERE refused_at < $1 LIMIT $2)
              RETURNING 1"

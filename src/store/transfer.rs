@@ -10,7 +10,7 @@ use super::open::connect_to_postgres;
 use super::{OpenError, Store, TABLES_WITH_SEQUENCES, durability};
 
 /// In the order that their references need. Live dialogs and used nonces stay behind.
-const TABLES: [&str; 12] = [
+const TABLES: [&str; 14] = [
     "documents",
     "aliases",
     "members",
@@ -22,6 +22,8 @@ const TABLES: [&str; 12] = [
     "refusals",
     "cleanups",
     "revocations",
+    "blocks",
+    "removed_entries",
     "secrets",
 ];
 

@@ -9,7 +9,7 @@ use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
 use super::diff::{self, Reported};
-use super::hub::{Inbox, Stale};
+use super::inbox::Inbox;
 use super::state::{Found, State};
 use crate::group::GroupId;
 use crate::group::names::{GROUPS_AUID, KEYS_AUID};
@@ -143,7 +143,7 @@ impl Following {
         let before = known.clone();
         change(&mut known);
         if *known != before {
-            self.inbox.replace(Stale::Everything);
+            self.inbox.mark_everything();
             self.inbox.wake.notify_one();
         }
         self.first_outcome.cancel();

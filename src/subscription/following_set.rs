@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 
 use super::following::Following;
-use super::hub::Inbox;
+use super::inbox::Inbox;
 use super::partners::Partners;
 use super::resource::Resource;
 use super::state::Found;

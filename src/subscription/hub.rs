@@ -8,6 +8,7 @@ use std::time::Duration;
 use quick_cache::sync::Cache;
 use tokio::sync::{Notify, watch};
 
+use super::inbox::{Inbox, Stale};
 use super::resource::ChangedDocument;
 use crate::service::Service;
 use crate::store::{self, ChangeRecord, Cursor};
@@ -18,9 +19,6 @@ use crate::xcap::ETag;
 /// are read at once. Polling needs no `NOTIFY`, which would make PostgreSQL commit one at a time.
 const POLL: Duration = Duration::from_millis(20);
 const IDLE_POLL: Duration = Duration::from_secs(1);
-
-/// A subscription with more stale documents than this looks at everything again instead.
-const MAX_STALE: usize = 128;
 
 const PATCHES_KEPT: usize = 2048;
 
@@ -36,21 +34,6 @@ pub struct Hub {
     pub(super) listening: Notify,
     /// Counts the restores and failovers of the database.
     history: AtomicU32,
-}
-
-/// Where a subscription learns that it is stale. It does not grow past [`MAX_STALE`].
-#[derive(Default)]
-pub struct Inbox {
-    stale: Mutex<Stale>,
-    pub wake: Notify,
-}
-
-#[derive(Default)]
-pub enum Stale {
-    #[default]
-    Nothing,
-    Documents(Vec<Arc<ChangedDocument>>),
-    Everything,
 }
 
 impl Hub {
@@ -93,7 +76,16 @@ impl Hub {
     /// Waits out any marking under way, so that one commit is not split over two reports.
     pub(super) fn take_stale(&self, inbox: &Inbox) -> Stale {
         let _not_marking = lock(&self.inboxes);
-        inbox.replace(Stale::Nothing)
+        inbox.take()
+    }
+
+    /// The inboxes that are registered under any of `keys`. One may be there several times.
+    pub(super) fn inboxes_under<'a>(
+        &self,
+        keys: impl Iterator<Item = &'a String>,
+    ) -> Vec<Arc<Inbox>> {
+        let inboxes = lock(&self.inboxes);
+        keys.filter_map(|key| inboxes.get(key)).flat_map(BTreeMap::values).cloned().collect()
     }
 
     pub(super) fn history(&self) -> u32 {
@@ -193,7 +185,7 @@ impl Hub {
         self.patches.clear();
         self.history.fetch_add(1, SeqCst);
         for inbox in lock(&self.inboxes).values().flat_map(BTreeMap::values) {
-            inbox.replace(Stale::Everything);
+            inbox.mark_everything();
             inbox.wake.notify_one();
         }
         self.advanced.send_replace(());
@@ -207,38 +199,6 @@ impl Hub {
             for sharing in document.keys.iter().filter_map(|key| inboxes.get(key)) {
                 sharing.values().for_each(|inbox| inbox.mark(&document));
             }
-        }
-    }
-}
-
-impl Inbox {
-    pub fn is_stale(&self) -> bool {
-        !matches!(*lock(&self.stale), Stale::Nothing)
-    }
-
-    pub(super) fn replace(&self, stale: Stale) -> Stale {
-        std::mem::replace(&mut lock(&self.stale), stale)
-    }
-
-    /// No document has changed, but there is something to report.
-    pub(super) fn mark_news(&self) {
-        let mut stale = lock(&self.stale);
-        if matches!(*stale, Stale::Nothing) {
-            *stale = Stale::Documents(Vec::new());
-        }
-        self.wake.notify_one();
-    }
-
-    fn mark(&self, document: &Arc<ChangedDocument>) {
-        let mut stale = lock(&self.stale);
-        match &mut *stale {
-            Stale::Nothing => {
-                *stale = Stale::Documents(vec![document.clone()]);
-                self.wake.notify_one();
-            }
-            Stale::Documents(known) if known.iter().any(|other| other.keys == document.keys) => {}
-            Stale::Documents(known) if known.len() < MAX_STALE => known.push(document.clone()),
-            _ => *stale = Stale::Everything,
         }
     }
 }

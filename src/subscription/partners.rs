@@ -7,7 +7,8 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
 use super::following::Following;
-use super::hub::{Hub, Inbox, Stale};
+use super::hub::Hub;
+use super::inbox::{Inbox, Stale};
 use crate::group::GroupId;
 use crate::group::names::GROUPS_AUID;
 use crate::peer::Peers;

@@ -12,6 +12,8 @@ use crate::usage::{Address, Scope, Source};
 use crate::xcap::{DeviceId, DocumentSelector, Identity, NodeKind, XcapUri, encode_segment};
 use crate::xml::syntax::excerpt;
 
+const HOME: &str = "home ";
+
 const NO_SIP_ADDRESS: &str = "we have no SIP address for the partner that owns it";
 
 pub enum Resource {
@@ -221,11 +223,16 @@ impl ChangedDocument {
         keys.extend(selector.xui().into_iter().chain(&owner).map(home));
         Self { selector, group_id, keys }
     }
+
+    /// The keys of the resources that are this document, a part of it, or a collection that has it.
+    pub fn keys_of_itself(&self) -> impl Iterator<Item = &String> {
+        self.keys.iter().filter(|key| !key.starts_with(HOME))
+    }
 }
 
 /// The key of what is generated from a user's documents.
 fn home(user: &Identity) -> String {
-    format!("home {user}")
+    format!("{HOME}{user}")
 }
 
 /// The part of a path below the root. Any host will do, since we cannot know all our names.

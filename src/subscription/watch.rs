@@ -11,12 +11,14 @@ use super::Resource;
 use super::diff::Diff;
 use super::following::Following;
 use super::following_set::FollowingSet;
-use super::hub::{Hub, Inbox, Stale};
+use super::hub::Hub;
+use super::inbox::{Inbox, Stale};
 use super::keys::{FeedSet, KeyFeeds, KeyNews};
 use super::partners::Partners;
 use super::state::{Found, State};
 use crate::auth::Caller;
 use crate::group::GroupId;
+use crate::keys::Subscriber;
 use crate::service::{Access, Error, Target, Visibility};
 use crate::store::ChangeRecord;
 use crate::xcap::{DeviceId, DocumentSelector, ETag, NodeKind};
@@ -88,8 +90,16 @@ impl Watch {
     pub fn update_followings(&mut self, caller: &Caller) -> Vec<Arc<Following>> {
         let Request { resources, partner_epoch, .. } = &mut self.request;
         let keys = resources.iter().filter_map(Resource::as_group_keys).map(|(_, uri)| uri);
-        self.key_feeds.update(caller, keys, partner_epoch.take(), &self.inbox);
+        let subscriber = Arc::new(Subscriber::of(caller));
+        self.inbox.handle_subscribe(subscriber.clone());
+        self.key_feeds.update(subscriber, keys, partner_epoch.take(), &self.inbox);
         self.followings.update(caller, &self.request.resources)
+    }
+
+    /// The subscriber has acknowledged every report so far.
+    pub fn handle_delivered(&self) {
+        self.inbox.handle_delivered();
+        self.key_feeds.handle_delivered();
     }
 
     pub fn has_new_keys(&self) -> bool {
@@ -107,7 +117,7 @@ impl Watch {
         // Otherwise a change that this report includes could be marked after it, and cause a second look.
         self.hub.caught_up().await;
         self.told.clear();
-        self.inbox.replace(Stale::Everything);
+        self.inbox.mark_everything();
         Ok(self.diff(caller, false).await?.finish(&self.request.root))
     }
 
@@ -128,10 +138,8 @@ impl Watch {
             self.key_feeds.renew(&self.inbox).await;
         }
         let stale = if is_new_history { Stale::Everything } else { stale };
-        let mut found = self
-            .observe(caller, &stale)
-            .await
-            .inspect_err(|_| _ = self.inbox.replace(Stale::Everything))?;
+        let mut found =
+            self.observe(caller, &stale).await.inspect_err(|_| self.inbox.mark_everything())?;
         let attributes = found
             .values()
             .flatten()

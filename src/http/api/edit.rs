@@ -25,8 +25,8 @@ pub struct Conditions(Preconditions);
 
 /// Who sent a request, and its JSON. An empty body counts as `{}`.
 pub struct Sent {
-    caller: Caller,
-    body: Value,
+    pub caller: Caller,
+    pub body: Value,
     _memory: ReservedMemory,
 }
 

@@ -12,7 +12,7 @@ use super::{Limit, Path, Query, Result, with_etag};
 use crate::auth::Caller;
 use crate::group::GroupId;
 use crate::http::App;
-use crate::manage::Rights;
+use crate::manage::{Rights, RollCall, Status};
 use crate::store::Search;
 use crate::xcap::Identity;
 
@@ -33,6 +33,14 @@ pub struct SearchQuery {
 #[serde(default, deny_unknown_fields)]
 pub struct MembersQuery {
     q: String,
+    offset: usize,
+    limit: Limit,
+}
+
+#[derive(Deserialize, Default)]
+#[serde(default, deny_unknown_fields)]
+pub struct RollCallQuery {
+    status: Option<Status>,
     offset: usize,
     limit: Limit,
 }
@@ -65,6 +73,20 @@ pub async fn show(
 ) -> Result<Response> {
     let group = app.manager.overview(&caller, &id).await?;
     Ok(with_etag(&group.etag, &group))
+}
+
+pub async fn roll_call(
+    State(app): State<Arc<App>>,
+    caller: Caller,
+    Path(id): Path<GroupId>,
+    Query(query): Query<RollCallQuery>,
+) -> Result<Json<RollCall>> {
+    let RollCallQuery { status, offset, limit: Limit(limit) } = query;
+    let mut roll_call = app.manager.roll_call(&caller, &id).await?;
+    let members = roll_call.members.into_iter();
+    let wanted = members.filter(|member| status.is_none_or(|status| member.status() == status));
+    roll_call.members = wanted.skip(offset).take(limit).collect();
+    Ok(Json(roll_call))
 }
 
 pub async fn members(

@@ -1,5 +1,6 @@
 //! The JSON API, `/api/v1`.
 
+mod blocks;
 mod changes;
 mod cleanups;
 mod documents;
@@ -17,7 +18,7 @@ use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE, ETAG};
 use axum::http::request::Parts;
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{any, delete, get, post};
+use axum::routing::{any, delete, get, post, put};
 use axum::{Json, Router};
 use tower_http::set_header::SetResponseHeaderLayer;
 
@@ -50,11 +51,14 @@ pub fn router() -> Router<Arc<App>> {
             get(groups::member).put(edit::put_member).delete(edit::delete_member),
         )
         .route("/api/v1/groups/{id}/rights/{identity}", get(groups::rights))
+        .route("/api/v1/groups/{id}/roll-call", get(groups::roll_call))
         .route("/api/v1/groups/{id}/keys", get(keys::list))
         .route("/api/v1/groups/{id}/rekey", post(keys::rekey))
         .route("/api/v1/rekey", post(keys::rekey_all))
         .route("/api/v1/temporary-groups", get(groups::temporary).post(edit::regroup))
         .route("/api/v1/temporary-groups/{id}", delete(edit::tear_down))
+        .route("/api/v1/blocks", get(blocks::list))
+        .route("/api/v1/blocks/{identity}", put(blocks::block).delete(blocks::unblock))
         .route("/api/v1/history", get(history::list))
         .route("/api/v1/history/{id}/document", get(history::version))
         .route("/api/v1/history/{id}/diff", get(history::diff))

@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use metrics::counter;
 
-use crate::keys::{Grant, Keys, KeysUri, Subscriber};
+use crate::keys::{Grant, Keys, KeysUri, Subscriber, Written};
 use crate::mikey::KeyId;
-use crate::subscription::hub::Inbox;
+use crate::subscription::inbox::Inbox;
 use crate::sync::lock;
 
 /// Radios refuse a message whose timestamp is minutes old, so one that has waited is made again.
@@ -31,17 +31,18 @@ struct State {
     /// Goes up whenever what a worker is making becomes useless.
     turn: u32,
     news: Option<Box<News>>,
-    /// The current GMK, in what the subscriber was last sent.
-    held: Option<KeyId>,
+    /// Those of the granted keys that have gone into reports, in that order.
+    sent: Vec<KeyId>,
+    /// How many of them the subscriber has acknowledged.
+    acknowledged: usize,
     /// What a partner's server has said of its epoch, until the database has that.
     partner_epoch: Option<Box<str>>,
 }
 
 struct News {
     /// `None` if the subscriber gets no element.
-    xml: Option<String>,
+    written: Option<Written>,
     made: Instant,
-    has_more: bool,
 }
 
 /// The most urgent first.
@@ -107,8 +108,9 @@ impl Feed {
             return None;
         }
         state.discard_news();
+        state.forget_withdrawn_keys();
         let Some(grant) = grant else {
-            self.announce(&mut state, None, false);
+            self.announce(&mut state, None);
             return None;
         };
         state.is_queued = true;
@@ -129,16 +131,15 @@ impl Feed {
             let mut state = lock(&self.state);
             let is_queued = std::mem::take(&mut state.is_queued);
             let Some(grant) = state.grant.clone().filter(|_| is_queued) else { return };
-            (grant, state.held, state.turn)
+            (grant, state.sent.clone(), state.turn)
         };
-        let written = keys.write(&grant, held).inspect_err(|why| {
+        let written = keys.write(&grant, &held).inspect_err(|why| {
             counter!("gms_key_messages_failed_total").increment(1);
             tracing::warn!("cannot send the keys of {} to a subscriber: {why}", self.uri.group);
         });
         let mut state = lock(&self.state);
         if state.turn == turn && !state.is_closed {
-            let has_more = written.as_ref().is_ok_and(|written| written.has_more);
-            self.announce(&mut state, written.ok().map(|written| written.xml), has_more);
+            self.announce(&mut state, written.ok());
         }
     }
 
@@ -151,29 +152,44 @@ impl Feed {
         let mut state = lock(&self.state);
         match state.news.take().map(|news| *news) {
             None if state.grant.is_some() => (KeyNews::Unchanged, false),
-            None | Some(News { xml: None, .. }) => {
-                state.held = None;
-                (KeyNews::NoElement, false)
-            }
+            None | Some(News { written: None, .. }) => (KeyNews::NoElement, false),
             Some(News { made, .. }) if made.elapsed() > MAX_AGE => {
                 state.is_queued = true;
                 (KeyNews::Unchanged, true)
             }
-            Some(News { xml: Some(xml), has_more, .. }) => {
-                state.held = state.grant.as_ref().and_then(Grant::current_gmk);
+            Some(News { written: Some(Written { xml, mut ids, has_more }), .. }) => {
+                ids.retain(|id| !state.sent.contains(id));
+                state.sent.extend(ids);
                 state.is_queued = has_more;
                 (KeyNews::Element(xml), has_more)
             }
         }
     }
 
-    fn announce(&self, state: &mut State, xml: Option<String>, has_more: bool) {
-        state.news = Some(Box::new(News { xml, made: Instant::now(), has_more }));
+    pub fn handle_delivered(&self) {
+        let mut state = lock(&self.state);
+        state.acknowledged = state.sent.len();
+    }
+
+    pub fn acknowledged_keys(&self) -> Vec<KeyId> {
+        let state = lock(&self.state);
+        state.sent.iter().take(state.acknowledged).copied().collect()
+    }
+
+    fn announce(&self, state: &mut State, written: Option<Written>) {
+        state.news = Some(Box::new(News { written, made: Instant::now() }));
         self.inbox.mark_news();
     }
 }
 
 impl State {
+    fn forget_withdrawn_keys(&mut self) {
+        let is_granted = |id: &KeyId| self.grant.as_ref().is_some_and(|grant| grant.has_key(*id));
+        self.acknowledged =
+            self.sent.iter().take(self.acknowledged).filter(|id| is_granted(id)).count();
+        self.sent.retain(is_granted);
+    }
+
     fn discard_news(&mut self) {
         (self.news, self.is_queued, self.turn) = (None, false, self.turn.wrapping_add(1));
     }

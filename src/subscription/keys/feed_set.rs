@@ -5,9 +5,8 @@ use std::time::Duration;
 
 use super::KeyFeeds;
 use super::feed::{Feed, KeyNews, Urgency};
-use crate::auth::Caller;
 use crate::keys::{KeysUri, Subscriber};
-use crate::subscription::hub::Inbox;
+use crate::subscription::inbox::Inbox;
 
 /// How long a report of the whole state waits for keys. Any that take longer follow as a change.
 const WAIT_FOR_KEYS: Duration = Duration::from_secs(5);
@@ -27,14 +26,13 @@ impl FeedSet {
     /// Keeps the feeds that are still needed, and stops the rest.
     pub fn update<'a>(
         &mut self,
-        caller: &Caller,
+        subscriber: Arc<Subscriber>,
         uris: impl Iterator<Item = &'a KeysUri>,
         partner_epoch: Option<Box<str>>,
         inbox: &Arc<Inbox>,
     ) {
         let Some(node) = &self.node else { return };
         let mut earlier = std::mem::take(&mut self.feeds).into_vec();
-        let subscriber = Arc::new(Subscriber::of(caller));
         let feed_for = |uri: &KeysUri| {
             let is_same = |feed: &Arc<Feed>| feed.uri == *uri && feed.subscriber == subscriber;
             if let Some(same) = earlier.iter().position(is_same).filter(|_| partner_epoch.is_none())
@@ -60,6 +58,10 @@ impl FeedSet {
             }
         };
         _ = tokio::time::timeout(WAIT_FOR_KEYS, filling).await;
+    }
+
+    pub fn handle_delivered(&self) {
+        self.feeds.iter().for_each(|feed| feed.handle_delivered());
     }
 
     pub fn has_news(&self) -> bool {

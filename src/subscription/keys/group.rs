@@ -65,6 +65,10 @@ impl WatchedGroup {
         state.feeds.is_empty()
     }
 
+    pub fn feeds(&self) -> Vec<Arc<Feed>> {
+        lock(&self.state).feeds.values().cloned().collect()
+    }
+
     pub fn mark_stale(&self) {
         lock(&self.state).is_stale = true;
         self.wake.notify_one();

@@ -26,10 +26,12 @@ pub use self::feed_set::FeedSet;
 use self::group::WatchedGroup;
 pub use self::partners::follow_partners_keys;
 use self::workers::Workers;
-use super::hub::{Hub, Inbox, Stale};
+use super::hub::Hub;
+use super::inbox::{Inbox, Stale};
 use crate::group::GroupId;
 use crate::group::names::GROUPS_AUID;
-use crate::keys::Keys;
+use crate::keys::{Keys, Subscriber};
+use crate::mikey::KeyId;
 use crate::sync::lock;
 
 /// How often the database is asked whether anyone has ordered new keys.
@@ -60,6 +62,13 @@ impl KeyFeeds {
         tokio::spawn(feeds.clone().watch_rekeys());
         tokio::spawn(feeds.clone().watch_kms());
         Ok(feeds)
+    }
+
+    /// Each subscriber to the group's keys, with those that it has acknowledged.
+    pub(super) fn acknowledged_keys(&self, group: &GroupId) -> Vec<(Arc<Subscriber>, Vec<KeyId>)> {
+        let group = lock(&self.groups).get(group).cloned();
+        let feeds = group.map(|group| group.feeds()).unwrap_or_default();
+        feeds.iter().map(|feed| (feed.subscriber.clone(), feed.acknowledged_keys())).collect()
     }
 
     /// Has the feed filled with the present state, even if its subscriber has had that before.

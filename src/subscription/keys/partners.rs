@@ -16,7 +16,7 @@ use crate::keys::{KeysUri, Part};
 use crate::peer::Peers;
 use crate::store;
 use crate::subscription::following::Following;
-use crate::subscription::hub::Inbox;
+use crate::subscription::inbox::Inbox;
 
 struct Follower<F> {
     feeds: Arc<KeyFeeds>,
