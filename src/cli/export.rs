@@ -13,13 +13,16 @@ use super::remote::{Login, Remote};
 use super::{Result, count, folder_of, progress};
 use crate::auth::create_folder;
 use crate::group::Group;
-use crate::roster;
+use crate::roster::{self, ExportedGroup, Format};
 use crate::xcap::XcapUri;
 
 #[derive(clap::Args)]
 pub struct Export {
-    /// A new or empty folder for every document, or FILE.csv for a roster
+    /// A new or empty folder for every document, or a .csv, .xlsx or .ods file for a roster
     path: PathBuf,
+    /// Write the roster as a fleet map: a row for each member, and a column for each group
+    #[arg(long)]
+    matrix: bool,
     #[command(flatten)]
     login: Login,
 }
@@ -34,13 +37,14 @@ impl Export {
     pub async fn run(self) -> Result {
         let remote = self.login.connect().await?;
         let documents = remote.all_pages("documents?limit=1000", "documents").await?;
-        let written = match self.path.extension().unwrap_or_default().to_ascii_lowercase().to_str()
-        {
-            Some("csv") => to_roster(&remote, documents, &self.path).await,
-            Some("tsv" | "xls" | "xlsx" | "ods" | "xml") => {
-                Err("give a folder, or a .csv file".into())
+        let extension = self.path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
+        let written = match Format::of_extension(&extension) {
+            Some(format) => to_roster(&remote, documents, &self.path, format, self.matrix).await,
+            None if self.matrix => Err("a fleet map needs a .csv, .xlsx or .ods file".into()),
+            None if ["tsv", "xls", "xml"].contains(&&*extension) => {
+                Err("give a folder, or a .csv, .xlsx or .ods file".into())
             }
-            _ => to_folder(&remote, documents, &self.path).await,
+            None => to_folder(&remote, documents, &self.path).await,
         };
         let path = self.path.display();
         let written = written.map_err(|why| format!("{path}: {why}"))?;
@@ -73,25 +77,28 @@ async fn to_folder(remote: &Remote, documents: Vec<Listed>, folder: &Path) -> Re
     Ok(count(saved, "document"))
 }
 
-async fn to_roster(remote: &Remote, mut documents: Vec<Listed>, path: &Path) -> Result<String> {
+async fn to_roster(
+    remote: &Remote,
+    mut documents: Vec<Listed>,
+    path: &Path,
+    format: Format,
+    matrix: bool,
+) -> Result<String> {
     let mut file = NamedTempFile::new_in(folder_of(path))?;
     documents.retain(|listed| listed.group.is_some());
-    documents.sort_by(|a, b| a.group.cmp(&b.group));
-    let reading = documents.iter().map(async |listed| -> Result<Vec<u8>> {
+    let reading = documents.iter().map(async |listed| -> Result<Option<ExportedGroup>> {
         let stored = remote.get(&listed.document).await?;
-        let group = stored.as_ref().and_then(|stored| Group::of(&stored.document));
-        Ok(group.map(roster::rows).transpose()?.unwrap_or_default())
+        Ok(stored.and_then(|stored| ExportedGroup::of(Group::of(&stored.document)?)))
     });
-    let groups =
-        progress::run("exporting", reading).await.into_iter().collect::<Result<Vec<_>>>()?;
-    file.write_all(roster::header().as_bytes())?;
-    groups.iter().try_for_each(|rows| file.write_all(rows))?;
+    let read = progress::run("exporting", reading).await.into_iter().collect::<Result<Vec<_>>>()?;
+    // A list has no row for a group without members, but a fleet map has a column.
+    let groups = Vec::from_iter(read.into_iter().flatten().filter(|g| matrix || !g.is_empty()));
+    let (written, left_out) = (count(groups.len(), "group"), documents.len() - groups.len());
+    file.write_all(&roster::write(groups, format, matrix)?)?;
     file.persist(path)?;
-    match groups.iter().filter(|rows| rows.is_empty()).count() {
-        0 => Ok(count(groups.len(), "group")),
-        empty => Ok(format!(
-            "{} (not the {empty} temporary or empty)",
-            count(groups.len() - empty, "group")
-        )),
-    }
+    Ok(match (left_out, matrix) {
+        (0, _) => written,
+        (_, true) => format!("{written} (not the {left_out} temporary)"),
+        (_, false) => format!("{written} (not the {left_out} temporary or empty)"),
+    })
 }

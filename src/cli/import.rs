@@ -4,16 +4,14 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use bytes::Bytes;
 use encoding_rs::Encoding;
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
-use reqwest::Method;
+use reqwest::{Method, RequestBuilder};
 use walkdir::WalkDir;
 
-use super::remote::{self, Login, Remote};
+use super::remote::{self, Login, Remote, query_value};
 use super::{Result, count, printable, progress};
-use crate::group::Group;
-use crate::manage::import::{Sources, WantedDocument, member_changes};
+use crate::manage::import::{PlannedWrite, Sources, WantedDocument, totals};
+use crate::roster::{ColumnName, Domain, Options};
 use crate::usage::Registry;
 
 #[derive(clap::Args)]
@@ -22,36 +20,42 @@ use crate::usage::Registry;
     participant type, required and receive only. Each group in it gets exactly the members that it lists."
 )]
 pub struct Import {
-    /// XML documents, CSV rosters, or folders of them
+    /// XML documents, rosters (CSV, .xlsx or .ods), or folders of them
     #[arg(required = true, value_name = "PATH")]
     paths: Vec<PathBuf>,
     /// Check everything and show what would change, member by member, but write nothing
     #[arg(long)]
     dry_run: bool,
     /// For files that are not Unicode, such as windows-1250 [default: windows-1252]
-    #[arg(long, value_parser = encoding, value_name = "NAME")]
+    #[arg(long, value_parser = Options::parse_encoding, value_name = "NAME")]
     encoding: Option<&'static Encoding>,
+    /// The sheet to read, if a workbook has several with rosters
+    #[arg(long, value_name = "NAME")]
+    sheet: Option<String>,
+    /// For IDs that have none: with police.example, tac-1 is sip:tac-1@police.example
+    #[arg(long)]
+    domain: Option<Domain>,
+    /// The group that all rows are for, if the roster has no group column
+    #[arg(long, value_name = "ID", conflicts_with = "matrix")]
+    group: Option<String>,
+    /// What a header stands for, such as "Radio ID=member" or "Notes=ignore"; may be repeated
+    #[arg(long = "column", value_name = "HEADER=COLUMN")]
+    columns: Vec<ColumnName>,
+    /// Read a fleet map: a row for each member, and for each group a column of marks or priorities
+    #[arg(long)]
+    matrix: bool,
     #[command(flatten)]
     login: Login,
 }
 
-/// One write, which the server has said that it would accept.
-struct PlannedWrite {
-    source: String,
-    path: String,
-    /// `None` for a new document.
-    etag: Option<String>,
-    mime_type: &'static str,
-    body: Bytes,
-    summary: String,
-    member_changes: Vec<String>,
-}
-
 impl Import {
     pub async fn run(self) -> Result {
+        let Self { encoding, sheet, domain, group, columns, matrix, .. } = self;
         let remote = self.login.connect().await?;
-        let mut sources =
-            Sources::new(remote.me.identity.clone(), remote.me.max_priority, self.encoding);
+        let defaults = Options::new(remote.me.max_priority);
+        let options = Options { encoding, sheet, domain, group, columns, matrix, ..defaults };
+        options.check()?;
+        let mut sources = Sources::new(remote.me.identity.clone(), options);
         self.paths.iter().for_each(|path| read_files(path, &mut sources));
         let Sources { wanted, mut faults, notes, registry, .. } = sources;
         notes.iter().for_each(|note| eprintln!("{}", printable(note.chars())));
@@ -73,7 +77,9 @@ impl Import {
 
         let (mut out, unchanged) = (io::stdout().lock(), total - writes.len());
         if !self.dry_run {
-            let sending = writes.iter().map(|planned| planned.send(&remote));
+            let sending = writes
+                .iter()
+                .map(|planned| send(remote.xcap(Method::PUT, &planned.path), planned, &registry));
             let outcomes = progress::run("writing", sending).await;
             for (planned, outcome) in std::mem::take(&mut writes).into_iter().zip(outcomes) {
                 match outcome {
@@ -83,15 +89,13 @@ impl Import {
             }
         }
         for planned in &writes {
-            let details = planned.member_changes.iter().filter(|_| self.dry_run);
-            for line in [&planned.summary].into_iter().chain(details) {
-                writeln!(out, "{}", printable(line.chars()))?;
+            writeln!(out, "{}", printable(planned.summary.chars()))?;
+            for line in planned.member_changes.iter().filter(|_| self.dry_run) {
+                writeln!(out, "  {}", printable(line.chars()))?;
             }
         }
-        let created = writes.iter().filter(|planned| planned.etag.is_none()).count();
-        let updated = writes.len() - created;
         let dry = if self.dry_run { " (dry run: nothing was written)" } else { "" };
-        writeln!(out, "{created} created, {updated} updated, {unchanged} unchanged{dry}")?;
+        writeln!(out, "{}{dry}", totals(&writes, unchanged))?;
         if faults.is_empty() {
             Ok(ExitCode::SUCCESS)
         } else {
@@ -100,98 +104,56 @@ impl Import {
     }
 }
 
-impl PlannedWrite {
-    async fn send(&self, remote: &Remote) -> Result<()> {
-        remote::write(
-            remote.xcap(Method::PUT, &self.path),
-            self.etag.as_deref(),
-            self.mime_type,
-            self.body.clone(),
-        )
-        .await
-    }
-}
-
 /// Reads one file, or those in a folder.
 fn read_files(path: &Path, sources: &mut Sources) {
-    let mut files = 0;
+    let (mut files, faults_before) = (Vec::new(), sources.faults.len());
     for entry in WalkDir::new(path).follow_links(true).sort_by_file_name() {
-        let outcome = match &entry {
-            Ok(entry) if entry.file_type().is_dir() => continue,
-            Ok(entry) if entry.depth() > 0 && !sources.is_importable(entry.path()) => continue,
-            Ok(entry) => std::fs::read(entry.path())
-                .map_err(|error| error.to_string())
-                .and_then(|bytes| sources.add_file(entry.path(), bytes))
-                .map_err(|why| format!("{}: {why}", entry.path().display())),
-            Err(error) => Err(error.to_string()),
-        };
-        sources.faults.extend(outcome.err());
-        files += 1;
+        match entry {
+            Ok(entry) if entry.file_type().is_dir() => {}
+            Ok(entry) => files.push(entry.into_path()),
+            Err(error) => sources.faults.push(error.to_string()),
+        }
     }
-    if files == 0 {
-        sources
-            .faults
-            .push(format!("{}: the folder has no .xml, .csv or .tsv files", path.display()));
+    if path.is_dir() {
+        files = sources.importable(files);
+    }
+    if files.is_empty() && sources.faults.len() == faults_before {
+        let why = "the folder has no .xml, .csv, .tsv, .xlsx or .ods files";
+        sources.faults.push(format!("{}: {why}", path.display()));
+    }
+    for file in files {
+        let bytes = std::fs::read(&file).map_err(|error| error.to_string());
+        if let Err(why) = bytes.and_then(|bytes| sources.add_file(&file, bytes)) {
+            sources.faults.push(format!("{}: {why}", file.display()));
+        }
     }
 }
 
-/// `None` if the document at `path` is as wanted already.
+/// A write that the server has said it would accept. `None` if the document at `path` is as wanted
+/// already.
 async fn plan(
     remote: &Remote,
     registry: &Registry,
     path: String,
-    mut wanted: WantedDocument,
+    wanted: WantedDocument,
 ) -> Result<Option<PlannedWrite>> {
-    let (old, etag) = remote.get(&path).await?.map(|stored| (stored.document, stored.etag)).unzip();
-    let new = wanted.build_document(old.as_ref())?;
-    // An importer without a role may have read only a member's view of the group. So even a
-    // document that looks unchanged goes to the server's check, which refuses one who may not write
-    // it.
-    let is_same = old.as_ref().is_some_and(|old| old.text() == new.text());
-    if is_same && remote.me.role.is_some() {
-        return Ok(None);
+    let stored = remote.get(&path).await?.map(|stored| (stored.document, stored.etag));
+    let planned = PlannedWrite::new(path, wanted, stored)?;
+    if planned.needs_check(remote.me.role.is_some()) {
+        let check = format!("check?document={}", query_value(&planned.path));
+        send(remote.api(Method::POST, &check), &planned, registry).await?;
     }
-    let (path, verb) =
-        if old.is_some() { (path, "update") } else { (wanted.path_if_new, "create") };
-    let usage =
-        path.split('/').next().and_then(|auid| registry.get(auid)).ok_or("its usage is unknown")?;
-    let (mime_type, body) = (usage.descriptor().mime_type, new.text().as_bytes().clone());
-    let check = format!("check?document={}", utf8_percent_encode(&path, NON_ALPHANUMERIC));
-    remote::write(remote.api(Method::POST, &check), etag.as_deref(), mime_type, body.clone())
-        .await?;
+    Ok(Some(planned).filter(|planned| !planned.is_unchanged))
+}
 
-    if is_same {
-        return Ok(None);
-    }
-    let (summary, member_changes) = match Group::of(&new) {
-        None => (format!("{verb} {path}"), Vec::new()),
-        Some(group) => {
-            let changes = member_changes(old.as_ref().and_then(Group::of), group);
-            let [added, changed, removed] = ["  +", "  ~", "  -"]
-                .map(|sign| changes.iter().filter(|line| line.starts_with(sign)).count());
-            let name = group.display_name().map(|name| format!(" \"{name}\"")).unwrap_or_default();
-            let (id, added) = (group.uri(), count(added, "member"));
-            let summary =
-                format!("{verb} {id}{name}: {added} added, {changed} changed, {removed} removed");
-            (summary, changes)
-        }
-    };
-    Ok(Some(PlannedWrite {
-        source: wanted.source,
-        path,
-        etag,
-        mime_type,
-        body,
-        summary,
-        member_changes,
-    }))
+async fn send(request: RequestBuilder, planned: &PlannedWrite, registry: &Registry) -> Result<()> {
+    let auid = planned.path.split('/').next().unwrap_or_default();
+    let mime_type = registry.get(auid).ok_or("its usage is unknown")?.descriptor().mime_type;
+    let body = planned.document.text().as_bytes().clone();
+    remote::write(request, planned.etag.as_deref(), mime_type, body).await
 }
 
 fn report(faults: &[String], consequence: &str) -> Box<dyn std::error::Error> {
     faults.iter().for_each(|fault| eprintln!("{}", printable(fault.chars())));
     format!("{}; {consequence}", count(faults.len(), "error")).into()
-}
-
-fn encoding(label: &str) -> std::result::Result<&'static Encoding, &'static str> {
-    Encoding::for_label_no_replacement(label.as_bytes()).ok_or("no encoding has that name")
 }

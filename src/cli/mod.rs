@@ -60,7 +60,7 @@ enum Command {
     /// List, add, change and remove a group's members
     #[command(subcommand)]
     Member(member::Command),
-    /// Load XML documents and CSV rosters into a running server
+    /// Load XML documents and rosters into a running server
     Import(import::Import),
     /// Save a running server's documents, or its groups as a roster
     Export(export::Export),

@@ -7,9 +7,6 @@ use crate::xml;
 /// Returns the text without a byte-order mark, and whether its encoding was only a guess.
 /// `fallback` is for a file that is not Unicode and declares no encoding.
 pub fn decode(bytes: &[u8], fallback: Option<&'static Encoding>) -> Result<(String, bool), String> {
-    if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xD0\xCF\x11\xE0") {
-        return Err("this is a spreadsheet or an archive; save the roster as CSV".into());
-    }
     let detected = match xml::wide_encoding(bytes) {
         Some("UTF-16LE") => Some(UTF_16LE),
         Some("UTF-16BE") => Some(UTF_16BE),

@@ -55,6 +55,7 @@ mod partners;
 mod peer_faults;
 mod readme;
 mod regroup;
+mod rosters;
 mod several_identities;
 mod sip;
 mod sipp;

@@ -16,13 +16,14 @@ on_both_stores!(
 );
 
 /// Runs a command as the owner, with an admin's rights. Returns its status and all that it printed.
-fn run(gms: &Gms, args: &[&str]) -> (i32, String) {
+pub fn run(gms: &Gms, args: &[&str]) -> (i32, String) {
     let token = gms.succeed(&["token", OWNER, "--role", "admin"]);
     let output = gms.run(&[args, &["--server", &gms.origin, "--token", &token]].concat(), "");
     (output.status.code().unwrap(), text(&output.stdout) + &text(&output.stderr))
 }
 
-fn assert_says(gms: &Gms, args: &[&str], status: i32, words: &str) -> String {
+#[track_caller]
+pub fn assert_says(gms: &Gms, args: &[&str], status: i32, words: &str) -> String {
     let (code, output) = run(gms, args);
     assert!(code == status && output.contains(words), "{args:?} gave {code}: {output}");
     output

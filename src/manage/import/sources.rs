@@ -1,14 +1,12 @@
 //! Collects what the files of an import say about each document.
 
 use std::collections::{BTreeMap, HashMap};
-use std::path::Path;
-
-use encoding_rs::Encoding;
+use std::path::{Path, PathBuf};
 
 use super::wanted::WantedDocument;
 use crate::group::names::GROUPS_AUID;
 use crate::group::{Group, GroupId, Policy};
-use crate::roster::{self, Row};
+use crate::roster::{self, Options, Roster, Row};
 use crate::usage::{Descriptor, Home, Registry, Settings};
 use crate::xcap::{Identity, XcapUri, encode_segment};
 use crate::xml::syntax::{excerpt, trim};
@@ -25,13 +23,11 @@ pub struct Sources {
     alias_sources: HashMap<String, String>,
     /// In whose tree a new document goes, unless it names another.
     importer: Identity,
-    max_priority: u8,
-    /// For files that are not Unicode.
-    encoding: Option<&'static Encoding>,
+    options: Options,
 }
 
 impl Sources {
-    pub fn new(importer: Identity, max_priority: u8, encoding: Option<&'static Encoding>) -> Self {
+    pub fn new(importer: Identity, options: Options) -> Self {
         Self {
             wanted: BTreeMap::new(),
             faults: Vec::new(),
@@ -39,18 +35,31 @@ impl Sources {
             registry: Registry::new(Settings { groups: Policy::default(), default_user: None }),
             alias_sources: HashMap::new(),
             importer,
-            max_priority,
-            encoding,
+            options,
         }
     }
 
-    /// Whether a file that was found in a folder is meant to be imported.
-    pub fn is_importable(&self, path: &Path) -> bool {
-        let is_hidden =
-            path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
-        let extension = path.extension().unwrap_or_default().to_ascii_lowercase();
-        self.exported_path(path).is_some()
-            || (!is_hidden && ["xml", "csv", "tsv"].iter().any(|e| extension == *e))
+    /// Which of the files that were found in a folder are meant to be imported. Workbooks count
+    /// only if there is nothing else, since they are often the originals of the other files.
+    pub fn importable(&mut self, found: Vec<PathBuf>) -> Vec<PathBuf> {
+        let has_extension = |path: &Path, extensions: &[&str]| {
+            let name = path.file_name().unwrap_or_default().to_string_lossy();
+            let extension = path.extension().unwrap_or_default().to_ascii_lowercase();
+            // Excel keeps a file that starts with `~$` beside a workbook that is open.
+            !name.starts_with('.')
+                && !name.starts_with("~$")
+                && extensions.iter().any(|e| extension == *e)
+        };
+        let (plain, mut others): (Vec<_>, Vec<_>) = found.into_iter().partition(|path| {
+            self.exported_path(path).is_some() || has_extension(path, &["xml", "csv", "tsv"])
+        });
+        others.retain(|path| has_extension(path, &["xlsx", "ods"]));
+        if plain.is_empty() {
+            return others;
+        }
+        let note = |path: &PathBuf| format!("{}: left out; to import it, name it", path.display());
+        self.notes.extend(others.iter().map(note));
+        plain
     }
 
     /// The XCAP path of a file that lies where `gms export` would put it: the last four parts of
@@ -68,7 +77,11 @@ impl Sources {
 
     /// Takes an XML document or a roster. A fault in one row goes to [`Self::faults`].
     pub fn add_file(&mut self, path: &Path, bytes: Vec<u8>) -> Result<(), String> {
-        let (text, is_guess) = roster::decode(&bytes, self.encoding)?;
+        if roster::is_workbook(&bytes) {
+            self.add_roster(path, roster::read_workbook(&bytes, &self.options)?);
+            return Ok(());
+        }
+        let (text, is_guess) = roster::decode(&bytes, self.options.encoding)?;
         self.notes.extend(is_guess.then(|| {
             format!("{}: read as Windows-1252; --encoding names another", path.display())
         }));
@@ -83,7 +96,7 @@ impl Sources {
                 };
                 self.read_xml(path, text)?;
             }
-            Some(_) => self.read_roster(path, &text),
+            Some(_) => self.add_roster(path, roster::read_text(&text, &self.options)),
         }
         Ok(())
     }
@@ -175,8 +188,12 @@ impl Sources {
         Ok(())
     }
 
-    fn read_roster(&mut self, path: &Path, text: &str) {
-        let (mut roster, file) = (roster::parse(text, self.max_priority), path.display());
+    fn add_roster(&mut self, path: &Path, mut roster: Roster) {
+        let sheet = roster.sheet.map(|sheet| format!("[{sheet}]")).unwrap_or_default();
+        let file = format!("{}{sheet}", path.display());
+        for (line, id) in roster.groups {
+            self.group(id, &format!("{file}:{line}")).is_in_roster = true;
+        }
         self.notes.extend(roster.notes.iter().map(|note| format!("{file}: {note}")));
         for row in roster.rows {
             let line = row.line;
@@ -190,6 +207,7 @@ impl Sources {
 
     fn add_row(&mut self, row: Row, source: String) -> Result<(), String> {
         let wanted = self.group(row.group, &source);
+        wanted.is_in_roster = true;
         if let Some(first) = wanted.member_sources.get(&row.member) {
             return Err(format!("{} is in this group already, at {first}", row.member));
         }

@@ -1,10 +1,9 @@
-//! What an import wants one document to be, and how that differs from what is stored.
+//! What an import wants one document to be.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 
+use crate::group::GroupId;
 use crate::group::compose::{self, MemberDetails, Settings};
-use crate::group::{Group, GroupId};
-use crate::roster;
 use crate::xcap::Identity;
 use crate::xml::Document;
 
@@ -18,6 +17,8 @@ pub struct WantedDocument {
     pub document: Option<Document>,
     /// A group's name, with its source.
     pub name: Option<(String, String)>,
+    /// Whether a roster lists its members, even if as none.
+    pub is_in_roster: bool,
     pub members: Vec<(Identity, MemberDetails)>,
     pub(super) member_sources: HashMap<Identity, String>,
 }
@@ -34,7 +35,7 @@ impl WantedDocument {
             (None, _, Some(stored)) => stored.clone(),
             (None, id, None) => compose::new_group(id.as_ref().ok_or("it names no group")?)?,
         };
-        if self.members.is_empty() {
+        if !self.is_in_roster {
             return Ok(document);
         }
         let settings =
@@ -42,24 +43,4 @@ impl WantedDocument {
         let renamed = compose::with_settings(&document, &settings)?;
         Ok(compose::with_members(&renamed, &self.members, |_| false)?)
     }
-}
-
-/// A line for each member who is added (`+`), changed (`~`) or removed (`-`).
-pub fn member_changes(old: Option<Group<'_>>, new: Group<'_>) -> Vec<String> {
-    let lines = |group: Option<Group<'_>>| {
-        let members = group.into_iter().flat_map(Group::members);
-        BTreeMap::from_iter(
-            members.map(|member| (member.identity(), roster::member_cells(member).join(" | "))),
-        )
-    };
-    let (before, after) = (lines(old), lines(Some(new)));
-    let gone = before
-        .iter()
-        .filter(|(who, _)| !after.contains_key(who))
-        .map(|(_, line)| format!("  - {line}"));
-    let present = after.iter().filter_map(|(who, line)| match before.get(who) {
-        None => Some(format!("  + {line}")),
-        Some(earlier) => (earlier != line).then(|| format!("  ~ {line}")),
-    });
-    present.chain(gone).collect()
 }
