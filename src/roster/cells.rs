@@ -7,6 +7,12 @@ use super::without_invisible;
 use crate::xcap::Identity;
 use crate::xml::syntax::excerpt;
 
+/// What programs write for a missing value, and what stands before a row of sums.
+const NOT_IDS: [&str; 14] = [
+    "-", "NA", "NaN", "nan", "NULL", "null", "None", "inf", "Inf", "Infinity", "Total", "TOTAL",
+    "Totals", "Sum",
+];
+
 /// A cell of a fleet map.
 pub enum Mark {
     Absent,
@@ -73,8 +79,8 @@ pub fn mark(cell: &str, max_priority: u8) -> Result<Mark, String> {
     }
 }
 
-/// Refuses what a URI would allow, but is more likely several IDs or a number that a spreadsheet
-/// has rounded or grouped.
+/// Refuses what a URI would allow, but is more likely several IDs, no ID, or a number that a
+/// spreadsheet has rounded or grouped.
 fn bare_id(text: &str) -> Result<&str, String> {
     let is_digits = |text: &str| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
     if is_digits(without_zero_fraction(text)) {
@@ -93,6 +99,10 @@ fn bare_id(text: &str) -> Result<&str, String> {
         "looks like a number that a spreadsheet has reformatted; store the column as text"
     } else if text.contains([' ', ',', ';', '/', '?']) {
         "is not one ID: it has a space or a separator"
+    } else if text.contains(|c: char| c.is_numeric() && !c.is_ascii()) {
+        "has digits other than 0 to 9"
+    } else if NOT_IDS.contains(&text) {
+        "does not look like an ID; if it is one, write it as a whole URI"
     } else {
         return Ok(text);
     };

@@ -67,3 +67,17 @@ fn choose_sheet(sheets: Vec<Sheet>, options: &Options) -> Result<Sheet, String> 
         false => Ok(chosen),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn cells_that_share_one_string_count_against_the_limit() {
+        let rows = std::iter::repeat_n(vec!["x".repeat(30_000)], 40);
+        let file = xlsx::write("Roster", rows, |_| false).unwrap();
+        let options = Options { max_unpacked: 1 << 20, ..Options::new(7) };
+        assert!(workbook::open(&file, options.max_unpacked).is_ok());
+        assert!(read_workbook(&file, &options).is_err_and(|why| why.contains("more than 1 MiB")));
+    }
+}

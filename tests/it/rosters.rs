@@ -4,8 +4,8 @@ use std::io::{Cursor, Write};
 
 use rust_xlsxwriter::{ExcelDateTime, Format, Workbook, Worksheet};
 use serde_json::Value::Null;
-use zip::ZipWriter;
 use zip::write::SimpleFileOptions;
+use zip::{ZipArchive, ZipWriter};
 
 use crate::support::fixtures::*;
 use crate::support::{Backend, Gms};
@@ -53,16 +53,16 @@ fn xlsx(sheets: &[&str], fill: impl Fn(&mut Worksheet)) -> Vec<u8> {
     workbook.save_to_buffer().unwrap()
 }
 
-fn zipped(name: &str, content: impl Iterator<Item = impl AsRef<[u8]>>) -> Vec<u8> {
+fn zipped(name: &str, content: &str) -> Vec<u8> {
     let mut archive = ZipWriter::new(Cursor::new(Vec::new()));
-    archive.start_file(name, SimpleFileOptions::default().compression_level(Some(1))).unwrap();
-    content.for_each(|part| archive.write_all(part.as_ref()).unwrap());
+    archive.start_file(name, SimpleFileOptions::default()).unwrap();
+    archive.write_all(content.as_bytes()).unwrap();
     archive.finish().unwrap().into_inner()
 }
 
 fn ods(rows: &str) -> Vec<u8> {
     let table = format!("<table:table table:name='Radios'>{rows}</table:table>");
-    zipped("content.xml", [table].into_iter())
+    zipped("content.xml", &table)
 }
 
 fn ods_cell(attributes: &str, text: &str) -> String {
@@ -146,6 +146,7 @@ async fn a_refusal_names_the_option_that_would_help(backend: Backend) {
             &[DOMAIN],
             "quote on this line is not closed",
         ),
+        ("member,tac-1\nNaN,x\n１７,x\nTotal,2\n", map, "3 errors"),
         ("member,tac-1,Notes\n17,x,spare\n", map, "--column \"Notes=ignore\""),
         ("member,North patrol\n17,x\n", map, "--column \"North patrol=GROUP-ID\""),
         ("member,tac-1,tac-1\n17,x,\n", map, "has two columns"),
@@ -225,13 +226,13 @@ async fn workbooks_are_read_as_they_are_shown(backend: Backend) {
 async fn a_small_workbook_cannot_fill_the_memory() {
     let gms = Gms::start(Backend::Sqlite).await;
     let wide = ods_cell("table:number-columns-repeated='16000'", &"x".repeat(1000));
-    let long = "x".repeat(32_000);
-    let shared_string = xlsx(&["a"], |sheet| _ = sheet.write_column(0, 0, [&long; 4500]).unwrap());
-    for file in [
-        zipped("xl/sharedStrings.xml", std::iter::repeat_n(vec![b' '; 1 << 20], 129)),
-        ods(&ods_row("table:number-rows-repeated='1000000'", &[wide])),
-        shared_string,
-    ] {
+    let repeated = ods(&ods_row("table:number-rows-repeated='1000000'", &[wide]));
+    let mut one_part = ZipArchive::new(Cursor::new(zipped("part", &" ".repeat(1 << 20)))).unwrap();
+    let mut many_parts = ZipWriter::new(Cursor::new(Vec::new()));
+    for name in 0..129 {
+        many_parts.raw_copy_file_rename(one_part.by_index(0).unwrap(), name.to_string()).unwrap();
+    }
+    for file in [repeated, many_parts.finish().unwrap().into_inner()] {
         import(&gms, file, &[], 1, "unpacks to more than 128 MiB");
     }
     let far_corners = xlsx(&["a"], |sheet| {
