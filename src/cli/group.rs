@@ -9,7 +9,7 @@ use super::table::{Output, cell, headings};
 use crate::group::settings::{Setting, as_text};
 use crate::group::{GroupId, Right};
 use crate::manage::fields::advice_on_unknown;
-use crate::roster::NaturalKey;
+use crate::manage::name_order;
 use crate::xcap::{Identity, encode_segment};
 
 #[derive(clap::Subcommand)]
@@ -156,7 +156,7 @@ async fn list(text: Option<String>, member: Option<Identity>, common: Common) ->
     query.extend(member.map(|member| format!("&member={}", query_value(member.as_str()))));
     let mut groups: Vec<Value> = remote.all_pages(&query, "groups").await?;
     groups.sort_by_cached_key(|group| {
-        NaturalKey::of(group["name"].as_str().or(group["id"].as_str()).unwrap_or_default())
+        name_order(&cell(&group["id"]), &group["name"].as_str().map(String::from))
     });
     let row = |group: &Value| {
         let state = ["temporary", "regrouped"].into_iter().find(|&state| group[state] == true);

@@ -6,8 +6,7 @@ use axum::extract::State;
 use axum::response::Redirect;
 
 use super::session::Submitted;
-use super::{Failure, Fields, Result, to_group};
-use crate::auth::Caller;
+use super::{Failure, Result, controls, to_group};
 use crate::group::GroupId;
 use crate::group::compose::{MemberDetails, Settings};
 use crate::http::App;
@@ -28,30 +27,24 @@ pub async fn create(
     }
 }
 
+/// Takes the forms for settings, for the rights of all members, and for disabling the group.
 pub async fn settings(
     State(app): State<Arc<App>>,
     Submitted(caller, form): Submitted,
 ) -> Result<Redirect> {
-    let mut settings = Settings { name: Some(form.text("name")), ..Settings::default() };
-    let call_model = if form.is_set("pre_arranged") { "pre-arranged" } else { "chat" };
-    for (field, text) in [
-        ("priority", form.text("priority")),
-        ("call_model", call_model.into()),
-        ("protect_media", form.is_set("protect_media").to_string()),
-        ("protect_floor_control", form.is_set("protect_floor_control").to_string()),
-    ] {
-        settings.set_text(field, &text).map_err(Failure::malformed)?;
-    }
-    change_settings(&app, &caller, &form, settings).await
+    let (id, settings) = (form.parse("id")?, controls::settings(&form)?);
+    let saved =
+        app.manager.change_group(&caller, &id, &form.preconditions(), settings.into()).await;
+    saved.map_err(|error| controls::with_labels(error.into()))?;
+    Ok(to_group(id))
 }
 
-pub async fn set_disabled(
+pub async fn delete(
     State(app): State<Arc<App>>,
     Submitted(caller, form): Submitted,
 ) -> Result<Redirect> {
-    let mut settings = Settings::default();
-    settings.set_text("disabled", &form.text("disabled")).map_err(Failure::malformed)?;
-    change_settings(&app, &caller, &form, settings).await
+    app.manager.delete_group(&caller, &form.parse("id")?, &form.required_preconditions()?).await?;
+    Ok(Redirect::to("/console"))
 }
 
 /// The form that edits a member has an ETag, and there an empty field removes a detail. The form that
@@ -71,7 +64,7 @@ pub async fn member(
         participant_type,
         required,
         receive_only,
-        rights: Vec::new(),
+        rights: controls::rights(&form)?,
     };
     let (member, id) = (form.parse("member")?, form.parse("id")?);
     app.manager.put_member(&caller, &id, &form.preconditions(), member, details).await?;
@@ -84,16 +77,5 @@ pub async fn remove(
 ) -> Result<Redirect> {
     let (member, id) = (form.parse("member")?, form.parse("id")?);
     app.manager.remove_member(&caller, &id, &form.preconditions(), member).await?;
-    Ok(to_group(id))
-}
-
-async fn change_settings(
-    app: &App,
-    caller: &Caller,
-    form: &Fields,
-    settings: Settings,
-) -> Result<Redirect> {
-    let id = form.parse("id")?;
-    app.manager.change_group(caller, &id, &form.preconditions(), settings.into()).await?;
     Ok(to_group(id))
 }

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use askama::Template;
 use axum::extract::{Query, State};
 
+use super::controls::{self, Input, Section};
 use super::session::Operator;
 use super::{Fields, PAGE_SIZE, Result, page};
-use crate::group::GroupId;
+use crate::group::{GroupId, Right};
 use crate::http::App;
 use crate::manage::{Members, Membership, Overview, Page, Rights};
 use crate::store::{GroupSummary, Search};
@@ -17,7 +18,7 @@ use crate::store::{GroupSummary, Search};
 struct List {
     operator: Operator,
     query: Fields,
-    groups: Page<GroupSummary, String>,
+    groups: Page<GroupSummary, usize>,
 }
 
 #[derive(Template)]
@@ -25,6 +26,7 @@ struct List {
 struct Show {
     operator: Operator,
     group: Overview,
+    sections: Vec<Section>,
     text: String,
     offset: usize,
     members: Members,
@@ -47,11 +49,10 @@ pub async fn list(
     let search = Search {
         text: query.text("q"),
         members: Vec::from_iter(query.optional("member")?),
-        after: query.text("after"),
         limit: PAGE_SIZE,
         ..Search::default()
     };
-    let groups = app.manager.search(&operator.caller, search).await?;
+    let groups = app.manager.search_by_name(&operator.caller, search, query.offset()?).await?;
     page(List { operator, query, groups })
 }
 
@@ -62,7 +63,7 @@ pub async fn show(
 ) -> Result {
     let (manager, caller, id) = (&app.manager, &operator.caller, query.parse::<GroupId>("id")?);
     let text = query.text("q");
-    let offset = query.optional::<u32>("offset")?.unwrap_or_default() as usize;
+    let offset = query.offset()?;
     // The forms carry the overview's ETag. Reading that first means that it is never newer than the
     // members shown, so an edit cannot overwrite a change that the operator has not seen.
     let group = manager.overview(caller, &id).await?;
@@ -73,6 +74,7 @@ pub async fn show(
     };
     page(Show {
         operator,
+        sections: controls::sections(&group),
         group,
         text,
         offset,
@@ -92,8 +94,8 @@ impl Show {
         self.chosen.as_ref().and_then(|chosen| chosen.member.clone()).unwrap_or_default()
     }
 
-    fn is_pre_arranged(&self) -> bool {
-        self.group.settings.get("call_model") == "pre-arranged"
+    fn all_have(&self, right: &str) -> bool {
+        self.group.rights.get(right) == Some(&true)
     }
 
     /// The offsets of the pages before and after this one.

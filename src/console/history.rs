@@ -7,7 +7,7 @@ use axum::extract::{Query, State};
 use axum::response::Redirect;
 
 use super::session::{Operator, Submitted};
-use super::{Fields, PAGE_SIZE, Result, clock, page, to_group};
+use super::{Fields, PAGE_SIZE, Result, clock, line_class, page, to_group};
 use crate::http::App;
 use crate::manage::Page;
 use crate::store::{HistoryEntry, HistoryRange, Refusal};
@@ -100,14 +100,5 @@ fn verb(entry: &HistoryEntry) -> &'static str {
         (_, None, _) => "Created",
         (_, _, None) => "Deleted",
         _ => "Edited",
-    }
-}
-
-fn line_class(line: &str) -> &'static str {
-    match line.chars().next() {
-        Some('+') => "added",
-        Some('-') => "removed",
-        Some('@') => "hunk",
-        _ => "",
     }
 }

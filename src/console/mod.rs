@@ -1,10 +1,15 @@
 //! The web console: pages made on the server, from the same use cases as the API.
 
+mod controls;
 mod edit;
 mod groups;
 mod history;
+mod partners;
 mod regroup;
+mod rosters;
 mod session;
+mod upload;
+mod user;
 
 use std::fmt::Display;
 use std::str::FromStr;
@@ -46,12 +51,19 @@ pub fn router() -> Router<Arc<App>> {
         .route("/console/new", get(groups::new_group_form).post(edit::create))
         .route("/console/group", get(groups::show))
         .route("/console/group/settings", post(edit::settings))
-        .route("/console/group/state", post(edit::set_disabled))
+        .route("/console/group/state", post(edit::settings))
+        .route("/console/group/delete", post(edit::delete))
         .route("/console/group/member", post(edit::member))
         .route("/console/group/remove", post(edit::remove))
         .route("/console/temporary", get(regroup::diagram))
         .route("/console/regroup", get(regroup::form).post(regroup::form_group))
         .route("/console/ungroup", post(regroup::tear_down))
+        .route("/console/user", get(user::show))
+        .route("/console/rosters", get(rosters::form).post(rosters::import))
+        .route("/console/download", get(rosters::download))
+        .route("/console/partners", get(partners::list))
+        .route("/console/cleanup/retry", post(partners::retry))
+        .route("/console/cleanup/abandon", post(partners::abandon))
         .route("/console/history", get(history::list))
         .route("/console/refusals", get(history::refusals))
         .route("/console/change", get(history::change))
@@ -93,6 +105,11 @@ impl Fields {
         self.all(name).next().unwrap_or_default().to_owned()
     }
 
+    /// Whether it was sent, even if empty.
+    fn has(&self, name: &str) -> bool {
+        self.all(name).next().is_some()
+    }
+
     fn is_set(&self, name: &str) -> bool {
         !self.text(name).is_empty()
     }
@@ -103,6 +120,18 @@ impl Fields {
 
     fn optional<T: FromStr<Err: Display>>(&self, name: &str) -> Result<Option<T>> {
         self.is_set(name).then(|| self.parse(name)).transpose()
+    }
+
+    /// How many items come before this page.
+    fn offset(&self) -> Result<usize> {
+        Ok(self.optional::<u32>("offset")?.unwrap_or_default() as usize)
+    }
+
+    /// For a deletion, which must be of the very version that was shown.
+    fn required_preconditions(&self) -> Result<Preconditions> {
+        self.is_set("etag")
+            .then(|| self.preconditions())
+            .ok_or_else(|| Failure::malformed("the form has no etag"))
     }
 
     /// An `If-Match` on the ETag that the form was shown with, if it has one.
@@ -167,4 +196,14 @@ fn to_group(id: impl Display) -> Redirect {
 /// Such as `2026-01-31 18:05:09`, in UTC.
 fn clock(time: &SystemTime) -> String {
     humantime::format_rfc3339_seconds(*time).to_string().replace('T', " ").replace('Z', "")
+}
+
+/// The style for a line of a diff or of a plan.
+fn line_class(line: &str) -> &'static str {
+    match line.chars().next() {
+        Some('+') => "added",
+        Some('-') => "removed",
+        Some('@') => "hunk",
+        _ => "",
+    }
 }

@@ -7,11 +7,10 @@ use axum::extract::{Query, State};
 use axum::response::Redirect;
 
 use super::session::{Operator, Submitted};
-use super::{Failure, Fields, PAGE_SIZE, Result, clock, page};
+use super::{Failure, Fields, PAGE_SIZE, Result, clock, controls, page};
 use crate::group::GroupId;
-use crate::group::compose::Settings;
 use crate::http::App;
-use crate::manage::{Page, Temporary};
+use crate::manage::{Page, Temporary, name_order};
 use crate::store::Cleanup;
 use crate::xcap::Preconditions;
 
@@ -36,8 +35,9 @@ pub async fn diagram(
     operator: Operator,
     Query(query): Query<Fields>,
 ) -> Result {
-    let groups =
+    let mut groups =
         app.manager.temporary_groups(&operator.caller, query.text("after"), PAGE_SIZE).await?;
+    groups.items.sort_by_cached_key(|Temporary { group, .. }| name_order(&group.id, &None));
     let cleanups = match operator.caller.is_admin() {
         true => app.manager.list_cleanups(&operator.caller).await?,
         false => Vec::new(),
@@ -65,8 +65,7 @@ pub async fn form_group(
         .map(str::parse)
         .collect::<std::result::Result<Vec<GroupId>, _>>()
         .map_err(Failure::malformed)?;
-    let mut settings = Settings { name: Some(form.text("name")), ..Settings::default() };
-    settings.set_text("priority", &form.text("priority")).map_err(Failure::malformed)?;
+    let settings = controls::settings(&form)?;
     app.manager.regroup(&caller, &id, &Preconditions::default(), &constituents, &settings).await?;
     Ok(Redirect::to("/console/temporary"))
 }
@@ -76,9 +75,6 @@ pub async fn tear_down(
     State(app): State<Arc<App>>,
     Submitted(caller, form): Submitted,
 ) -> Result<Redirect> {
-    if !form.is_set("etag") {
-        return Err(Failure::malformed("the form has no etag"));
-    }
-    app.manager.delete_group(&caller, &form.parse("id")?, &form.preconditions()).await?;
+    app.manager.delete_group(&caller, &form.parse("id")?, &form.required_preconditions()?).await?;
     Ok(Redirect::to("/console/temporary"))
 }

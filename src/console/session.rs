@@ -55,12 +55,17 @@ impl FromRequest<Arc<App>> for Submitted {
 
     async fn from_request(request: Request, app: &Arc<App>) -> Result<Self> {
         let (mut parts, body) = request.into_parts();
-        let Operator { caller, proof } = Operator::from_request_parts(&mut parts, app).await?;
+        let operator = Operator::from_request_parts(&mut parts, app).await?;
         let fields = read_form(app, Request::from_parts(parts, body)).await?;
-        if !bool::from(fields.text("proof").as_bytes().ct_eq(proof.as_bytes())) {
-            return Err(cross_site_refusal());
-        }
-        Ok(Self(caller, fields))
+        operator.check_proof(&fields)?;
+        Ok(Self(operator.caller, fields))
+    }
+}
+
+impl Operator {
+    pub(super) fn check_proof(&self, form: &Fields) -> Result<()> {
+        let is_same = form.text("proof").as_bytes().ct_eq(self.proof.as_bytes());
+        if is_same.into() { Ok(()) } else { Err(cross_site_refusal()) }
     }
 }
 
@@ -98,13 +103,15 @@ pub async fn live(app: State<Arc<App>>, operator: Operator) -> impl IntoResponse
 }
 
 async fn read_form(app: &App, request: Request) -> Result<Fields> {
-    if !is_same_origin(app, request.headers()) {
-        return Err(cross_site_refusal());
-    }
+    check_origin(app, request.headers())?;
     let reading =
         tokio::time::timeout(app.service.limits.body_timeout, Form::from_request(request, &()));
     let Form(fields) = reading.await.or(Err(http::Error::SlowBody))?.map_err(Failure::malformed)?;
     Ok(fields)
+}
+
+pub(super) fn check_origin(app: &App, headers: &HeaderMap) -> Result<()> {
+    if is_same_origin(app, headers) { Ok(()) } else { Err(cross_site_refusal()) }
 }
 
 fn is_same_origin(app: &App, headers: &HeaderMap) -> bool {

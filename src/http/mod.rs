@@ -12,15 +12,18 @@ mod xcap;
 use std::sync::Arc;
 
 use axum::Router;
-use axum::extract::State;
+use axum::extract::{Request, State};
+use axum::http::header::AUTHORIZATION;
 use axum::middleware::from_fn_with_state;
-use axum::routing::get;
+use axum::response::{IntoResponse, Redirect, Response};
+use axum::routing::{any, get};
 use metrics_exporter_prometheus::PrometheusHandle;
 use tokio_util::sync::CancellationToken;
 use tower_http::catch_panic::CatchPanicLayer;
 
 pub use self::api::change_stream;
-pub use self::capacity::Capacity;
+pub use self::body::read as read_body;
+pub use self::capacity::{Capacity, ReservedMemory};
 pub use self::connection::Server;
 pub use self::error::Error;
 pub use self::headers::{is_secure, token_holder};
@@ -50,6 +53,7 @@ pub struct App {
 pub fn router(app: App, console: Router<Arc<App>>) -> Router {
     let app = Arc::new(app);
     api::router()
+        .route("/", any(front_page))
         // XCAP paths are full of characters that a router would read as syntax.
         .fallback(xcap::handle)
         .layer(from_fn_with_state(app.clone(), capacity::admit))
@@ -60,6 +64,14 @@ pub fn router(app: App, console: Router<Arc<App>>) -> Router {
         .route("/metrics", get(observe::metrics))
         .layer(CatchPanicLayer::new())
         .with_state(app)
+}
+
+/// A person is led to the console. A client that brings credentials is told where the XCAP root is.
+async fn front_page(app: State<Arc<App>>, request: Request) -> Response {
+    if request.method().is_safe() && !request.headers().contains_key(AUTHORIZATION) {
+        return Redirect::to("/console").into_response();
+    }
+    xcap::handle(app, request).await.into_response()
 }
 
 async fn ready(State(app): State<Arc<App>>) -> Result<&'static str, Error> {

@@ -11,24 +11,32 @@ pub mod import;
 mod members;
 mod overview;
 mod page;
+mod partners;
 mod revision;
+mod rosters;
 mod search;
+mod user;
 
 use std::sync::Arc;
 
 pub use self::overview::{Members, Membership, Overview, Rights};
 pub use self::page::Page;
-pub use self::search::Temporary;
+pub use self::partners::Partner;
+pub use self::rosters::ImportPlan;
+pub use self::search::{Temporary, name_order};
+pub use self::user::{Profile, Subscription};
 use crate::auth::Caller;
 use crate::config::Config;
 use crate::gmop::{Cleanups, Gmop};
 use crate::group::GroupId;
 use crate::service::{Error, Service, Target};
+use crate::xcap::Identity;
 
 pub struct Manager {
     /// The highest priority that an MCPTT group or member may be given.
     pub max_priority: u8,
     max_constituents: usize,
+    partner_identities: Vec<Identity>,
     service: Arc<Service>,
     gmop: Arc<Gmop>,
     cleanups: Arc<Cleanups>,
@@ -44,6 +52,7 @@ impl Manager {
         Self {
             max_priority: config.group_policy().highest_priority(),
             max_constituents: config.regroup.max_constituents,
+            partner_identities: config.peers.iter().map(|peer| peer.identity.clone()).collect(),
             service,
             gmop,
             cleanups,

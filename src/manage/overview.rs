@@ -90,6 +90,8 @@ pub struct Rights {
 #[derive(Serialize)]
 pub struct Grant {
     pub right: &'static str,
+    #[serde(skip)]
+    pub label: &'static str,
     pub granted: bool,
     /// The IDs of the rules that grant it.
     pub rules: Vec<String>,
@@ -170,7 +172,7 @@ impl Manager {
             let grant = |right: Right| {
                 let rules =
                     member.map(|_| group.rules_granting(&identity, right)).unwrap_or_default();
-                Grant { right: right.name(), granted: !rules.is_empty(), rules }
+                Grant { right: right.name(), label: right.label, granted: !rules.is_empty(), rules }
             };
             Ok(Rights {
                 rights: Right::ALL.map(grant).into(),

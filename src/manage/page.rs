@@ -7,6 +7,10 @@ pub struct Page<T, K> {
 }
 
 impl<T, K> Page<T, K> {
+    pub(super) fn empty() -> Self {
+        Self { items: Vec::new(), next: None }
+    }
+
     /// `items` comes from a query for `limit + 1`. The extra one shows that there is a next page.
     pub(super) fn of(mut items: Vec<T>, limit: usize, key: impl Fn(&T) -> K) -> Self {
         let has_more = items.len() > limit;

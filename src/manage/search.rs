@@ -6,6 +6,8 @@ use super::Manager;
 use super::page::Page;
 use crate::auth::Caller;
 use crate::group::{Group, GroupId};
+use crate::offload::offload;
+use crate::roster::NaturalKey;
 use crate::service::Error;
 use crate::store::{GroupSummary, Search};
 use crate::usage::{DocumentSummary, Scope};
@@ -28,37 +30,40 @@ pub struct Constituent {
 }
 
 impl Manager {
+    /// A page in the order of the IDs.
     pub async fn search(
         &self,
         caller: &Caller,
-        mut search: Search,
+        search: Search,
     ) -> Result<Page<GroupSummary, String>, Error> {
-        if !caller.has_scope(Some(Scope::GroupManagement)) {
-            return Err(Error::InsufficientScope(Some(Scope::GroupManagement)));
-        }
         check_page_key(&search.after)?;
-        if caller.role.is_none() {
-            let are_own = |identities: &[Identity]| identities.iter().all(|who| caller.is(who));
-            if search.members.is_empty() {
-                (search.members, search.or_owned) = (caller.identities(), true);
-            } else if !are_own(&search.members) {
-                // Only a group's owner may learn that someone else is a member of it. That leaves
-                // out temporary groups, whose owner need not own their constituents.
-                if !are_own(&search.owners) || search.temporary == Some(true) {
-                    return Ok(Page { items: Vec::new(), next: None });
-                }
-                if search.owners.is_empty() {
-                    search.owners = caller.identities();
-                }
-                search.temporary = Some(false);
-            }
-        }
+        let Some(search) = within_rights(caller, search)? else { return Ok(Page::empty()) };
         let limit = search.limit;
-        let mut groups = self.service.store.search(&Search { limit: limit + 1, ..search }).await?;
-        for group in groups.iter_mut().filter(|group| !is_privileged(caller, &group.owner)) {
-            group.member_count = None;
-        }
-        Ok(Page::of(groups, limit, |group| group.id.clone()))
+        let groups = self.service.store.search(&Search { limit: limit + 1, ..search }).await?;
+        Ok(Page::of(without_hidden_counts(caller, groups), limit, |group| group.id.clone()))
+    }
+
+    /// A page in the order in which people expect names, from `offset` on. The database has no such
+    /// order, so this reads the name of every group that matches.
+    pub async fn search_by_name(
+        &self,
+        caller: &Caller,
+        search: Search,
+        offset: usize,
+    ) -> Result<Page<GroupSummary, usize>, Error> {
+        let Some(search) = within_rights(caller, search)? else { return Ok(Page::empty()) };
+        let (names, limit) = (self.service.store.group_names(&search).await?, search.limit);
+        let next = Some(offset.saturating_add(limit)).filter(|&next| next < names.len());
+        // Each name and ID take about 64 bytes.
+        let choosing = offload(names.len() * 64, move || {
+            let keyed = names.into_iter().map(|(id, name)| (name_order(&id, &name), id));
+            let mut keyed = Vec::from_iter(keyed);
+            keyed.sort_unstable();
+            Vec::from_iter(keyed.into_iter().skip(offset).take(limit).map(|(_, id)| id))
+        });
+        let mut groups = self.service.store.search_among(&search, &choosing.await).await?;
+        groups.sort_by_cached_key(|group| name_order(&group.id, &group.name));
+        Ok(Page { items: without_hidden_counts(caller, groups), next })
     }
 
     pub async fn temporary_groups(
@@ -107,6 +112,42 @@ impl Manager {
         page.items.retain(|summary| self.service.may_read_whole(caller, summary));
         Ok(page)
     }
+}
+
+/// A group without a name sorts by its ID, without the scheme.
+pub fn name_order(id: &str, name: &Option<String>) -> NaturalKey {
+    NaturalKey::of(name.as_deref().unwrap_or(id.split_once(':').map_or(id, |(_, rest)| rest)))
+}
+
+/// Narrows a search to what the caller may find. `None` if that is nothing.
+fn within_rights(caller: &Caller, mut search: Search) -> Result<Option<Search>, Error> {
+    if !caller.has_scope(Some(Scope::GroupManagement)) {
+        return Err(Error::InsufficientScope(Some(Scope::GroupManagement)));
+    }
+    if caller.role.is_none() {
+        let are_own = |identities: &[Identity]| identities.iter().all(|who| caller.is(who));
+        if search.members.is_empty() {
+            (search.members, search.or_owned) = (caller.identities(), true);
+        } else if !are_own(&search.members) {
+            // Only a group's owner may learn that someone else is a member of it. That leaves
+            // out temporary groups, whose owner need not own their constituents.
+            if !are_own(&search.owners) || search.temporary == Some(true) {
+                return Ok(None);
+            }
+            if search.owners.is_empty() {
+                search.owners = caller.identities();
+            }
+            search.temporary = Some(false);
+        }
+    }
+    Ok(Some(search))
+}
+
+fn without_hidden_counts(caller: &Caller, mut groups: Vec<GroupSummary>) -> Vec<GroupSummary> {
+    for group in groups.iter_mut().filter(|group| !is_privileged(caller, &group.owner)) {
+        group.member_count = None;
+    }
+    groups
 }
 
 fn is_privileged(caller: &Caller, owner: &Option<String>) -> bool {

@@ -31,6 +31,14 @@ impl Format {
             _ => None,
         }
     }
+
+    pub fn mime_type(self) -> &'static str {
+        match self {
+            Self::Csv => "text/csv; charset=utf-8",
+            Self::Xlsx => "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
+            Self::Ods => ods::MIME_TYPE,
+        }
+    }
 }
 
 impl ExportedGroup {

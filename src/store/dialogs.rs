@@ -6,7 +6,7 @@
 use std::time::{Duration, SystemTime};
 
 use super::statement::{Sql, args, sql};
-use super::{Error, Store, milliseconds, now};
+use super::{Error, Store, milliseconds, now, time};
 use crate::xcap::Identity;
 
 /// Takes the subscriber, the time, the ID of a dialog to spare, and how many to displace. Dialogs
@@ -34,6 +34,12 @@ pub struct AdoptedDialog {
     /// The time until its subscription would have expired.
     pub remaining: Duration,
     pub state: String,
+}
+
+pub struct LiveDialog {
+    pub refreshed: Option<SystemTime>,
+    pub expires: SystemTime,
+    pub state: serde_json::Value,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -93,6 +99,25 @@ impl Store {
             Ok(Admission::Admitted)
         };
         self.database.in_time(adding).await
+    }
+
+    /// The dialogs of `subscriber` on all nodes that have not expired.
+    pub async fn dialogs_of(&self, subscriber: &Identity) -> Result<Vec<LiveDialog>, Error> {
+        let sql = sql!(
+            "SELECT expires_at, state FROM dialogs WHERE subscriber = $1 AND expires_at > $2
+             ORDER BY expires_at DESC"
+        );
+        let rows: Vec<(i64, String)> =
+            self.database.fetch(sql, args![subscriber.as_str(), now()]).await?;
+        let dialogs = rows.into_iter().map(|(expires_at, state)| {
+            let state: serde_json::Value = serde_json::from_str(&state).unwrap_or_default();
+            LiveDialog {
+                refreshed: state["refreshed_at"].as_i64().map(time),
+                expires: time(expires_at),
+                state,
+            }
+        });
+        Ok(dialogs.collect())
     }
 
     /// Deletes the displaced dialogs of `node`, and returns their IDs.

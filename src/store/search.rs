@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use super::listing::{documents_owned_by, groups_with_member};
-use super::statement::{Sql, args, sql, strings};
+use super::statement::{Parameters, Sql, args, sql, strings};
 use super::{Error, Store, time};
 use crate::group::GroupId;
 use crate::xcap::Identity;
@@ -67,34 +67,92 @@ struct GroupRow {
 const IS_TEMPORARY: &str =
     "(SELECT count(*) FROM regroupings WHERE document_id = id AND temporary_id = group_id)";
 
-impl Store {
-    pub async fn search(&self, search: &Search) -> Result<Vec<GroupSummary>, Error> {
-        let [text, name, id] = [&search.text, &search.name, &search.id].map(|text| pattern(text));
-        let (owners, members) = (strings(&search.owners), strings(&search.members));
-        let mut parameters = self.database.parameters();
-        // `|| ''` keeps the planner from the index on IDs. A member's own rows are far fewer.
-        let order = if members.is_empty() { "group_id" } else { "group_id || ''" };
-        let text = parameters.bind(&*text);
+/// A search, with its values as they are bound.
+struct Filter<'a> {
+    search: &'a Search,
+    patterns: [String; 3],
+    owners: Vec<String>,
+    members: Vec<String>,
+}
+
+impl<'a> Filter<'a> {
+    fn new(search: &'a Search) -> Self {
+        let patterns = [&search.text, &search.name, &search.id].map(|text| pattern(text));
+        Self {
+            search,
+            patterns,
+            owners: strings(&search.owners),
+            members: strings(&search.members),
+        }
+    }
+
+    /// `|| ''` keeps the planner from the index on IDs. A member's own rows are far fewer.
+    fn order(&self) -> &'static str {
+        if self.members.is_empty() { "group_id" } else { "group_id || ''" }
+    }
+
+    fn condition(&'a self, parameters: &mut Parameters<'a>) -> String {
+        let Self { search, patterns: [text, name, id], owners, members } = self;
+        let text = parameters.bind(&**text);
         let mut conditions = vec![
-            format!("{order} > {}", parameters.bind(&*search.after)),
+            format!("{} > {}", self.order(), parameters.bind(&*search.after)),
             format!(
                 "(folded_name LIKE {text} ESCAPE '!' OR lower(group_id) LIKE {text} ESCAPE '!')"
             ),
-            format!("coalesce(folded_name, '') LIKE {} ESCAPE '!'", parameters.bind(&*name)),
-            format!("lower(group_id) LIKE {} ESCAPE '!'", parameters.bind(&*id)),
+            format!("coalesce(folded_name, '') LIKE {} ESCAPE '!'", parameters.bind(&**name)),
+            format!("lower(group_id) LIKE {} ESCAPE '!'", parameters.bind(&**id)),
         ];
         if !owners.is_empty() {
-            conditions.push(parameters.is_among("owner", &owners));
+            conditions.push(parameters.is_among("owner", owners));
         }
         if let Some(temporary) = search.temporary {
             conditions.push(format!("{IS_TEMPORARY} = {}", parameters.bind(i64::from(temporary))));
         }
         if !members.is_empty() {
-            let members = parameters.list(&members);
+            let members = parameters.list(members);
             let mut sources = vec![groups_with_member(&members)];
             sources.extend(search.or_owned.then(|| documents_owned_by(&members)));
             conditions.push(format!("id IN ({})", sources.join(" UNION ")));
         }
+        conditions.join(" AND ")
+    }
+}
+
+impl Store {
+    pub async fn search(&self, search: &Search) -> Result<Vec<GroupSummary>, Error> {
+        self.page_of_groups(search, None).await
+    }
+
+    /// Like [`Self::search`], but only among the groups that have these IDs.
+    pub async fn search_among(
+        &self,
+        search: &Search,
+        ids: &[String],
+    ) -> Result<Vec<GroupSummary>, Error> {
+        if ids.is_empty() { Ok(Vec::new()) } else { self.page_of_groups(search, Some(ids)).await }
+    }
+
+    /// The ID and the name of every group that matches, whatever the limit.
+    pub async fn group_names(
+        &self,
+        search: &Search,
+    ) -> Result<Vec<(String, Option<String>)>, Error> {
+        let filter = Filter::new(search);
+        let mut parameters = self.database.parameters();
+        let sql = format!(
+            "SELECT group_id, name FROM documents WHERE {}",
+            filter.condition(&mut parameters)
+        );
+        self.database.fetch(Sql::Built(sql), &parameters.values).await
+    }
+
+    async fn page_of_groups(
+        &self,
+        search: &Search,
+        ids: Option<&[String]>,
+    ) -> Result<Vec<GroupSummary>, Error> {
+        let filter = Filter::new(search);
+        let (mut parameters, order) = (self.database.parameters(), filter.order());
         // The page is chosen first, so that only its groups have their rows counted.
         let sql = format!(
             "SELECT group_id, name, owner, path, etag, modified_at, {IS_TEMPORARY} AS temporary,
@@ -102,9 +160,10 @@ impl Store {
                      WHERE document_id = id AND temporary_id <> group_id) AS marks,
                     (SELECT count(*) FROM members WHERE document_id = id) AS members
              FROM (SELECT id, group_id, name, owner, path, etag, modified_at FROM documents
-                   WHERE {} ORDER BY {order} LIMIT {}) AS page
+                   WHERE {} AND {} ORDER BY {order} LIMIT {}) AS page
              ORDER BY group_id",
-            conditions.join(" AND "),
+            filter.condition(&mut parameters),
+            parameters.is_among_if_given("group_id", ids),
             parameters.bind(search.limit as i64),
         );
         let rows: Vec<GroupRow> = self.database.fetch(Sql::Built(sql), &parameters.values).await?;

@@ -30,7 +30,7 @@ async fn a_dispatcher_works_an_incident(backend: Backend) {
     visit("").await;
     browser.fill("#token", &format!("wrong{ENTER}")).await;
     browser.shows("not a JWT").await;
-    browser.look("sign-in").await;
+    browser.look_wide_and_narrow("sign-in").await;
     browser.fill("#token", &format!("{token}{ENTER}")).await;
     browser.shows("Harbour unit").await;
 
@@ -38,10 +38,10 @@ async fn a_dispatcher_works_an_incident(backend: Backend) {
     edit_beside_someone_else(&gms, &browser).await;
 
     visit(&format!("/history?group={}", uri("north"))).await;
-    browser.look("history").await;
+    browser.look_wide_and_narrow("history").await;
     browser.click("tbody tr:nth-child(2) a").await;
     browser.shows("Restore the result").await;
-    browser.look("change").await;
+    browser.look_wide_and_narrow("change").await;
     visit(&format!("/history?group={}", uri("north"))).await;
     browser.click("tbody tr:last-child a").await;
     browser.click("#restore").await;
@@ -50,6 +50,7 @@ async fn a_dispatcher_works_an_incident(backend: Backend) {
 
     // By keyboard alone.
     visit("/new").await;
+    browser.look_wide_and_narrow("new").await;
     browser.click("#id").await;
     browser.press(&format!("{}{TAB}{HOSTILE}{ENTER}", uri("west"))).await;
     browser.shows("No members found").await;
@@ -66,7 +67,7 @@ async fn a_dispatcher_works_an_incident(backend: Backend) {
     browser.shows("49951–50000 of 50000").await;
 
     visit("/refusals").await;
-    browser.look("refusals").await;
+    browser.look_wide_and_narrow("refusals").await;
     gms.succeed(&["revoke", &token]);
     browser.shows("Use one from your identity server").await;
 }
@@ -78,8 +79,10 @@ async fn regroup_and_tear_down(gms: &Gms, browser: &Browser) {
     // What is picked survives a live update.
     gms.owner().create("reserve", &["a"]).await;
     browser.shows(&uri("reserve")).await;
-    browser.look("groups").await;
+    browser.look_wide_and_narrow("groups").await;
     browser.click("#regroup").await;
+    browser.shows("Form a temporary group").await;
+    browser.look_wide_and_narrow("regroup").await;
     browser.fill("#name", "Ferry terminal fire").await;
     let picked = browser.evaluate("document.querySelector('#constituents').value").await;
     assert_eq!(picked, [uri("harbour"), uri("north")].join("\n"));
@@ -157,13 +160,13 @@ async fn edit_beside_someone_else(gms: &Gms, browser: &Browser) {
     browser.shows("1–4 of 4").await;
 }
 
-async fn submit(client: &Client, path: &str, form: &str) -> Reply {
+pub async fn submit(client: &Client, path: &str, form: &str) -> Reply {
     client
         .send("POST", &format!("/console/{path}"), Some("application/x-www-form-urlencoded"), form)
         .await
 }
 
-async fn signed_in(gms: &Gms, user: &str) -> (Client, String) {
+pub async fn signed_in(gms: &Gms, user: &str) -> (Client, String) {
     let client = gms
         .anonymous()
         .over(reqwest::Client::builder().redirect(reqwest::redirect::Policy::none()));

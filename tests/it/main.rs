@@ -39,6 +39,7 @@ mod conditional;
 mod config;
 mod configuration;
 mod console;
+mod console_pages;
 mod deployment;
 mod digest;
 mod documents;

@@ -109,7 +109,7 @@ async fn the_description_has_exactly_the_routes_and_their_methods(backend: Backe
     // A router cannot list its routes, so they are read from its source.
     let source = include_str!("../../src/http/api/mod.rs");
     let routes = source.split("\"/api/v1/").skip(1).map(|rest| rest.split('"').next().unwrap());
-    let routes = routes.filter(|route| !["openapi.json", "{*other}"].contains(route));
+    let routes = routes.filter(|route| !["", "openapi.json", "{*other}"].contains(route));
     assert_eq!(
         BTreeSet::from_iter(routes.map(|route| format!("/{route}"))),
         keys(&description["paths"])

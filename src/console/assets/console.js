@@ -20,6 +20,8 @@ function complain(holder, message) {
 document.addEventListener("submit", async (event) => {
   const form = event.target;
   if (!(form instanceof HTMLFormElement) || form.method !== "post") return;
+  // The answer to an upload is a page of its own.
+  if (form.enctype === "multipart/form-data") return;
   event.preventDefault();
   if (form.ariaBusy || (form.dataset.confirm && !confirm(form.dataset.confirm))) return;
   const body = new URLSearchParams([...new FormData(form)].map(([name, value]) => [name, `${value}`]));
@@ -48,7 +50,7 @@ function replace(part, fresh) {
   for (const id of picked) document.getElementById(id)?.setAttribute("checked", "");
   /** @param {Element} element */
   const key = (element) => element.id || element.getAttribute("href");
-  const twin = focused && [...fresh.querySelectorAll("a, input, button")].find((e) => key(e) === key(focused));
+  const twin = focused && [...fresh.querySelectorAll("a, input, select, button")].find((e) => key(e) === key(focused));
   if (twin instanceof HTMLElement) twin.focus({ preventScroll: true });
 }
 
@@ -67,6 +69,7 @@ async function refresh() {
     for (const part of document.querySelectorAll("[data-live]")) {
       const fresh = page?.getElementById(part.id);
       const isInUse = part.querySelector("[data-edited], [aria-busy]");
+      for (const open of part.querySelectorAll("details[id][open]")) page?.getElementById(open.id)?.setAttribute("open", "");
       if (fresh && !isInUse && !fresh.isEqualNode(part)) replace(part, fresh);
     }
     isStale ||= !page;

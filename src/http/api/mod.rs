@@ -15,7 +15,7 @@ use axum::extract::rejection::{PathRejection, QueryRejection};
 use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE, ETAG};
 use axum::http::request::Parts;
 use axum::http::{HeaderValue, StatusCode};
-use axum::response::{IntoResponse, Response};
+use axum::response::{IntoResponse, Redirect, Response};
 use axum::routing::{any, delete, get, post};
 use axum::{Json, Router};
 use tower_http::set_header::SetResponseHeaderLayer;
@@ -27,7 +27,10 @@ use crate::service;
 use crate::xcap::ETag;
 
 pub fn router() -> Router<Arc<App>> {
+    let to_description = || get(Redirect::to("/api/v1/openapi.json"));
     Router::new()
+        .route("/api/v1", to_description())
+        .route("/api/v1/", to_description())
         .route(
             "/api/v1/openapi.json",
             get(([(CONTENT_TYPE, "application/json")], include_str!("openapi.json"))),

@@ -70,6 +70,10 @@ impl Browser {
         self.act(selector, "value", json!({ "text": text })).await;
     }
 
+    pub async fn choose_file(&self, selector: &str, file: &std::path::Path) {
+        self.act(selector, "value", json!({ "text": file })).await;
+    }
+
     /// Types wherever the focus is.
     pub async fn press(&self, keys: &str) {
         let strokes = keys
@@ -111,6 +115,17 @@ impl Browser {
             );
             std::fs::write(format!("{folder}/{name}.png"), png.unwrap()).unwrap();
         }
+    }
+
+    /// Looks at all of the page, in a wide window and in a narrow one.
+    pub async fn look_wide_and_narrow(&self, name: &str) {
+        for (width, suffix) in [(1200, ""), (360, "-narrow")] {
+            self.resize(width, 500).await;
+            let height = self.evaluate("document.documentElement.scrollHeight").await;
+            self.resize(width, height.as_u64().unwrap() as u32).await;
+            self.look(&format!("{name}{suffix}")).await;
+        }
+        self.resize(1200, 760).await;
     }
 
     /// A live update may replace the element between finding it and using it.
