@@ -39,12 +39,15 @@ pub fn records(text: &str, separator: u8) -> impl Iterator<Item = Record> {
         let source = text.get(start.byte() as usize..end).unwrap_or(text);
         // A record begins with any blank lines before it.
         let blank = source.bytes().take_while(|&byte| byte == b'\n').count();
-        let filled = raw.iter().enumerate().filter(|(_, raw)| !without_invisible(raw).is_empty());
+        let sources = cell_sources(&source[blank..], separator);
+        let sourced = || raw.iter().zip(sources.iter().copied().chain(std::iter::repeat(source)));
+        let filled =
+            sourced().enumerate().filter(|(_, (raw, _))| !without_invisible(raw).is_empty());
         Some(Record {
             line: start.line() as usize + blank,
-            cells: filled.map(|(position, raw)| cell(position, raw, source)).collect(),
+            cells: filled.map(|(position, (raw, source))| cell(position, raw, source)).collect(),
             width: Some(raw.len()),
-            fault: raw.iter().find_map(|raw| quoting_fault(raw, source, separator)),
+            fault: sourced().find_map(|(raw, source)| quoting_fault(raw, source, separator)),
             is_unterminated: end >= text.len() && !text.ends_with('\n'),
         })
     });
@@ -79,6 +82,26 @@ fn replace_unquoted(text: &str, separator: char) -> String {
         if c == separator && !is_quoted { UNIT_SEPARATOR.into() } else { c }
     };
     text.chars().map(replace).collect()
+}
+
+/// Each cell of a row as it is written, with its quotes.
+fn cell_sources(row: &str, separator: u8) -> Vec<&str> {
+    let (mut sources, mut start) = (Vec::new(), 0);
+    // Quotes count only from the start of a cell, until other text follows a closing one.
+    let (mut quotes_count, mut is_in_quotes) = (true, false);
+    for (index, byte) in row.bytes().enumerate() {
+        if byte == b'"' && quotes_count {
+            is_in_quotes = !is_in_quotes;
+        } else if !is_in_quotes {
+            quotes_count = byte == separator;
+            if byte == separator {
+                sources.push(&row[start..index]);
+                start = index + 1;
+            }
+        }
+    }
+    sources.push(&row[start..]);
+    sources
 }
 
 fn cell(position: usize, raw: &str, source: &str) -> Cell {
