@@ -19,10 +19,12 @@ use crate::http::App;
 use crate::manage::ImportPlan;
 use crate::manage::import::totals;
 use crate::roster::{Format, Options};
+use crate::xml::syntax::excerpt;
 
 /// These are lower than for `gms import`, since here it is the server that reads the file.
 const MAX_FILE: usize = 4 << 20;
 const MAX_UNPACKED: usize = 32 << 20;
+const MAX_MEMORY: usize = 64 << 20;
 
 /// A page shows no more than this of each list.
 const MAX_SHOWN: usize = 200;
@@ -47,10 +49,10 @@ pub async fn form(operator: Operator) -> Result {
 pub async fn import(State(app): State<Arc<App>>, uploaded: Uploaded) -> Result {
     let Uploaded { operator, form, file, memory: _memory } = uploaded;
     let (name, file) = match file {
-        Some((name, content)) => (name, content.into()),
+        Some((name, content)) => (excerpt(&name), content.into()),
         None if form.is_set("kept") => {
             let content = BASE64_STANDARD.decode(form.text("kept")).map_err(Failure::malformed)?;
-            (form.text("kept_name"), content)
+            (excerpt(&form.text("kept_name")), content)
         }
         None => return Err(Failure::malformed("Choose a file.")),
     };
@@ -116,6 +118,7 @@ fn options(form: &Fields, max_priority: u8) -> Result<Options> {
         matrix: form.is_set("matrix"),
         max_priority,
         max_unpacked: MAX_UNPACKED,
+        max_memory: MAX_MEMORY,
     })
 }
 

@@ -22,6 +22,9 @@ pub struct Options {
     pub max_priority: u8,
     /// The most that a workbook may unpack to, in bytes.
     pub max_unpacked: usize,
+    /// The most memory that the memberships and faults may take, in bytes. A fleet map repeats a
+    /// row for each of its marks, so the size of the file does not bound this.
+    pub max_memory: usize,
 }
 
 #[derive(Clone)]
@@ -36,7 +39,6 @@ pub struct ColumnName {
 }
 
 impl Options {
-    /// Enough for about 400,000 rows of a list.
     pub const MAX_UNPACKED: usize = 128 << 20;
 
     pub fn new(max_priority: u8) -> Self {
@@ -49,6 +51,7 @@ impl Options {
             matrix: false,
             max_priority,
             max_unpacked: Self::MAX_UNPACKED,
+            max_memory: usize::MAX,
         }
     }
 

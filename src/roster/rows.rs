@@ -11,6 +11,12 @@ use crate::group::GroupId;
 use crate::group::compose::MemberDetails;
 use crate::xcap::Identity;
 
+/// As many as a spreadsheet can have.
+const MAX_COLUMNS: usize = 16_384;
+
+/// Roughly the memory that an import needs for a membership or a fault, apart from its text.
+const ITEM_SIZE: usize = 512;
+
 /// One membership.
 pub struct Row {
     pub line: usize,
@@ -62,6 +68,12 @@ impl Roster {
                 roster.faults.push((record.line, "this row is above the headers".into()));
             }
         };
+        if header.cells.len() > MAX_COLUMNS {
+            return Some(Self::refused(
+                header.line,
+                format!("it has more than {MAX_COLUMNS} columns"),
+            ));
+        }
         let only_group = options.group.as_ref().map(|id| cells::id(id, options.domain.as_ref()));
         let only_group = match only_group.transpose() {
             Ok(group) => group,
@@ -90,9 +102,15 @@ impl Roster {
 
     fn read_rows(&mut self, records: impl Iterator<Item = Record>, reader: &RowReader<'_>) {
         let (mut first_short_row, mut has_rows) = (None, false);
-        let mut marks = ZerosAndOnes::default();
+        let (mut marks, mut memory) = (ZerosAndOnes::default(), 0_usize);
         for record in records.filter(|record| !reader.repeats_header(record)) {
             has_rows = true;
+            memory = memory.saturating_add(reader.memory_for(&record));
+            if memory > reader.options.max_memory {
+                let why = "the roster is too large to be read here; load it with gms import";
+                *self = Self::refused(record.line, why.into());
+                return;
+            }
             let group_cells =
                 record.cells.iter().filter(|c| reader.layout.group_at(c.position).is_some());
             group_cells.for_each(|cell| marks.add(&cell.text));
@@ -150,6 +168,14 @@ impl RowReader<'_> {
     fn repeats_header(&self, record: &Record) -> bool {
         let key = |cell: &Cell| (cell.position, header_key(&cell.text));
         record.cells.iter().map(key).eq(self.header.cells.iter().map(key))
+    }
+
+    /// Roughly what the memberships or the faults of a row will take.
+    fn memory_for(&self, record: &Record) -> usize {
+        let marks = record.cells.iter().filter(|c| self.layout.group_at(c.position).is_some());
+        let shared = self.layout.positions.iter().filter_map(|&position| record.cell(position?));
+        let each = ITEM_SIZE + shared.map(|cell| cell.text.len()).sum::<usize>();
+        each.saturating_mul(marks.count().max(1))
     }
 
     fn is_short(&self, record: &Record) -> bool {

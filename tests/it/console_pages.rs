@@ -163,6 +163,10 @@ async fn an_upload_writes_only_the_plan_that_was_shown(backend: Backend) {
     upload(&console.with("Sec-Fetch-Site", "cross-site"), roster, &signed).await.is(403);
     upload(&console, &group("x", &[]), &signed).await.says("is XML");
     upload(&console, &"x".repeat(5 << 20), &signed).await.is(400).says("gms import");
+    let groups = String::from_iter((0..1000).map(|number| format!(",g{number}@a")));
+    let map =
+        format!("member,member name{groups}\na@a,{}{}\n", "x".repeat(100_000), ",x".repeat(1000));
+    upload(&console, &map, &[signed[0], ("matrix", "on")]).await.says("too large to be read here");
     let first = fingerprint(upload(&console, roster, &signed).await.says("1 removed"));
 
     let etag = owner.add("north", "c").await.is(201).etag();

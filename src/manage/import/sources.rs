@@ -189,7 +189,7 @@ impl Sources {
     }
 
     fn add_roster(&mut self, path: &Path, mut roster: Roster) {
-        let sheet = roster.sheet.map(|sheet| format!("[{sheet}]")).unwrap_or_default();
+        let sheet = roster.sheet.map(|sheet| format!("[{}]", excerpt(&sheet))).unwrap_or_default();
         let file = format!("{}{sheet}", path.display());
         for (line, id) in roster.groups {
             self.group(id, &format!("{file}:{line}")).is_in_roster = true;
