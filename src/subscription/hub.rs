@@ -24,7 +24,7 @@ const PATCHES_KEPT: usize = 2048;
 
 pub struct Hub {
     pub service: Arc<Service>,
-    /// By key, and then by the inbox's address.
+    /// By topic, and then by the inbox's address.
     inboxes: Mutex<HashMap<String, BTreeMap<usize, Arc<Inbox>>>>,
     /// Recent changes that have a patch, by the ETag that they start from.
     patches: Cache<ETag, Arc<ChangeRecord>>,
@@ -52,23 +52,23 @@ impl Hub {
         Ok(hub)
     }
 
-    pub(super) fn register(&self, keys: impl Iterator<Item = String>, inbox: &Arc<Inbox>) {
+    pub(super) fn register(&self, topics: impl Iterator<Item = String>, inbox: &Arc<Inbox>) {
         let mut inboxes = lock(&self.inboxes);
         if inboxes.is_empty() {
             self.listening.notify_one();
         }
-        for key in keys {
-            inboxes.entry(key).or_default().insert(Arc::as_ptr(inbox).addr(), inbox.clone());
+        for topic in topics {
+            inboxes.entry(topic).or_default().insert(Arc::as_ptr(inbox).addr(), inbox.clone());
         }
     }
 
-    pub(super) fn unregister(&self, keys: impl Iterator<Item = String>, inbox: &Arc<Inbox>) {
+    pub(super) fn unregister(&self, topics: impl Iterator<Item = String>, inbox: &Arc<Inbox>) {
         let mut inboxes = lock(&self.inboxes);
-        for key in keys {
-            let Some(sharing) = inboxes.get_mut(&key) else { continue };
+        for topic in topics {
+            let Some(sharing) = inboxes.get_mut(&topic) else { continue };
             sharing.remove(&Arc::as_ptr(inbox).addr());
             if sharing.is_empty() {
-                inboxes.remove(&key);
+                inboxes.remove(&topic);
             }
         }
     }
@@ -79,13 +79,13 @@ impl Hub {
         inbox.take()
     }
 
-    /// The inboxes that are registered under any of `keys`. One may be there several times.
+    /// The inboxes that are registered under any of `topics`. One may be there several times.
     pub(super) fn inboxes_under<'a>(
         &self,
-        keys: impl Iterator<Item = &'a String>,
+        topics: impl Iterator<Item = &'a String>,
     ) -> Vec<Arc<Inbox>> {
         let inboxes = lock(&self.inboxes);
-        keys.filter_map(|key| inboxes.get(key)).flat_map(BTreeMap::values).cloned().collect()
+        topics.filter_map(|topic| inboxes.get(topic)).flat_map(BTreeMap::values).cloned().collect()
     }
 
     pub(super) fn history(&self) -> u32 {
@@ -192,11 +192,11 @@ impl Hub {
     }
 
     fn mark(&self, mut touched: Vec<ChangedDocument>) {
-        touched.sort_unstable_by(|a, b| a.keys.cmp(&b.keys));
-        touched.dedup_by(|a, b| a.keys == b.keys);
+        touched.sort_unstable_by(|a, b| a.topics.cmp(&b.topics));
+        touched.dedup_by(|a, b| a.topics == b.topics);
         let inboxes = lock(&self.inboxes);
         for document in touched.into_iter().map(Arc::new) {
-            for sharing in document.keys.iter().filter_map(|key| inboxes.get(key)) {
+            for sharing in document.topics.iter().filter_map(|topic| inboxes.get(topic)) {
                 sharing.values().for_each(|inbox| inbox.mark(&document));
             }
         }

@@ -85,7 +85,8 @@ impl Inbox {
                 *stale = Stale::Documents(vec![document.clone()]);
                 self.wake.notify_one();
             }
-            Stale::Documents(known) if known.iter().any(|other| other.keys == document.keys) => {}
+            Stale::Documents(known)
+                if known.iter().any(|other| other.topics == document.topics) => {}
             Stale::Documents(known) if known.len() < MAX_STALE => known.push(document.clone()),
             _ => *stale = Stale::Everything,
         }

@@ -1,4 +1,4 @@
-//! What a URI in a subscription stands for, and the keys that match changes to it.
+//! What a URI in a subscription stands for, and the topics that match changes to it.
 
 use std::sync::Arc;
 
@@ -39,7 +39,7 @@ pub struct NeverMatches(pub String);
 pub struct ChangedDocument {
     pub selector: DocumentSelector,
     pub group_id: Option<GroupId>,
-    pub keys: Vec<String>,
+    pub topics: Vec<String>,
 }
 
 impl Resource {
@@ -164,9 +164,9 @@ impl Resource {
         if let Self::Keys { sel, uri, .. } = self { Some((sel, uri)) } else { None }
     }
 
-    /// A change concerns this resource if one of these is among its [`ChangedDocument::keys`]. A
+    /// A change concerns this resource if one of these is among its [`ChangedDocument::topics`]. A
     /// collection has one, which is the start of its documents' paths.
-    pub fn keys(&self) -> Vec<String> {
+    pub fn topics(&self) -> Vec<String> {
         let target = match self {
             Self::Collection { prefix } | Self::Device { prefix, .. } => {
                 return vec![prefix.clone()];
@@ -175,14 +175,14 @@ impl Resource {
             Self::Partners { .. } | Self::Keys { .. } => return Vec::new(),
             Self::Single { target, .. } => target,
         };
-        let key = |address: &Address| match address {
+        let topic = |address: &Address| match address {
             // The log does not say which aliases a change gave or took. Only masters have any.
             Address::Alias(_) => format!("{}/global/", target.document.auid),
             address => address.to_string(),
         };
         match &target.source {
             Source::Stored(address) | Source::LookUp(Some(address)) => {
-                [address].into_iter().chain(&target.stand_ins).map(key).collect()
+                [address].into_iter().chain(&target.stand_ins).map(topic).collect()
             }
             Source::Generated => Vec::from_iter(target.document.xui().map(home)),
             Source::LookUp(None) => Vec::new(),
@@ -217,20 +217,20 @@ impl ChangedDocument {
         group_id: Option<GroupId>,
     ) -> Self {
         let path = selector.to_string();
-        let mut keys = vec![path.clone(), String::new()];
-        keys.extend(path.match_indices('/').map(|(at, _)| path[..=at].to_owned()));
-        keys.extend(group_id.as_ref().map(GroupId::to_string));
-        keys.extend(selector.xui().into_iter().chain(&owner).map(home));
-        Self { selector, group_id, keys }
+        let mut topics = vec![path.clone(), String::new()];
+        topics.extend(path.match_indices('/').map(|(at, _)| path[..=at].to_owned()));
+        topics.extend(group_id.as_ref().map(GroupId::to_string));
+        topics.extend(selector.xui().into_iter().chain(&owner).map(home));
+        Self { selector, group_id, topics }
     }
 
-    /// The keys of the resources that are this document, a part of it, or a collection that has it.
-    pub fn keys_of_itself(&self) -> impl Iterator<Item = &String> {
-        self.keys.iter().filter(|key| !key.starts_with(HOME))
+    /// The topics of the resources that are this document, a part of it, or a collection that has it.
+    pub fn topics_of_itself(&self) -> impl Iterator<Item = &String> {
+        self.topics.iter().filter(|topic| !topic.starts_with(HOME))
     }
 }
 
-/// The key of what is generated from a user's documents.
+/// The topic of what is generated from a user's documents.
 fn home(user: &Identity) -> String {
     format!("{HOME}{user}")
 }

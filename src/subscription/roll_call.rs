@@ -104,7 +104,7 @@ fn take_roll(
         let Some(id) = &version.index.group_id else { continue };
         with_keys.extend((id != group).then_some(id));
         let document = ChangedDocument::new(version.selector.clone(), None, Some(id.clone()));
-        let inboxes = hub.inboxes_under(document.keys_of_itself());
+        let inboxes = hub.inboxes_under(document.topics_of_itself());
         for (subscriber, is_up_to_date) in inboxes.iter().filter_map(|inbox| inbox.progress(id)) {
             for identity in subscriber.identities() {
                 if id == group {

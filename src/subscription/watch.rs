@@ -54,8 +54,8 @@ impl Request {
         self.resources.iter().flat_map(Resource::parts)
     }
 
-    fn keys(&self) -> impl Iterator<Item = String> {
-        self.parts().flat_map(Resource::keys)
+    fn topics(&self) -> impl Iterator<Item = String> {
+        self.parts().flat_map(Resource::topics)
     }
 
     fn is_for_keys(&self, sel: &str) -> bool {
@@ -80,8 +80,8 @@ impl Watch {
 
     /// Changes are noted from now on, so none can slip in ahead of the next [`Self::state`].
     pub fn change(&mut self, request: Request) {
-        self.hub.unregister(self.request.keys(), &self.inbox);
-        self.hub.register(request.keys(), &self.inbox);
+        self.hub.unregister(self.request.topics(), &self.inbox);
+        self.hub.register(request.topics(), &self.inbox);
         self.request = request;
     }
 
@@ -264,9 +264,10 @@ impl Watch {
         };
         let mut questions = BTreeMap::new();
         for resource in self.request.parts() {
-            let keys = resource.keys();
-            let concerning = touched
-                .map(|all| all.iter().filter(|t| keys.iter().any(|key| t.keys.contains(key))));
+            let topics = resource.topics();
+            let concerning = touched.map(|all| {
+                all.iter().filter(|t| topics.iter().any(|topic| t.topics.contains(topic)))
+            });
             match (resource, concerning) {
                 (Resource::Single { sel, target }, concerning) => {
                     if concerning.is_none_or(|mut touched| touched.next().is_some()) {
@@ -322,7 +323,7 @@ impl Watch {
         found: &mut BTreeMap<String, Found>,
         questions: &mut BTreeMap<String, Target>,
     ) -> Result<(), Error> {
-        let prefix = collection.keys().concat();
+        let prefix = collection.topics().concat();
         // Anyone may read what is in a device's directory.
         let users =
             caller.listable_owners().filter(|_| !matches!(collection, Resource::Device { .. }));
@@ -405,6 +406,6 @@ impl Watch {
 impl Drop for Watch {
     fn drop(&mut self) {
         gauge!("gms_subscriptions").decrement(1);
-        self.hub.unregister(self.request.keys(), &self.inbox);
+        self.hub.unregister(self.request.topics(), &self.inbox);
     }
 }
