@@ -1,19 +1,18 @@
 -- A group's keys, encrypted under a file that the nodes keep. Their times are in seconds.
 CREATE TABLE group_keys (
-    document_id     BIGINT PRIMARY KEY REFERENCES documents ON DELETE CASCADE,
-    epoch           BIGINT NOT NULL,  -- the keys count only while the group's epoch is this
-    drawn_at        BIGINT NOT NULL,
-    last_activation BIGINT NOT NULL,  -- of any key that the group has had, even a withdrawn one
-    sealed          BYTEA NOT NULL
+    document_id BIGINT PRIMARY KEY REFERENCES documents ON DELETE CASCADE,
+    epoch       BIGINT NOT NULL,  -- the keys count only while the group's epoch is this
+    drawn_at    BIGINT NOT NULL,
+    sealed      BYTEA NOT NULL
 );
 
 -- A row gets a new random epoch whenever keys must be replaced. A group's epoch is the sum of its
--- own row, its constituents' rows, and the row '*'. Rows outlast their groups, so that the highest
--- rekeyed_at never goes down.
+-- own row, its constituents' rows, and the row '*'. Rows outlast their groups, since radios' keys do.
 CREATE TABLE key_epochs (
-    group_id   TEXT COLLATE "C" PRIMARY KEY,
-    epoch      BIGINT NOT NULL,
-    rekeyed_at BIGINT  -- of the last replacement that was asked for; unique, and in commit order
+    group_id      TEXT COLLATE "C" PRIMARY KEY,
+    epoch         BIGINT NOT NULL,
+    announced_for BIGINT,  -- the latest activation that has been announced, in seconds
+    rekeyed_at    BIGINT   -- of the last replacement that was asked for; unique, and in commit order
 );
 CREATE INDEX key_epochs_by_rekey ON key_epochs (rekeyed_at) WHERE rekeyed_at IS NOT NULL;
 

@@ -1,17 +1,17 @@
 -- The PostgreSQL migration of the same name explains the tables and the trigger.
 
 CREATE TABLE group_keys (
-    document_id     INTEGER PRIMARY KEY REFERENCES documents ON DELETE CASCADE,
-    epoch           INTEGER NOT NULL,
-    drawn_at        INTEGER NOT NULL,
-    last_activation INTEGER NOT NULL,
-    sealed          BLOB NOT NULL
+    document_id INTEGER PRIMARY KEY REFERENCES documents ON DELETE CASCADE,
+    epoch       INTEGER NOT NULL,
+    drawn_at    INTEGER NOT NULL,
+    sealed      BLOB NOT NULL
 ) STRICT;
 
 CREATE TABLE key_epochs (
-    group_id   TEXT PRIMARY KEY,
-    epoch      INTEGER NOT NULL,
-    rekeyed_at INTEGER
+    group_id      TEXT PRIMARY KEY,
+    epoch         INTEGER NOT NULL,
+    announced_for INTEGER,
+    rekeyed_at    INTEGER
 ) STRICT, WITHOUT ROWID;
 CREATE INDEX key_epochs_by_rekey ON key_epochs (rekeyed_at) WHERE rekeyed_at IS NOT NULL;
 

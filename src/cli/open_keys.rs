@@ -63,6 +63,10 @@ impl Open {
     fn open(&self, bytes: &[u8], certificates: &[Certificate]) -> Result<Zeroizing<String>> {
         let message = Message::parse(bytes)?;
         let own = certificates.first().ok_or("there is no KMS certificate")?;
+        if let Some(kms) = message.recipient_kms().filter(|&kms| kms != own.kms_uri()) {
+            let kms = printable(kms.chars());
+            return Err(format!("it is for a user of the KMS {kms}, not {}", own.kms_uri()).into());
+        }
         let credentials = self.credentials(own, &message)?;
         let sender = self.sender.as_deref().or(message.sender());
         let sender = sender.ok_or("it hides its sender; name that with --sender")?;

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
+use super::Domain;
 use crate::mikey::Dialect;
 
 /// A key has whole seconds, and must be announced for at least one of them.
@@ -24,11 +25,21 @@ pub struct KeysConfig {
     pub ca: Option<PathBuf>,
     pub init_file: Option<PathBuf>,
     pub keyprov_file: Option<PathBuf>,
-    pub other_kms_files: Vec<PathBuf>,
+    pub other_kms: Vec<OtherKmsConfig>,
     #[serde(with = "DialectName")]
     pub dialect: Dialect,
     #[serde(with = "humantime_serde")]
     pub lifetime: Duration,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct OtherKmsConfig {
+    /// Its response to `init` or `certcache`.
+    pub file: PathBuf,
+    /// In place of the `KmsDomainList`, which many certificates lack.
+    #[serde(default)]
+    pub domains: Vec<Domain>,
 }
 
 #[derive(Deserialize)]
@@ -61,7 +72,7 @@ impl KeysConfig {
     pub(super) fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
         let single =
             [&mut self.token_file, &mut self.ca, &mut self.init_file, &mut self.keyprov_file];
-        single.into_iter().flatten().chain(&mut self.other_kms_files)
+        single.into_iter().flatten().chain(self.other_kms.iter_mut().map(|other| &mut other.file))
     }
 }
 
@@ -74,7 +85,7 @@ impl Default for KeysConfig {
             ca: None,
             init_file: None,
             keyprov_file: None,
-            other_kms_files: Vec::new(),
+            other_kms: Vec::new(),
             dialect: Dialect::default(),
             lifetime: Duration::from_secs(30 * 24 * 3600),
         }

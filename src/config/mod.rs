@@ -20,7 +20,7 @@ pub use self::auth::{
     AuthConfig, DigestAlgorithm, DigestConfig, IssuerConfig, PeerConfig, RolesConfig, TlsConfig,
 };
 pub use self::error::SetupError;
-pub use self::keys::KeysConfig;
+pub use self::keys::{KeysConfig, OtherKmsConfig};
 pub use self::load::Overrides;
 pub use self::sip::{SipConfig, SubscriptionsConfig};
 pub use self::values::{DatabaseUrl, Domain, Network, Root};

@@ -66,6 +66,16 @@ impl Keys {
         Ok(is_ours && audience.is_some_and(|audience| audience.find(subscriber).is_none()))
     }
 
+    /// Whether `group` is a temporary group of ours, and the subscriber owns a constituent of it.
+    pub async fn is_partner_in(
+        &self,
+        group: &GroupId,
+        subscriber: &Subscriber,
+    ) -> Result<bool, store::Error> {
+        let found = self.audience(group).await?.and_then(|audience| audience.find(subscriber));
+        Ok(matches!(found, Some((Standing::Partner, _))))
+    }
+
     /// `None` if it is neither our group, nor a partner's temporary group that has one of ours.
     pub(super) async fn audience(&self, group: &GroupId) -> Result<Option<Audience>, store::Error> {
         let (own, blocked) =

@@ -9,7 +9,8 @@ use std::time::Duration;
 
 use super::audience::{Audience, Subscriber};
 use super::gktp::Part;
-use super::grant::{Grant, GroupKeys, Offer};
+use super::grant::{Grant, GroupKeys, KeysDocument};
+use super::material::Material;
 use super::own::Attempt;
 use super::{Error, KeySummary, Keys, now, time_until};
 use crate::group::{Group, GroupId};
@@ -17,7 +18,8 @@ use crate::store::Version;
 
 pub struct Distribution {
     /// `None` if there is no such group.
-    offer: Option<(Arc<Offer>, Audience)>,
+    document: Option<(Arc<KeysDocument>, Audience)>,
+    material: Arc<Material>,
     next_change: u64,
 }
 
@@ -27,9 +29,10 @@ type Scheduled = (GroupKeys, u64);
 impl Distribution {
     /// What a subscriber to this part of the GKTP document gets. `None` if it gets no element.
     pub fn grant(&self, subscriber: &Subscriber, part: Part) -> Option<Grant> {
-        let (offer, audience) = self.offer.as_ref()?;
+        let (document, audience) = self.document.as_ref()?;
         let (standing, recipient) = audience.find(subscriber)?;
-        Grant::new(offer.clone(), standing, recipient, part)
+        let edition = self.material.addressing(&recipient, now()).ok().map(|found| found.edition);
+        Grant::new(document.clone(), standing, recipient, part, edition)
     }
 
     /// How long until a key is due to be announced, or to take over.
@@ -39,8 +42,8 @@ impl Distribution {
 
     /// The group's own keys, without their secrets.
     pub fn summaries(&self) -> Option<Vec<KeySummary>> {
-        let (offer, _) = self.offer.as_ref()?;
-        Some(offer.own.keys.iter().map(|key| KeySummary::of(&key.value)).collect())
+        let (document, _) = self.document.as_ref()?;
+        Some(document.own.keys.iter().map(|key| KeySummary::of(&key.value)).collect())
     }
 }
 
@@ -54,7 +57,7 @@ impl Keys {
             let restores = self.restores.noticed();
             let reading = self.reads.acquire().await;
             let attempt = self.read_distribution(group).await?;
-            self.restores.check(&self.store).await?;
+            self.restores.check(&self.store, now() + self.notice()).await?;
             drop(reading);
             match attempt {
                 Attempt::Done(distribution) if self.restores.noticed() == restores => {
@@ -89,16 +92,15 @@ impl Keys {
 
         let audience = self.audience(id).await?;
         let mut found = found.into_iter();
-        let offer = found.next().zip(audience).map(|((_, own), audience)| {
+        let document = found.next().zip(audience).map(|((_, own), audience)| {
             let is_still_marked = |temporary: &GroupId| {
                 audience.lists.iter().all(|list| list.index.regroupings.contains(temporary))
             };
             let regrouped = found.filter(|(temporary, _)| is_still_marked(temporary));
             let regrouped = regrouped.map(|(_, keys)| keys).collect();
-            let edition = self.kms.edition(now());
-            (Arc::new(Offer { own, is_temporary, regrouped, edition }), audience)
+            (Arc::new(KeysDocument { own, is_temporary, regrouped }), audience)
         });
-        Ok(Attempt::Done(Distribution { offer, next_change }))
+        Ok(Attempt::Done(Distribution { document, material: self.kms.material(), next_change }))
     }
 
     /// `version` is `None` for a group that is not ours.
@@ -110,7 +112,7 @@ impl Keys {
         let none = || (GroupKeys { group: id.to_string(), keys: Vec::new() }, u64::MAX);
         let Some(group) = version.and_then(|version| Group::of(&version.document)) else {
             let received = self.received.get(id, self.store.key_epoch(id).await?);
-            return Ok(Attempt::Done(received.map_or_else(none, |keys| (keys, u64::MAX))));
+            return Ok(Attempt::Done(received.unwrap_or_else(none)));
         };
         Ok(match self.own_keys(id, group).await? {
             Attempt::WaitUntil(time) => Attempt::WaitUntil(time),

@@ -114,14 +114,19 @@ pub fn messages_in(element: Element<'_>) -> Result<Vec<Vec<u8>>, &'static str> {
         .collect()
 }
 
+/// The schema allows any text. We write the key's ID in decimal, as openMCX does.
+pub fn id_attribute(key: KeyId) -> String {
+    format!("id=\"{}\"", u32::from(key))
+}
+
 impl Messages {
     fn elements(&self, purpose: Purpose) -> String {
         let mut xml = String::new();
         for message in self.messages.iter().filter(|m| m.id.purpose() == Some(purpose)) {
             _ = write!(
                 xml,
-                "<mgktp:GKTP id=\"{}\" activationtime=\"{}\">{}</mgktp:GKTP>",
-                u32::from(message.id),
+                "<mgktp:GKTP {} activationtime=\"{}\">{}</mgktp:GKTP>",
+                id_attribute(message.id),
                 date(message.activation),
                 hex::encode(&message.bytes)
             );

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::audience::Standing;
 use super::gktp::{self, Part};
 use super::key::Key;
+use super::material::Edition;
 use super::{Keys, now};
 use crate::mikey::{Dialect, KeyId, Outgoing, Purpose};
 
@@ -17,21 +18,21 @@ pub struct GroupKeys {
 }
 
 /// All the keys in one group's GKTP document.
-pub struct Offer {
+pub struct KeysDocument {
     pub own: GroupKeys,
     pub is_temporary: bool,
     /// Those of the temporary groups that it is part of.
     pub regrouped: Vec<GroupKeys>,
-    /// Of our KMS material. `None` if that has expired.
-    pub edition: Option<(u64, u64)>,
 }
 
 #[derive(Clone)]
 pub struct Grant {
-    offer: Arc<Offer>,
+    document: Arc<KeysDocument>,
     recipient: Arc<str>,
     standing: Standing,
     part: Part,
+    /// `None` if we lack valid KMS material for this recipient.
+    edition: Option<Edition>,
 }
 
 /// The element that a subscriber is sent.
@@ -44,12 +45,13 @@ pub struct Written {
 
 impl Grant {
     pub(super) fn new(
-        offer: Arc<Offer>,
+        document: Arc<KeysDocument>,
         standing: Standing,
         recipient: String,
         part: Part,
+        edition: Option<Edition>,
     ) -> Option<Self> {
-        let grant = Self { offer, recipient: recipient.into(), standing, part };
+        let grant = Self { document, recipient: recipient.into(), standing, part, edition };
         (part == Part::All || grant.keys().next().is_some()).then_some(grant)
     }
 
@@ -62,12 +64,12 @@ impl Grant {
     pub fn is_news_after(&self, earlier: &Self) -> bool {
         !self.keys().map(Arc::as_ptr).eq(earlier.keys().map(Arc::as_ptr))
             || self.recipient != earlier.recipient
-            || (self.offer.edition.is_some() && self.offer.edition != earlier.offer.edition)
+            || (self.edition.is_some() && self.edition != earlier.edition)
     }
 
     /// Whether it has a key of a temporary group that `earlier` lacks.
     pub fn has_new_temporary_key(&self, earlier: Option<&Self>) -> bool {
-        let Offer { own, is_temporary, regrouped, .. } = &*self.offer;
+        let KeysDocument { own, is_temporary, regrouped, .. } = &*self.document;
         let temporary = regrouped.iter().chain(is_temporary.then_some(own));
         let was_sent = |key| earlier.is_some_and(|old| old.keys().any(|k| Arc::ptr_eq(k, key)));
         temporary.flat_map(|group| &group.keys).any(|key| self.includes(key) && !was_sent(key))
@@ -79,11 +81,11 @@ impl Grant {
 
     fn own_gmks(&self) -> impl Iterator<Item = &Arc<Key>> {
         let is_gmk = |key: &Key| key.value.id.purpose() == Some(Purpose::Gmk);
-        self.offer.own.keys.iter().filter(move |key| self.includes(key) && is_gmk(key))
+        self.document.own.keys.iter().filter(move |key| self.includes(key) && is_gmk(key))
     }
 
     fn keys(&self) -> impl Iterator<Item = &Arc<Key>> {
-        let groups = [&self.offer.own].into_iter().chain(&self.offer.regrouped);
+        let groups = [&self.document.own].into_iter().chain(&self.document.regrouped);
         groups.flat_map(|group| &group.keys).filter(|key| self.includes(key))
     }
 
@@ -117,18 +119,16 @@ impl Keys {
             let messages = messages.collect::<Result<_, String>>()?;
             Ok::<_, String>(gktp::Messages { group: group.group.clone(), messages })
         };
-        let own = messages_of(&grant.offer.own)?;
-        let regrouped: Result<Vec<_>, _> = grant.offer.regrouped.iter().map(messages_of).collect();
+        let own = messages_of(&grant.document.own)?;
+        let regrouped: Result<Vec<_>, _> =
+            grant.document.regrouped.iter().map(messages_of).collect();
         let ids = grant.keys().filter(is_sent).map(|key| key.value.id).collect();
         Ok(Written { xml: gktp::element(grant.part, &own, &regrouped?), ids, has_more })
     }
 
     fn message(&self, key: &Key, group: &str, recipient: &str) -> Result<gktp::Message, String> {
         let (now, material) = (now(), self.kms.material());
-        let material = material.ok_or("we have no keys from the KMS")?;
-        let credentials =
-            material.credentials_at(now).ok_or("our keys from the KMS have expired")?;
-        let addressing = material.addressing(recipient, credentials, now)?;
+        let addressing = material.addressing(recipient, now)?;
         let outgoing = Outgoing {
             key: &key.value,
             group,
@@ -138,7 +138,7 @@ impl Keys {
             dialect: self.dialect,
             now,
         };
-        let bytes = outgoing.sign(credentials).map_err(|error| error.to_string())?;
+        let bytes = outgoing.sign(addressing.credentials).map_err(|error| error.to_string())?;
         Ok(gktp::Message { id: key.value.id, activation: key.value.activation, bytes })
     }
 }

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, Weak};
 
 use metrics::counter;
 
-use super::material::Addressing;
+use super::material::{Addressing, Edition};
 use crate::group::GroupId;
 use crate::mikey::{Encapsulated, GroupKey, KeyId};
 use crate::sync::lock;
@@ -17,8 +17,7 @@ pub struct Key {
 }
 
 struct Encapsulation {
-    /// The [`Addressing::edition`] that it was made under.
-    edition: (u64, u64),
+    edition: Edition,
     data: Encapsulated,
 }
 
@@ -28,15 +27,16 @@ pub struct KeysInUse(Mutex<HashMap<(GroupId, KeyId), Weak<Key>>>);
 
 impl Key {
     pub fn encapsulated_to(&self, recipient: &str, addressing: &Addressing<'_>) -> Encapsulated {
-        let edition = addressing.edition();
+        let Addressing { credentials, certificate, edition } = *addressing;
         if let Some(made) = lock(&self.encapsulations).get(recipient)
             && made.edition == edition
         {
             return made.data.clone();
         }
         counter!("gms_key_encapsulations_total").increment(1);
-        let Addressing { certificate, form, period, .. } = addressing;
-        let data = certificate.encapsulate(*form, recipient, *period, &self.value.secret);
+        // We cannot tell which form of identifier another KMS uses, and assume that it is ours.
+        let (form, period) = (credentials.form(), edition.recipients_period);
+        let data = certificate.encapsulate(form, recipient, period, &self.value.secret);
         let made = Box::new(Encapsulation { edition, data: data.clone() });
         lock(&self.encapsulations).insert(recipient.into(), made);
         data

@@ -8,11 +8,12 @@ use metrics::{counter, gauge};
 use tokio::sync::watch;
 use zeroize::Zeroizing;
 
+use super::issued::{Fault, Issued, Response, Responses};
 use super::kms_client::KmsClient;
-use super::material::{Material, Response, Responses};
+use super::material::{Material, OtherKms, domain_of};
 use super::{blocking, date, now, time_until};
 use crate::auth::secret_file;
-use crate::config::{KeysConfig, SetupError};
+use crate::config::{Config, KeysConfig, SetupError};
 use crate::sync::lock;
 
 /// The KMS's last responses, in the data folder, so that a node can start while the KMS is down.
@@ -23,221 +24,259 @@ const REFRESH: u64 = 3600;
 const RETRY: u64 = 10;
 const WARN_BEFORE: u64 = 7 * 24 * 3600;
 
+/// While we have no valid keys, so many attempts are made a second apart before [`RETRY`] applies.
+const QUICK_ATTEMPTS: u32 = 10;
+
 pub struct Kms {
     /// Ours.
     uri: String,
     settings: KeysConfig,
-    /// What the KMS itself last gave us, if we ask it.
-    fetched: Mutex<Option<Responses>>,
-    material: Mutex<Option<Arc<Material>>>,
-    editions: watch::Sender<Option<(u64, u64)>>,
+    material: Mutex<Arc<Material>>,
+    /// The latest [`Material::state_at`].
+    state: watch::Sender<Vec<Option<u64>>>,
 }
 
-/// What the task that follows the files remembers.
+/// What the task that follows the files last found in them.
 #[derive(Default)]
-struct FileWatch {
-    /// The last that we tried to use, or why they could not be read.
-    tried: Option<Result<Responses, String>>,
-    /// Whether they were refused. They may be for a period that has not begun yet.
-    was_refused: bool,
-    next_warning: u64,
+struct Files {
+    own: Option<Result<Responses, Fault>>,
+    /// How often in a row our own have been refused. They may be for a time that has not come yet.
+    refusals: u32,
+    others: Option<Result<Vec<Response>, Fault>>,
+}
+
+/// What the task that asks the KMS remembers.
+struct Fetcher {
+    client: KmsClient,
+    saved_copy: PathBuf,
+    /// Those that are in force.
+    responses: Option<Responses>,
+    failures: u32,
 }
 
 impl Kms {
     pub(super) async fn start(
+        config: &Config,
         settings: &KeysConfig,
-        uri: String,
-        data_dir: &Path,
     ) -> Result<Arc<Self>, SetupError> {
-        let client = settings.kms_url.as_deref().map(|url| KmsClient::new(url, settings, &uri));
+        let uri = settings.uri.clone().or(config.identity.as_ref().map(ToString::to_string));
+        let uri = uri.unwrap_or_default();
+        let own_domains = config.domains.iter().map(|domain| domain.as_str().to_owned());
+        let own_domains = own_domains.chain(domain_of(&uri)).collect();
         let kms = Arc::new(Self {
             uri,
             settings: settings.clone(),
-            fetched: Mutex::default(),
-            material: Mutex::default(),
-            editions: watch::Sender::new(None),
+            material: Mutex::new(Arc::new(Material { own_domains, ..Material::default() })),
+            state: watch::Sender::default(),
         });
-        kms.other_kms_files().map_err(SetupError::other)?;
-        let mut files = FileWatch::default();
-        if let Some(client) = client.transpose()? {
-            let saved_copy = data_dir.join(SAVED_COPY);
-            kms.load_saved_copy(&saved_copy).await;
-            // Without a copy, the first subscribers would otherwise be told of an outage.
-            let pause = match kms.material() {
-                Some(_) => Duration::ZERO,
-                None => kms.refresh(&client, &saved_copy).await,
-            };
-            tokio::spawn(kms.clone().keep_fetching(client, saved_copy, pause));
-        } else if let Some(responses) = kms.responses().map_err(SetupError::other)? {
-            kms.adopt(&responses).await.map_err(SetupError::other)?;
+        let mut files = Files::default();
+        kms.read_other_files(&mut files).map_err(SetupError::other)?;
+        kms.read_own_files(&mut files).await.map_err(SetupError::other)?;
+        if let Some(url) = &settings.kms_url {
+            kms.start_fetching(KmsClient::new(url, settings, &kms.uri)?, &config.data_dir).await;
         }
-        files.tried = kms.responses().transpose().filter(|_| kms.material().is_some());
-        kms.publish(&mut files.next_warning);
-        tokio::spawn(kms.clone().keep_watching(files));
+        for domain in config.peers.iter().flat_map(|peer| &peer.domains).map(|d| d.as_str()) {
+            if kms.material().serving(domain).is_empty() {
+                tracing::warn!("no KMS is known for {domain}, so we assume ours (keys.other_kms)");
+            }
+        }
+        let next_warning = kms.publish(0);
+        tokio::spawn(kms.clone().keep_watching(files, next_warning));
         Ok(kms)
     }
 
-    /// Changes when every message must be made again, or can be made again after an outage.
-    pub fn editions(&self) -> watch::Receiver<Option<(u64, u64)>> {
-        self.editions.subscribe()
+    /// Changes when messages must be made again, or can be made again after an outage.
+    pub fn changes(&self) -> watch::Receiver<impl Send + Sync + use<>> {
+        self.state.subscribe()
     }
 
-    pub(super) fn material(&self) -> Option<Arc<Material>> {
+    pub(super) fn material(&self) -> Arc<Material> {
         lock(&self.material).clone()
     }
 
-    pub(super) fn edition(&self, now: u64) -> Option<(u64, u64)> {
-        self.material()?.edition(now)
+    pub(super) fn has_valid_keys(&self) -> bool {
+        self.material().credentials_at(now()).is_some()
     }
 
-    /// What the files say now. `None` if we ask a KMS, and it has never answered.
-    fn responses(&self) -> Result<Option<Responses>, String> {
-        let own = match (&self.settings.init_file, &self.settings.keyprov_file) {
-            (Some(init), Some(keyprov)) => Some(Responses {
-                init: Response::from_file(init)?,
-                keyprov: vec![Response::from_file(keyprov)?],
-                others: Vec::new(),
-            }),
-            _ => lock(&self.fetched).clone(),
-        };
-        own.map(|own| self.with_other_kms_files(own)).transpose()
-    }
-
-    fn with_other_kms_files(&self, mut responses: Responses) -> Result<Responses, String> {
-        responses.others.extend(self.other_kms_files()?);
-        Ok(responses)
-    }
-
-    fn other_kms_files(&self) -> Result<Vec<Response>, String> {
-        self.settings.other_kms_files.iter().map(|path| Response::from_file(path)).collect()
-    }
-
-    /// If they are refused, the earlier material stays in force.
-    async fn adopt(&self, responses: &Responses) -> Result<(), String> {
-        let (responses, uri, earlier) = (responses.clone(), self.uri.clone(), self.material());
-        let material =
-            blocking(move || Material::read(&responses, &uri, now(), earlier.as_deref())).await?;
-        let is_new = self.edition(now()) != material.edition(now());
-        for kms_uri in material.without_domains().filter(|_| is_new) {
-            tracing::warn!("the certificate of {kms_uri} has no KmsDomainList, so serves nobody");
+    async fn keep_watching(self: Arc<Self>, mut files: Files, mut next_warning: u64) {
+        loop {
+            tokio::time::sleep(time_until(now() + 1)).await;
+            let faults = [self.read_other_files(&mut files), self.read_own_files(&mut files).await];
+            for fault in faults.into_iter().filter_map(Result::err) {
+                counter!("gms_kms_failures_total").increment(1);
+                let consequence = match fault.is_revocation {
+                    true => "we no longer use it",
+                    false => "keeping the KMS material that we had",
+                };
+                tracing::warn!("{fault}; {consequence}");
+            }
+            next_warning = self.publish(next_warning);
         }
-        let until = material.valid_until(now());
-        let earlier = lock(&self.material).replace(Arc::new(material));
-        if earlier.is_none_or(|earlier| earlier.valid_until(now()) != until) {
-            tracing::info!("we have keys from the KMS for {} until {}", self.uri, date(until));
+    }
+
+    /// Does nothing unless they have changed.
+    fn read_other_files(&self, files: &mut Files) -> Result<(), Fault> {
+        let configs = &self.settings.other_kms;
+        let found: Result<Vec<_>, _> =
+            configs.iter().map(|c| Response::from_file(&c.file)).collect();
+        if files.others.replace(found.clone()).as_ref() == Some(&found) {
+            return Ok(());
         }
+        let mut others = Vec::new();
+        for (response, config) in found?.iter().zip(configs) {
+            others.extend(OtherKms::read(response, config)?);
+        }
+        self.update(|material| {
+            if material.others != others {
+                material.others = others;
+            }
+        });
         Ok(())
     }
 
-    async fn keep_watching(self: Arc<Self>, mut files: FileWatch) {
-        loop {
-            tokio::time::sleep(time_until(now() + 1)).await;
-            let kms = self.clone();
-            let Ok(found) = tokio::task::spawn_blocking(move || kms.responses()).await else {
-                return;
-            };
-            let found = found.transpose();
-            let is_new = found != files.tried;
-            let has_expired = *self.editions.borrow() != self.edition(now());
-            if let Some(found) = found.filter(|_| is_new || (files.was_refused && has_expired)) {
-                let outcome = match &found {
-                    Ok(responses) => self.adopt(responses).await,
-                    Err(why) => Err(why.clone()),
-                };
-                if let Err(why) = &outcome {
-                    counter!("gms_kms_failures_total").increment(1);
-                    tracing::warn!("{why}; keeping the KMS material that we had");
-                }
-                (files.tried, files.was_refused) = (Some(found), outcome.is_err());
-            }
-            self.publish(&mut files.next_warning);
+    /// Does nothing unless they have changed, or were refused and we have nothing else.
+    async fn read_own_files(&self, files: &mut Files) -> Result<(), Fault> {
+        let (Some(init), Some(keyprov)) = (&self.settings.init_file, &self.settings.keyprov_file)
+        else {
+            return Ok(());
+        };
+        let found = Response::from_file(init).and_then(|init| {
+            let keyprov = Response::from_file(keyprov)?;
+            Ok(Responses { init, keyprov, next_keyprov: None, certcache: None })
+        });
+        let has_changed = files.own.replace(found.clone()).as_ref() != Some(&found);
+        let is_retry_due = files.refusals < QUICK_ATTEMPTS || now().is_multiple_of(RETRY);
+        if !has_changed && (files.refusals == 0 || self.has_valid_keys() || !is_retry_due) {
+            return Ok(());
+        }
+        let outcome = async { self.adopt(found?).await }.await;
+        files.refusals = match outcome {
+            Ok(()) => 0,
+            Err(_) if has_changed => 1,
+            Err(_) => files.refusals + 1,
+        };
+        outcome
+    }
+
+    /// If they are refused, what we had stays in force, unless they revoke it.
+    async fn adopt(&self, responses: Responses) -> Result<(), Fault> {
+        let (uri, earlier) = (self.uri.clone(), self.material().issued.clone());
+        let valid_before = earlier.as_ref().map(|earlier| earlier.valid_until(now()));
+        let issued = blocking(move || Issued::read(&responses, &uri, now(), earlier.as_deref()));
+        let issued = issued.await.inspect_err(|fault| self.heed_revocation(fault))?;
+        let until = issued.valid_until(now());
+        if valid_before != Some(until) {
+            tracing::info!("we have keys from the KMS for {} until {}", self.uri, date(until));
+        }
+        self.update(|material| material.issued = Some(Arc::new(issued)));
+        Ok(())
+    }
+
+    fn heed_revocation(&self, fault: &Fault) {
+        if fault.is_revocation {
+            self.update(|material| material.issued = None);
         }
     }
 
-    /// Tells subscriptions, the metrics and the log how things stand.
-    fn publish(&self, next_warning: &mut u64) {
+    fn update(&self, change: impl FnOnce(&mut Material)) {
+        let mut current = lock(&self.material);
+        let mut new = Material::clone(&current);
+        change(&mut new);
+        if !new.certificates().eq(current.certificates()) {
+            new.generation += 1;
+        }
+        *current = Arc::new(new);
+    }
+
+    /// Tells subscriptions, the metrics and the log how things stand. Returns the earliest time for
+    /// the next warning.
+    fn publish(&self, next_warning: u64) -> u64 {
         let (now, material) = (now(), self.material());
-        let edition = self.edition(now);
-        if self.editions.send_if_modified(|known| std::mem::replace(known, edition) != edition) {
-            *next_warning = 0;
-        }
-        let until = material.map_or(0, |material| material.valid_until(now));
+        let state = material.state_at(now);
+        let has_changed = self.state.send_if_modified(|old| std::mem::replace(old, state) != *old);
+        let until = material.issued.as_ref().map_or(0, |issued| issued.valid_until(now));
         gauge!("gms_kms_keys_expiry_timestamp_seconds").set(until as f64);
-        if now < *next_warning || now + self.at_most(WARN_BEFORE, 2) < until {
-            return;
+        if (now < next_warning && !has_changed) || now + self.at_most(WARN_BEFORE, 2) < until {
+            return next_warning;
         }
-        *next_warning = now + self.at_most(REFRESH, 8);
-        match edition {
-            Some(_) => tracing::warn!(
-                "our keys from the KMS expire at {}; no group key can be sent after that",
-                date(until)
-            ),
-            None => tracing::error!(
+        if until > now {
+            let until = date(until);
+            tracing::warn!(
+                "our keys from the KMS expire at {until}; no group key can be sent then"
+            );
+        } else {
+            tracing::error!(
                 "our keys from the KMS have expired or never came; no group key can be sent"
-            ),
+            );
         }
+        now + self.at_most(REFRESH, 8)
     }
 
-    async fn keep_fetching(
-        self: Arc<Self>,
-        client: KmsClient,
-        saved: PathBuf,
-        mut pause: Duration,
-    ) {
-        loop {
-            tokio::time::sleep(pause).await;
-            pause = self.refresh(&client, &saved).await;
+    async fn start_fetching(self: &Arc<Self>, client: KmsClient, data_dir: &Path) {
+        let saved_copy = data_dir.join(SAVED_COPY);
+        let text = secret_file::read(&saved_copy).map(Zeroizing::new).ok();
+        let mut responses = text.and_then(|text| serde_json::from_str::<Responses>(&text).ok());
+        if let Some(saved) = responses.clone()
+            && let Err(fault) = self.adopt(saved).await
+        {
+            tracing::info!("the saved responses of the KMS are of no use: {fault}");
+            responses = None;
         }
+        let mut fetcher = Fetcher { client, saved_copy, responses, failures: 0 };
+        // Otherwise the first subscribers would be told of an outage.
+        let mut pause = match fetcher.responses {
+            Some(_) => Duration::ZERO,
+            None => self.refresh(&mut fetcher).await,
+        };
+        let kms = self.clone();
+        tokio::spawn(async move {
+            loop {
+                tokio::time::sleep(pause).await;
+                pause = kms.refresh(&mut fetcher).await;
+            }
+        });
     }
 
     /// Returns the time until the next attempt.
-    async fn refresh(&self, client: &KmsClient, saved_copy: &Path) -> Duration {
-        let outcome = self.fetch_and_save(client, saved_copy).await;
-        if let Err(why) = &outcome {
-            counter!("gms_kms_failures_total").increment(1);
-            tracing::warn!("cannot get our keys from the KMS: {why}");
-        }
+    async fn refresh(&self, fetcher: &mut Fetcher) -> Duration {
+        fetcher.failures = match self.fetch(fetcher).await {
+            Ok(()) => 0,
+            Err(fault) => {
+                counter!("gms_kms_failures_total").increment(1);
+                tracing::warn!("cannot get our keys from the KMS: {fault}");
+                if fault.is_revocation {
+                    self.heed_revocation(&fault);
+                    _ = std::fs::remove_file(&fetcher.saved_copy);
+                }
+                fetcher.failures.saturating_add(1)
+            }
+        };
         let now = now();
-        let pause = self.at_most(if outcome.is_ok() { REFRESH } else { RETRY }, 8);
+        let next = now + self.at_most(if fetcher.failures == 0 { REFRESH } else { RETRY }, 8);
         // A KMS that gives no keys in advance must be asked as soon as the next period begins.
-        let expiry = self.material().map(|material| material.valid_until(now));
-        match expiry.filter(|&expiry| expiry > now) {
-            Some(expiry) => time_until(expiry.min(now + pause)),
-            None => Duration::from_secs(1),
-        }
+        let expiry = self.material().issued.as_ref().map(|issued| issued.valid_until(now));
+        time_until(match expiry.filter(|&expiry| expiry > now) {
+            Some(expiry) => next.min(expiry),
+            None if fetcher.failures < QUICK_ATTEMPTS => now + 1,
+            None => next,
+        })
     }
 
-    async fn fetch_and_save(&self, client: &KmsClient, saved_copy: &Path) -> Result<(), String> {
-        let earlier = lock(&self.fetched).clone();
-        let fetched = client.fetch(now(), earlier.as_ref()).await?;
-        let text = Zeroizing::new(serde_json::to_string(&fetched).unwrap_or_default());
-        self.adopt_fetched(fetched).await?;
-        let path = saved_copy.to_owned();
+    async fn fetch(&self, fetcher: &mut Fetcher) -> Result<(), Fault> {
+        let responses = fetcher.client.fetch(now(), fetcher.responses.as_ref()).await?;
+        self.adopt(responses.clone()).await?;
+        let text = Zeroizing::new(serde_json::to_string(&responses).unwrap_or_default());
+        fetcher.responses = Some(responses);
+        let path = fetcher.saved_copy.clone();
         if let Err(error) = blocking(move || secret_file::replace(&path, &text)).await {
             tracing::warn!("{error}; this node cannot start while the KMS is down");
         }
         Ok(())
     }
 
-    async fn load_saved_copy(&self, path: &Path) {
-        let text = secret_file::read(path).map(Zeroizing::new).ok();
-        if let Some(saved) = text.and_then(|text| serde_json::from_str(&text).ok())
-            && let Err(why) = self.adopt_fetched(saved).await
-        {
-            tracing::info!("the saved responses of the KMS are of no use: {why}");
-        }
-    }
-
-    async fn adopt_fetched(&self, fetched: Responses) -> Result<(), String> {
-        self.adopt(&self.with_other_kms_files(fetched.clone())?).await?;
-        *lock(&self.fetched) = Some(fetched);
-        Ok(())
-    }
-
     /// `seconds`, or one of so many `parts` of the key period if that is shorter.
     fn at_most(&self, seconds: u64, parts: u64) -> u64 {
-        let period =
-            self.material().and_then(|material| Some(material.own_certificate()?.period_seconds()));
+        let period = self.material().issued.as_ref().map(|own| own.certificate.period_seconds());
         period.map_or(seconds, |period| (period / parts).clamp(1, seconds))
     }
 }

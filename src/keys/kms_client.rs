@@ -3,15 +3,16 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use metrics::counter;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use reqwest::Method;
 use reqwest::header::{ACCEPT, CONTENT_LENGTH};
 use zeroize::Zeroizing;
 
-use super::material::{Response, Responses};
+use super::issued::{Fault, Response, Responses};
 use crate::client::{self, Client};
 use crate::config::{KeysConfig, SetupError};
-use crate::mikey::{read_certificates, read_key_sets};
+use crate::mikey::{KmsError, read_key_sets};
 
 const TREE: &str = "/keymanagement/identity/v1";
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -40,38 +41,41 @@ impl KmsClient {
         Ok(client)
     }
 
-    /// A KMS may refuse keys for the next period, and need not have other KMSs' certificates. If it
-    /// does not give those this time, the ones in `earlier` are kept.
-    pub async fn fetch(&self, now: u64, earlier: Option<&Responses>) -> Result<Responses, String> {
-        let init = self.post("init").await?;
-        let certificates = read_certificates(init.xml.as_bytes());
-        let certificates = certificates.map_err(|error| format!("{}: {error}", init.source))?;
+    /// If the KMS fails to give the next period's keys or other KMSs' certificates this time, those
+    /// in `earlier` are kept.
+    pub async fn fetch(&self, now: u64, earlier: Option<&Responses>) -> Result<Responses, Fault> {
+        let init = self.post("init").await?.found()?;
+        let certificate = init.certificates()?.into_iter().next();
 
-        // RFC 3986's unreserved characters stay as they are, as in the standard's example.
+        // As in the standard's example, dots are not escaped.
         let escaped = const { &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_') };
         let path = format!("keyprov/{}", utf8_percent_encode(&self.uri, escaped));
-        let mut keyprov = vec![self.post(&path).await?];
-        if let Some(own) = certificates.first() {
-            let next_period = own.period_end(own.period_at(now));
-            let ntp_seconds = next_period.wrapping_add(NTP_OFFSET) as u32;
-            let next = self.post(&format!("{path}/{ntp_seconds:08X}00000000")).await;
-            let next = next.ok().filter(|next| read_key_sets(next.xml.as_bytes()).is_ok());
-            let is_same_kms = |earlier: &&Responses| {
-                read_certificates(earlier.init.xml.as_bytes())
-                    .is_ok_and(|earlier| earlier.first() == Some(own))
-            };
-            keyprov.extend(next.or_else(|| earlier.filter(is_same_kms)?.keyprov.get(1).cloned()));
-        }
+        let keyprov = self.post(&path).await?.found()?;
 
-        let cache = self.post("certcache").await.ok();
-        let others = match cache.filter(|cache| read_certificates(cache.xml.as_bytes()).is_ok()) {
-            Some(cache) => vec![cache],
-            None => earlier.map(|earlier| earlier.others.clone()).unwrap_or_default(),
-        };
-        Ok(Responses { init, keyprov, others })
+        let next_period = certificate.map_or(now, |own| own.period_end(own.period_at(now)));
+        let ntp_seconds = next_period.wrapping_add(NTP_OFFSET) as u32;
+        let next = self.post(&format!("{path}/{ntp_seconds:08X}00000000")).await;
+        let next_keyprov = next.and_then(Answer::found).map(Some).unwrap_or_else(|fault| {
+            tracing::info!("the KMS gives no keys for the next period: {fault}");
+            earlier?.next_keyprov.clone()
+        });
+        let certcache = self.certcache().await.unwrap_or_else(|fault| {
+            counter!("gms_kms_failures_total").increment(1);
+            tracing::warn!("{fault}; keeping the certificates of other KMSs that we had");
+            earlier?.certcache.clone()
+        });
+        Ok(Responses { init, keyprov, next_keyprov, certcache })
     }
 
-    async fn post(&self, path: &str) -> Result<Response, String> {
+    /// `None` if the KMS offers none.
+    async fn certcache(&self) -> Result<Option<Response>, Fault> {
+        match self.post("certcache").await? {
+            Answer::Found(cache) => cache.certificates().map(|_| Some(cache)),
+            Answer::NotOffered(_) => Ok(None),
+        }
+    }
+
+    async fn post(&self, path: &str) -> Result<Answer, Fault> {
         let source = format!("{}/{path}", self.base);
         let mut request = self.client.request(Method::POST, &source);
         request = request.header(ACCEPT, "application/xml").header(CONTENT_LENGTH, 0);
@@ -79,23 +83,43 @@ impl KmsClient {
             request = request.bearer_auth(token.trim());
         }
         let answer = client::send(request, MAX_RESPONSE).await;
-        let answer = answer.map_err(|failure| format!("{source}: {failure}"))?;
-        if !answer.status().is_success() {
-            // The body is not quoted, since it could hold a key.
-            let cause = read_key_sets(answer.body()).err().map(|error| error.to_string());
-            let cause = cause.filter(|cause| cause.contains("KmsError"));
-            let cause = cause.map(|cause| format!(" ({cause})")).unwrap_or_default();
-            return Err(format!("{source}: the KMS answered {}{cause}", answer.status()));
+        let (head, body) = answer.map_err(|failure| Fault::new(&source, failure))?.into_parts();
+        if head.status.is_success() {
+            return Response::new(source, body.into()).map(Answer::Found);
         }
-        Response::new(source, answer.into_body().into())
+        // Nothing else of the body is quoted, since it could hold a key.
+        let cause = match read_key_sets(&body) {
+            Err(error @ KmsError::Refused { .. }) => format!(" ({error})"),
+            _ => String::new(),
+        };
+        let fault = Fault::new(&source, format!("the KMS answered {}{cause}", head.status));
+        match head.status.as_u16() {
+            404 | 405 | 501 => Ok(Answer::NotOffered(fault)),
+            _ => Err(fault),
+        }
     }
 
     /// Read for each request, since whoever renews the token replaces the file.
-    fn token(&self) -> Result<Option<Zeroizing<String>>, String> {
-        let read = |path: &PathBuf| match std::fs::read_to_string(path) {
-            Ok(token) => Ok(Zeroizing::new(token)),
-            Err(error) => Err(format!("keys.token_file: {}: {error}", path.display())),
+    fn token(&self) -> Result<Option<Zeroizing<String>>, Fault> {
+        let read = |path: &PathBuf| {
+            let token = std::fs::read_to_string(path).map(Zeroizing::new);
+            token.map_err(|error| Fault::new(&path.display().to_string(), error))
         };
         self.token_file.as_ref().map(read).transpose()
+    }
+}
+
+enum Answer {
+    Found(Response),
+    /// The KMS has no such resource.
+    NotOffered(Fault),
+}
+
+impl Answer {
+    fn found(self) -> Result<Response, Fault> {
+        match self {
+            Self::Found(response) => Ok(response),
+            Self::NotOffered(fault) => Err(fault),
+        }
     }
 }

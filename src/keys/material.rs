@@ -1,231 +1,131 @@
-//! What our KMS has given us: its certificate, other KMSs' certificates, and our own keys.
+//! All the KMS material that we have at one time, and which KMS serves whom.
 
-use std::path::Path;
+use std::sync::Arc;
 
-use zeroize::Zeroizing;
-
-use super::date;
-use crate::mikey::{
-    Certificate, Credentials, IdentifierForm, KmsError, read_certificates, read_key_sets,
-};
+use super::issued::{Fault, Issued, Response};
+use crate::config::{Domain, OtherKmsConfig};
+use crate::mikey::{Certificate, Credentials};
 use crate::xcap::Identity;
 
-/// A response of a KMS, and the file or URL that it came from.
-#[derive(Clone, PartialEq, serde::Serialize, serde::Deserialize)]
-pub struct Response {
-    pub source: String,
-    #[serde(with = "secret_text")]
-    pub xml: Zeroizing<String>,
-}
-
-#[derive(Clone, PartialEq, serde::Serialize, serde::Deserialize)]
-pub struct Responses {
-    pub init: Response,
-    pub keyprov: Vec<Response>,
-    /// These have the certificates of other KMSs.
-    pub others: Vec<Response>,
-}
-
+#[derive(Clone, Default)]
 pub struct Material {
-    /// Our own KMS's comes first.
-    certificates: Vec<Certificate>,
-    /// In order of their periods.
-    credentials: Vec<Credentials>,
-    /// Goes up whenever the certificates change.
-    generation: u64,
+    /// `None` until our KMS has given us keys, and once it has revoked them.
+    pub issued: Option<Arc<Issued>>,
+    /// From the files in the settings.
+    pub others: Vec<OtherKms>,
+    /// Our own KMS serves these, whatever another's certificate claims.
+    pub own_domains: Vec<String>,
+    /// Goes up whenever a certificate changes.
+    pub generation: u64,
 }
 
-/// How a key is encrypted to one recipient at present.
-pub struct Addressing<'a> {
-    pub certificate: &'a Certificate,
-    pub form: IdentifierForm,
-    pub period: u64,
+#[derive(Clone, PartialEq)]
+pub struct OtherKms {
+    certificate: Certificate,
+    /// If the settings give any, the certificate's own list does not count.
+    configured_domains: Vec<Domain>,
+}
+
+/// A message to one recipient must be made again when this changes.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Edition {
     generation: u64,
+    own_period: u64,
+    pub recipients_period: u64,
+}
+
+/// What it takes to send a key to one recipient at present.
+pub struct Addressing<'a> {
+    pub credentials: &'a Credentials,
+    /// Of the recipient's KMS.
+    pub certificate: &'a Certificate,
+    pub edition: Edition,
 }
 
 impl Material {
-    /// Refuses material that gives `uri` no valid keys for `now`. This takes a pairing for each key
-    /// set. `earlier` is what it replaces.
-    pub fn read(
-        responses: &Responses,
-        uri: &str,
-        now: u64,
-        earlier: Option<&Self>,
-    ) -> Result<Self, String> {
-        let mut certificates = Vec::new();
-        for response in [&responses.init].into_iter().chain(&responses.others) {
-            certificates
-                .extend(read_certificates(response.xml.as_bytes()).map_err(response.blame())?);
-        }
-        let (certificates, generation) = match earlier {
-            // The earlier ones have their tables already.
-            Some(earlier) if earlier.certificates == certificates => {
-                (earlier.certificates.clone(), earlier.generation)
-            }
-            _ => (certificates, earlier.map_or(0, |earlier| earlier.generation + 1)),
-        };
-        let Responses { init, keyprov, .. } = responses;
-        let own = certificates.first();
-        let own = own.ok_or_else(|| format!("{}: it has no KmsCertificate", init.source))?;
-        own.check_valid_at(now).map_err(init.blame())?;
-
-        let mut credentials = Vec::new();
-        for response in keyprov {
-            credentials.extend(read_credentials(response, own, uri)?);
-        }
-        credentials.sort_by_key(Credentials::period);
-        let material = Self { certificates: certificates.clone(), credentials, generation };
-        if material.credentials_at(now).is_none() {
-            let source = keyprov.first().map_or("keyprov", |response| &response.source);
-            return Err(format!("{source}: {}", material.why_none_is_valid(own, now)));
-        }
-        Ok(material)
-    }
-
     pub fn credentials_at(&self, time: u64) -> Option<&Credentials> {
-        let is_valid = |own: &&Credentials| (own.valid_from()..own.valid_until()).contains(&time);
-        self.credentials.iter().find(is_valid)
+        self.issued.as_ref()?.credentials_at(time)
     }
 
-    /// When we will have no valid keys, unless the KMS gives us more.
-    pub fn valid_until(&self, now: u64) -> u64 {
-        let mut until = now;
-        while let Some(credentials) = self.credentials_at(until) {
-            until = credentials.valid_until();
-        }
-        let last_expiry = self.credentials.iter().map(Credentials::valid_until);
-        if until > now { until } else { last_expiry.filter(|&end| end <= now).max().unwrap_or(0) }
-    }
-
-    /// Every message must be made again when this changes. `None` if none can be made.
-    pub fn edition(&self, now: u64) -> Option<(u64, u64)> {
-        Some((self.generation, self.credentials_at(now)?.period()))
-    }
-
-    pub fn own_certificate(&self) -> Option<&Certificate> {
-        self.certificates.first()
-    }
-
-    /// That of the KMS which lists the URI's domain, or else our own KMS's.
-    pub fn certificate_for(&self, uri: &str, now: u64) -> Result<&Certificate, String> {
-        let domain = domain_of(uri).unwrap_or_default();
-        let serves_it = |certificate: &&Certificate| {
-            certificate.domains().iter().any(|listed| listed.eq_ignore_ascii_case(&domain))
+    pub fn addressing(&self, recipient: &str, now: u64) -> Result<Addressing<'_>, String> {
+        let credentials = self.credentials_at(now).ok_or(NO_VALID_KEYS)?;
+        let certificate = self.certificate_for(recipient, now)?;
+        let edition = Edition {
+            generation: self.generation,
+            own_period: credentials.period(),
+            recipients_period: certificate.period_at(now),
         };
-        let mut serving = self.certificates.iter().filter(serves_it);
-        let valid = serving.clone().find(|certificate| certificate.check_valid_at(now).is_ok());
-        let certificate = valid.or_else(|| serving.next()).or(self.own_certificate());
-        let certificate = certificate.ok_or("there is no KMS certificate")?;
+        Ok(Addressing { credentials, certificate, edition })
+    }
+
+    /// That of the KMS which serves the URI's domain. If none is known to, that of our own.
+    pub fn certificate_for(&self, uri: &str, now: u64) -> Result<&Certificate, String> {
+        let own = &self.issued.as_ref().ok_or(NO_VALID_KEYS)?.certificate;
+        let serving = domain_of(uri).map(|domain| self.serving(&domain)).unwrap_or_default();
+        let valid = serving.iter().find(|certificate| certificate.check_valid_at(now).is_ok());
+        let certificate = valid.or(serving.first()).copied().unwrap_or(own);
         let blame = |error| format!("the certificate of {}: {error}", certificate.kms_uri());
         certificate.check_valid_at(now).map_err(blame)?;
         Ok(certificate)
     }
 
-    /// We cannot tell which form of identifier another KMS uses, and assume that it is our own's.
-    pub fn addressing(
-        &self,
-        recipient: &str,
-        own: &Credentials,
-        now: u64,
-    ) -> Result<Addressing<'_>, String> {
-        let certificate = self.certificate_for(recipient, now)?;
-        let period = certificate.period_at(now);
-        Ok(Addressing { certificate, form: own.form(), period, generation: self.generation })
-    }
-
-    /// The KMSs, other than ours, that we cannot use because they name no domains.
-    pub fn without_domains(&self) -> impl Iterator<Item = &str> {
-        let own = self.own_certificate().map(Certificate::kms_uri);
-        let unusable = self.certificates.iter().filter(|other| other.domains().is_empty());
-        unusable.map(Certificate::kms_uri).filter(move |&uri| Some(uri) != own)
-    }
-
-    fn why_none_is_valid(&self, certificate: &Certificate, now: u64) -> String {
-        let period = certificate.period_at(now);
-        match self.credentials.iter().find(|credentials| credentials.period() == period) {
-            Some(own) if now < own.valid_from() => {
-                format!("ValidFrom: the keys are not valid until {}", date(own.valid_from()))
-            }
-            Some(own) => format!("ValidTo: the keys expired at {}", date(own.valid_until())),
-            None => {
-                let periods = self.credentials.iter().map(|own| own.period().to_string());
-                let have_expired = self.credentials.iter().all(|own| own.period() < period);
-                format!(
-                    "KeyPeriodNo: the keys {}; they are for period {}, and it is now period {period}",
-                    if have_expired { "have expired" } else { "are not valid yet" },
-                    Vec::from_iter(periods).join(", ")
-                )
-            }
+    /// The certificates that are known to serve `domain`. The settings outrank their own lists.
+    pub fn serving(&self, domain: &str) -> Vec<&Certificate> {
+        let is_configured = |other: &&OtherKms| {
+            other.configured_domains.iter().any(|configured| configured.as_str() == domain)
+        };
+        let configured = self.others.iter().filter(is_configured);
+        let configured = Vec::from_iter(configured.map(|other| &other.certificate));
+        if !configured.is_empty() {
+            return configured;
         }
-    }
-}
-
-impl Addressing<'_> {
-    /// What has been encapsulated to a recipient stays good while this is the same.
-    pub fn edition(&self) -> (u64, u64) {
-        (self.generation, self.period)
-    }
-}
-
-impl Response {
-    pub fn new(source: String, bytes: Vec<u8>) -> Result<Self, String> {
-        let bytes = Zeroizing::new(bytes);
-        match std::str::from_utf8(&bytes) {
-            Ok(xml) => Ok(Self { source, xml: Zeroizing::new(xml.into()) }),
-            Err(_) => Err(format!("{source}: it is not UTF-8")),
+        if self.own_domains.iter().any(|own| own == domain) {
+            return Vec::from_iter(self.issued.iter().map(|issued| &issued.certificate));
         }
+        let unconfigured = self.others.iter().filter(|other| other.configured_domains.is_empty());
+        let issued = self.issued.iter().flat_map(|issued| issued.certificates());
+        let lists_it = |certificate: &&Certificate| {
+            certificate.domains().iter().any(|listed| listed.eq_ignore_ascii_case(domain))
+        };
+        issued.chain(unconfigured.map(|other| &other.certificate)).filter(lists_it).collect()
     }
 
-    pub fn from_file(path: &Path) -> Result<Self, String> {
-        let source = path.display().to_string();
-        Self::new(
-            source.clone(),
-            std::fs::read(path).map_err(|error| format!("{source}: {error}"))?,
-        )
+    pub fn certificates(&self) -> impl Iterator<Item = &Certificate> {
+        let issued = self.issued.iter().flat_map(|issued| issued.certificates());
+        issued.chain(self.others.iter().map(|other| &other.certificate))
     }
 
-    fn blame(&self) -> impl Fn(KmsError) -> String {
-        |error| format!("{}: {error}", self.source)
+    /// Changes whenever the [`Edition`] for any recipient does.
+    pub fn state_at(&self, now: u64) -> Vec<Option<u64>> {
+        let periods = self.certificates().map(|certificate| {
+            certificate.check_valid_at(now).ok().map(|()| certificate.period_at(now))
+        });
+        let own_period = self.credentials_at(now).map(Credentials::period);
+        [Some(self.generation), own_period].into_iter().chain(periods).collect()
     }
 }
 
-/// A response may have key sets for other URIs too.
-fn read_credentials(
-    response: &Response,
-    certificate: &Certificate,
-    uri: &str,
-) -> Result<Vec<Credentials>, String> {
-    let key_sets = read_key_sets(response.xml.as_bytes()).map_err(response.blame())?;
-    let (ours, others): (Vec<_>, Vec<_>) =
-        key_sets.into_iter().partition(|key_set| key_set.user_uri() == uri);
-    if ours.is_empty() {
-        let holder = others.first().map_or("nobody", |key_set| key_set.user_uri());
-        return Err(format!(
-            "{}: UserUri: the keys are for {holder}, but keys.uri is {uri}",
-            response.source
-        ));
+impl OtherKms {
+    pub fn read(response: &Response, config: &OtherKmsConfig) -> Result<Vec<Self>, Fault> {
+        let mut certificates = response.certificates()?;
+        if !config.domains.is_empty() {
+            // An init response may go on with the certificates of further KMSs.
+            certificates.truncate(1);
+        } else if certificates.iter().all(|certificate| certificate.domains().is_empty()) {
+            return Err(response.fault("KmsDomainList is missing; give keys.other_kms.domains"));
+        }
+        let other = |certificate| Self { certificate, configured_domains: config.domains.clone() };
+        Ok(certificates.into_iter().map(other).collect())
     }
-    let check = |key_set| Credentials::new(certificate.clone(), key_set).map_err(response.blame());
-    ours.into_iter().map(check).collect()
 }
 
-/// A server's URI at its KMS may be an HTTP URL.
+pub const NO_VALID_KEYS: &str = "the server has no valid keys from its KMS";
+
+/// A server's URI at its KMS may also be an HTTP URL, or have no scheme.
 pub fn domain_of(uri: &str) -> Option<String> {
-    match uri.parse::<Identity>() {
-        Ok(identity) => identity.domain().map(String::from),
-        Err(_) => reqwest::Url::parse(uri).ok()?.host_str().map(String::from),
+    if uri.contains("://") {
+        return reqwest::Url::parse(uri).ok()?.host_str().map(String::from);
     }
-}
-
-mod secret_text {
-    use serde::{Deserialize, Deserializer, Serializer};
-    use zeroize::Zeroizing;
-
-    pub fn serialize<S: Serializer>(text: &str, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_str(text)
-    }
-
-    pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Zeroizing<String>, D::Error> {
-        String::deserialize(from).map(Zeroizing::new)
-    }
+    let identity = uri.parse::<Identity>().or_else(|_| format!("sip:{uri}").parse());
+    identity.ok()?.domain().map(String::from)
 }

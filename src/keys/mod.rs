@@ -9,6 +9,7 @@ mod distribution;
 mod error;
 mod gktp;
 mod grant;
+mod issued;
 mod key;
 mod kms;
 mod kms_client;
@@ -65,9 +66,8 @@ impl Keys {
     /// `None` if the settings have no `[keys]`.
     pub async fn start(config: &Config, store: Store) -> Result<Option<Arc<Self>>, SetupError> {
         let Some(settings) = &config.keys else { return Ok(None) };
-        let uri = settings.uri.clone().or(config.identity.as_ref().map(ToString::to_string));
         let keys = Self {
-            kms: Kms::start(settings, uri.unwrap_or_default(), &config.data_dir).await?,
+            kms: Kms::start(config, settings).await?,
             received: ReceivedKeys::default(),
             storage_key: StorageKeyFile::new(&config.data_dir),
             restores: RestoreDetector::new(config),
@@ -104,7 +104,15 @@ impl Keys {
         if matches!(self.check_storage_key().await, Err(Error::NoStorageKey(_))) {
             return Some("the server cannot decrypt its stored keys");
         }
-        self.kms.edition(now()).is_none().then_some("the server has no valid keys from its KMS")
+        (!self.kms.has_valid_keys()).then_some(material::NO_VALID_KEYS)
+    }
+
+    /// How long before it activates a planned key is announced.
+    fn notice(&self) -> u64 {
+        // openMCX refuses a key that activates before one that it has. So if someone leaves during
+        // the notice, its radios cannot move to a new key until the notice is over.
+        let longest = if self.dialect == Dialect::Openmcx { 60 } else { 3600 };
+        (self.lifetime / 4).min(longest)
     }
 
     async fn check_storage_key(&self) -> Result<(), Error> {

@@ -27,7 +27,8 @@ impl Keys {
         let mut attempts = self.store.attempts();
         loop {
             attempts.begin_next().await?;
-            let Some(KeyState { epoch, fingerprint, stored }) = self.store.key_state(id).await?
+            let Some(KeyState { epoch, fingerprint, announced_for, stored }) =
+                self.store.key_state(id).await?
             else {
                 return Ok(Attempt::Done(None));
             };
@@ -37,25 +38,23 @@ impl Keys {
                 Some(stored) => storage_key.open(&stored.sealed, id, epoch).ok_or_else(damaged)?,
                 None => Vec::new(),
             };
-            let (drawn_at, last_activation) =
-                stored.as_ref().map_or((0, 0), |stored| (stored.drawn_at, stored.last_activation));
-            let now = now();
-            let plan =
-                Schedule { now, lifetime: self.lifetime, last_activation }.plan(&kept, &purposes);
+            let (now, lifetime, notice) = (now(), self.lifetime, self.notice());
+            let plan = Schedule { now, lifetime, notice, announced_for }.plan(&kept, &purposes);
             if !plan.has_new_keys {
                 return Ok(Attempt::Done(Some(plan)));
             }
-            // Radios tell which key is newer by the second in which it activates.
-            if kept.is_empty() && [drawn_at, last_activation].contains(&now) {
+            // Radios tell which key is newer by the second in which it activates. Another node's
+            // clock may be a little ahead of ours.
+            let drawn_at = stored.as_ref().map_or(0, |stored| stored.drawn_at);
+            if kept.is_empty() && (announced_for == now || (now..now + 5).contains(&drawn_at)) {
                 return Ok(Attempt::WaitUntil(now + 1));
             }
-            let activations = plan.keys.iter().map(|key| key.activation);
-            let new = SealedKeys {
-                epoch,
-                drawn_at: now,
-                last_activation: activations.fold(last_activation, u64::max),
-                sealed: storage_key.seal(&plan.keys, id, epoch).ok_or_else(damaged)?,
-            };
+            let announced = plan.keys.iter().map(|key| key.activation).filter(|&time| time > now);
+            if let Some(activation) = announced.max() {
+                self.store.note_announcement(Some(id), activation).await?;
+            }
+            let sealed = storage_key.seal(&plan.keys, id, epoch).ok_or_else(damaged)?;
+            let new = SealedKeys { epoch, drawn_at: now, sealed };
             // Only what the next round reads back is used: another node may win this race.
             if self.store.replace_keys(id, stored.as_ref(), &new).await? {
                 counter!("gms_key_draws_total").increment(1);

@@ -10,8 +10,9 @@ use std::time::Duration;
 
 use tokio::sync::watch;
 
-use super::gktp::messages_in;
+use super::gktp::{id_attribute, messages_in};
 use super::grant::GroupKeys;
+use super::key::Key;
 use super::material::Material;
 use super::{Keys, blocking, now};
 use crate::config::PeerConfig;
@@ -23,6 +24,9 @@ use crate::xml::Document;
 /// How long subscribers hear nothing while new keys are on their way from the partner. After that
 /// they are told that there are none.
 const PATIENCE: Duration = Duration::from_secs(2);
+
+/// In seconds. An older message may be a replay of a key that has been withdrawn.
+const MAX_CLOCK_DIFFERENCE: u64 = 300;
 
 /// A current key and a successor, for each of two purposes, and as many again to spare.
 const MAX_MESSAGES: usize = 8;
@@ -46,14 +50,29 @@ impl ReceivedKeys {
         self.0.send_modify(|all| _ = all.remove(temporary));
     }
 
-    pub(super) fn get(&self, temporary: &GroupId, epoch: i64) -> Option<GroupKeys> {
-        self.0.borrow().get(temporary).filter(|(asked_in, _)| *asked_in == epoch)?.1.clone()
+    /// The keys that have not expired, and when the first of them will.
+    pub(super) fn get(&self, temporary: &GroupId, epoch: i64) -> Option<(GroupKeys, u64)> {
+        let mut held =
+            self.0.borrow().get(temporary).filter(|(asked_in, _)| *asked_in == epoch)?.1.clone()?;
+        let expiry =
+            |key: &Arc<Key>| if key.value.expiry == 0 { u64::MAX } else { key.value.expiry };
+        held.keys.retain(|key| expiry(key) > now());
+        let first_expiry = held.keys.iter().map(expiry).min().unwrap_or(u64::MAX);
+        Some((held, first_expiry))
+    }
+
+    fn update(&self, temporary: &GroupId, epoch: i64, change: impl FnOnce(&mut Option<GroupKeys>)) {
+        self.0.send_modify(|all| {
+            if let Some((_, keys)) = all.get_mut(temporary).filter(|slot| slot.0 == epoch) {
+                change(keys);
+            }
+        });
     }
 }
 
 impl Keys {
     /// Takes the `GKTPs` element that the partner has sent, or `None` if it has withdrawn that. If
-    /// any message is refused, the keys that we had stay in force.
+    /// any message is refused, we keep only those of our keys that the element still names.
     pub async fn receive(
         &self,
         temporary: &GroupId,
@@ -61,19 +80,21 @@ impl Keys {
         partner: &PeerConfig,
         element: Option<String>,
     ) -> Result<(), String> {
-        let mut received = None;
-        if let Some(element) = element {
-            let material = self.kms.material().ok_or("we have no keys from the KMS")?;
-            let (sender, id) = (partner.uri_at_kms().to_owned(), temporary.clone());
-            let (group, keys) = blocking(move || open(element, &material, &sender, &id)).await?;
-            let keys = keys.into_iter().map(|key| self.in_use.share(temporary, key)).collect();
-            received = Some(GroupKeys { group, keys });
-        }
-        self.received.0.send_modify(|all| {
-            if let Some((_, keys)) = all.get_mut(temporary).filter(|slot| slot.0 == epoch) {
-                *keys = received;
-            }
-        });
+        let Some(element) = element else {
+            self.received.update(temporary, epoch, |held| *held = None);
+            return Ok(());
+        };
+        let (sender, id) = (partner.uri_at_kms().to_owned(), temporary.clone());
+        let (xml, material) = (element.clone(), self.kms.material());
+        let opened = blocking(move || open(xml, &material, &sender, &id)).await;
+        let (group, keys) = opened.inspect_err(|_| {
+            let is_named = |key: &Arc<Key>| element.contains(&id_attribute(key.value.id));
+            self.received.update(temporary, epoch, |held| {
+                held.iter_mut().for_each(|held| held.keys.retain(is_named));
+            });
+        })?;
+        let keys = keys.into_iter().map(|key| self.in_use.share(temporary, key)).collect();
+        self.received.update(temporary, epoch, |held| *held = Some(GroupKeys { group, keys }));
         Ok(())
     }
 
@@ -95,7 +116,7 @@ impl Keys {
 /// Returns the group's ID as the partner spells it, and the keys in order of their activation.
 fn open(
     element: String,
-    material: &Arc<Material>,
+    material: &Material,
     sender: &str,
     temporary: &GroupId,
 ) -> Result<(String, Vec<GroupKey>), String> {
@@ -107,21 +128,21 @@ fn open(
     let (mut group, mut keys) = (temporary.to_string(), Vec::new());
     for bytes in messages {
         let message = Message::parse(&bytes).map_err(|error| error.to_string())?;
+        if message.timestamp().abs_diff(now()) > MAX_CLOCK_DIFFERENCE {
+            return Err("its timestamp is more than five minutes from our clock".into());
+        }
         let own = material.credentials_at(message.timestamp());
         let own = own.ok_or("we have no keys from the KMS for the time of the message")?;
         // Only the KMS that serves the partner's domain can vouch for the partner.
         let certificate = material.certificate_for(sender, now())?;
         let opened = message.open(own, sender, certificate).map_err(|error| error.to_string())?;
-        if let Some(parameters) = &opened.parameters {
-            let mut named = parameters.groups.iter();
-            let named = named.find(|named| named.parse().as_ref() == Ok(temporary));
-            group.clone_from(named.ok_or("its parameters name another group")?);
-            // Alea says 0 of live keys too.
-            if parameters.status & 1 == 0 && parameters.dialect != Dialect::Alea {
-                continue;
-            }
+        let parameters = opened.parameters.ok_or("it has no key parameters that we can read")?;
+        let named = parameters.groups.iter().find(|named| named.parse().as_ref() == Ok(temporary));
+        group.clone_from(named.ok_or("its key parameters do not name this group")?);
+        // Alea says of live keys too that they are revoked.
+        if parameters.status & 1 == 1 || parameters.dialect == Dialect::Alea {
+            keys.push(opened.key);
         }
-        keys.push(opened.key);
     }
     keys.sort_by_key(|key| key.activation);
     Ok((group, keys))

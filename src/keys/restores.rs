@@ -45,8 +45,9 @@ impl RestoreDetector {
         self.noticed.load(Ordering::SeqCst)
     }
 
-    /// Callers that arrive together share one check.
-    pub async fn check(&self, store: &Store) -> Result<(), store::Error> {
+    /// Callers that arrive together share one check. The lost commits may have announced keys, to
+    /// activate no later than `latest_activation`.
+    pub async fn check(&self, store: &Store, latest_activation: u64) -> Result<(), store::Error> {
         let arrived = Instant::now();
         let mut state = self.state.lock().await;
         if state.checked_at > Some(arrived) {
@@ -59,6 +60,7 @@ impl RestoreDetector {
             let pruned_before = SystemTime::now().checked_sub(self.retention / 2);
             if store.has_lost(&state.seen, pruned_before.unwrap_or(UNIX_EPOCH)).await? {
                 tracing::warn!("the database has lost commits, so every group gets new keys");
+                store.note_announcement(None, latest_activation).await?;
                 store.rekey(None).await?;
                 self.noticed.fetch_add(1, Ordering::SeqCst);
                 latest = store.latest_commits().await?;

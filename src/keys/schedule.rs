@@ -2,14 +2,13 @@
 
 use crate::mikey::{GroupKey, KeyId, Purpose, Secret};
 
-/// The longest that a planned replacement is announced in advance, in seconds.
-const LONGEST_NOTICE: u64 = 3600;
-
 pub struct Schedule {
     pub now: u64,
     pub lifetime: u64,
-    /// The latest activation of any key that the group has had.
-    pub last_activation: u64,
+    /// How long before it activates a planned key is announced.
+    pub notice: u64,
+    /// The latest activation that has been announced, even of a key that was then withdrawn.
+    pub announced_for: u64,
 }
 
 pub struct Plan {
@@ -30,9 +29,9 @@ impl Schedule {
             let current = current.cloned().unwrap_or_else(|| self.immediate_key(purpose));
             // The lifetime in the settings may have been shortened since the key was drawn.
             let end = current.expiry.min(current.activation + self.lifetime);
-            let announcement = end.saturating_sub(self.notice());
+            let announcement = end.saturating_sub(self.notice);
             let successor = successor.cloned().or_else(|| {
-                let activation = end.max(self.now + self.notice()).min(current.expiry);
+                let activation = end.max(self.now + self.notice).min(current.expiry);
                 let is_due = self.now >= announcement;
                 plan.has_new_keys |= is_due;
                 is_due.then(|| draw(purpose, activation, activation + self.lifetime))
@@ -62,13 +61,9 @@ impl Schedule {
     /// Radios use the key that has activated last. If we have announced a key and then withdrawn
     /// it, they may still have it. So this one lasts only until its successor can outrank that.
     fn immediate_key(&self, purpose: Purpose) -> GroupKey {
-        let is_outranked = self.last_activation > self.now;
-        let expiry = if is_outranked { self.last_activation + 1 } else { self.now + self.lifetime };
+        let is_outranked = self.announced_for > self.now;
+        let expiry = if is_outranked { self.announced_for + 1 } else { self.now + self.lifetime };
         draw(purpose, self.now, expiry)
-    }
-
-    fn notice(&self) -> u64 {
-        (self.lifetime / 4).min(LONGEST_NOTICE)
     }
 }
 
@@ -82,8 +77,7 @@ mod tests {
     use super::*;
 
     fn plan_at(now: u64, stored: &[GroupKey]) -> Plan {
-        let last_activation = stored.last().map_or(0, |key| key.activation);
-        Schedule { now, lifetime: 100, last_activation }.plan(stored, &[Purpose::Gmk])
+        Schedule { now, lifetime: 100, notice: 25, announced_for: 0 }.plan(stored, &[Purpose::Gmk])
     }
 
     fn times(plan: &Plan) -> Vec<(u64, u64)> {
@@ -113,7 +107,7 @@ mod tests {
 
     #[test]
     fn a_withdrawn_announcement_is_outranked() {
-        let schedule = Schedule { now: 1080, lifetime: 100, last_activation: 1100 };
+        let schedule = Schedule { now: 1080, lifetime: 100, notice: 25, announced_for: 1100 };
         assert_eq!(times(&schedule.plan(&[], &[Purpose::Gmk])), [(1080, 1101), (1101, 1201)]);
     }
 
@@ -132,7 +126,7 @@ mod tests {
     #[test]
     fn a_further_purpose_leaves_the_other_key_alone() {
         let gmk = plan_at(1000, &[]).keys;
-        let schedule = Schedule { now: 1010, lifetime: 100, last_activation: 1000 };
+        let schedule = Schedule { now: 1010, lifetime: 100, notice: 25, announced_for: 0 };
         let plan = schedule.plan(&gmk, &[Purpose::Gmk, Purpose::Mkfc]);
         assert_eq!(times(&plan), [(1000, 1100), (1010, 1110)]);
         assert_eq!((plan.keys[0].id, plan.keys[1].id.purpose()), (gmk[0].id, Some(Purpose::Mkfc)));

@@ -36,20 +36,8 @@ impl KeySet {
         &self.user_uri
     }
 
-    pub fn kms_uri(&self) -> &str {
-        &self.kms_uri
-    }
-
     pub fn period(&self) -> u64 {
         self.period
-    }
-
-    pub fn valid_from(&self) -> Option<u64> {
-        self.valid_from
-    }
-
-    pub fn valid_to(&self) -> Option<u64> {
-        self.valid_to
     }
 }
 
@@ -114,7 +102,10 @@ impl Credentials {
     /// The earliest of the period's end and the `ValidTo` times. That second is not included.
     pub fn valid_until(&self) -> u64 {
         let limits = [self.keys.valid_to, self.certificate.valid_to()];
-        limits.into_iter().flatten().fold(self.certificate.period_end(self.period()), u64::min)
+        let period_end = self.certificate.period_end(self.period());
+        let until = limits.into_iter().flatten().fold(period_end, u64::min);
+        // A KMS that writes 23:59:59 means no gap before the next period.
+        if until.saturating_add(1) == period_end { period_end } else { until }
     }
 
     pub(super) fn uid(&self) -> &[u8; 32] {

@@ -7,8 +7,9 @@ mod tshark;
 #[path = "../../tests/it/support/wolfssl.rs"]
 mod wolfssl;
 
+use super::derivation::IdentifierForm;
 use super::tests::{ALICE, GMS, KMS_URI, Lab, NOW, group_key, message};
-use super::{Dialect, GroupKey, IdentifierForm, Purpose, derivation, sakke};
+use super::{Dialect, GroupKey, Purpose, derivation, sakke};
 
 fn open_with_wolfssl(lab: &Lab, message: &[u8]) -> Result<[u8; 16], String> {
     let keyprov = lab.kms.keyprov_response(ALICE, NOW, 2);

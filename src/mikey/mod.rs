@@ -43,7 +43,6 @@ mod tests;
 
 pub use certificate::Certificate;
 pub use credentials::Credentials;
-pub use derivation::IdentifierForm;
 pub use error::KmsError;
 pub use incoming::Message;
 pub use key::{GroupKey, KeyId, Purpose, Secret};

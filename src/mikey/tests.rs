@@ -5,6 +5,7 @@ use std::sync::LazyLock;
 use base64::Engine;
 
 use super::credentials::KeySet;
+use super::derivation::IdentifierForm;
 use super::error::MessageError;
 use super::incoming::Opened;
 use super::parameters::Parameters;
@@ -315,12 +316,12 @@ mod kms_material {
     fn key_sets_follow_one_another_without_a_gap() {
         let sets = read_key_sets(LAB.kms.keyprov_response(GMS, NOW, 2).as_bytes()).unwrap();
         let midnight = NOW - NOW % DAY;
-        let times = Vec::from_iter(sets.iter().map(|set| (set.valid_from(), set.valid_to())));
+        let times = Vec::from_iter(sets.iter().map(|set| (set.valid_from, set.valid_to)));
         let day = |n: u64| (Some(midnight + n * DAY), Some(midnight + (n + 1) * DAY));
         assert_eq!(times, [day(0), day(1)]);
         let days_from_1900 = 25_567 + NOW / DAY;
         assert_eq!([sets[0].period(), sets[1].period()], [days_from_1900, days_from_1900 + 1]);
-        assert_eq!((sets[0].user_uri(), sets[0].kms_uri()), (GMS, KMS_URI));
+        assert_eq!((sets[0].user_uri(), &*sets[0].kms_uri), (GMS, KMS_URI));
     }
 
     #[test]

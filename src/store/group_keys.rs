@@ -1,6 +1,6 @@
 //! Each group's keys, which the store sees only in encrypted form.
 
-use super::key_epochs::{EPOCH_OF_GROUP, FINGERPRINT};
+use super::key_epochs::{ALL_GROUPS, EPOCH_OF_GROUP, FINGERPRINT};
 use super::statement::{Arg, Sql, args, sql};
 use super::{Error, Store};
 use crate::group::GroupId;
@@ -10,6 +10,8 @@ pub struct KeyState {
     pub epoch: i64,
     /// Of the file that all groups' keys are encrypted under.
     pub fingerprint: Option<Vec<u8>>,
+    /// The latest activation that has been announced for this group ID, even of a withdrawn key.
+    pub announced_for: u64,
     pub stored: Option<SealedKeys>,
 }
 
@@ -17,7 +19,6 @@ pub struct KeyState {
 pub struct SealedKeys {
     pub epoch: i64,
     pub drawn_at: u64,
-    pub last_activation: u64,
     pub sealed: Vec<u8>,
 }
 
@@ -27,7 +28,7 @@ struct StateRow {
     fingerprint: Option<Vec<u8>>,
     epoch: Option<i64>,
     drawn_at: Option<i64>,
-    last_activation: Option<i64>,
+    announced_for: Option<i64>,
     sealed: Option<Vec<u8>>,
 }
 
@@ -37,7 +38,9 @@ impl Store {
         let sql = format!(
             "SELECT ({EPOCH_OF_GROUP}) AS present_epoch,
                     (SELECT value FROM secrets WHERE name = $2) AS fingerprint,
-                    epoch, drawn_at, last_activation, sealed
+                    (SELECT max(announced_for) FROM key_epochs WHERE group_id IN ($1, '*'))
+                        AS announced_for,
+                    epoch, drawn_at, sealed
              FROM documents LEFT JOIN group_keys ON document_id = id WHERE group_id = $1"
         );
         let mut rows: Vec<StateRow> =
@@ -52,23 +55,37 @@ impl Store {
         old: Option<&SealedKeys>,
         new: &SealedKeys,
     ) -> Result<bool, Error> {
-        let (drawn_at, last_activation) = (new.drawn_at as i64, new.last_activation as i64);
         let mut values =
-            args![group.as_str(), new.epoch, drawn_at, last_activation, &new.sealed[..]].to_vec();
+            args![group.as_str(), new.epoch, new.drawn_at as i64, &new.sealed[..]].to_vec();
         values.extend(old.map(|old| Arg::from(&old.sealed[..])));
         let sql = match old {
             Some(_) => sql!(
-                "UPDATE group_keys SET epoch = $2, drawn_at = $3, last_activation = $4, sealed = $5
-                 WHERE document_id = (SELECT id FROM documents WHERE group_id = $1) AND sealed = $6
+                "UPDATE group_keys SET epoch = $2, drawn_at = $3, sealed = $4
+                 WHERE document_id = (SELECT id FROM documents WHERE group_id = $1) AND sealed = $5
                  RETURNING 1"
             ),
             None => sql!(
-                "INSERT INTO group_keys (document_id, epoch, drawn_at, last_activation, sealed)
-                 SELECT id, $2, $3, $4, $5 FROM documents WHERE group_id = $1
+                "INSERT INTO group_keys (document_id, epoch, drawn_at, sealed)
+                 SELECT id, $2, $3, $4 FROM documents WHERE group_id = $1
                  ON CONFLICT DO NOTHING RETURNING 1"
             ),
         };
         Ok(!self.database.change::<()>(sql, &values).await?.is_empty())
+    }
+
+    /// Records that radios may have a key of this group, or with `None` of any, that activates then.
+    pub async fn note_announcement(
+        &self,
+        group: Option<&GroupId>,
+        activation: u64,
+    ) -> Result<(), Error> {
+        let sql = sql!(
+            "INSERT INTO key_epochs (group_id, epoch, announced_for) VALUES ($1, 0, $2)
+             ON CONFLICT (group_id) DO UPDATE SET announced_for = $2
+             WHERE coalesce(key_epochs.announced_for, 0) < $2"
+        );
+        let values = args![group.map_or(ALL_GROUPS, GroupId::as_str), activation as i64];
+        self.database.change::<()>(sql, values).await.map(drop)
     }
 
     pub async fn storage_key_fingerprint(&self) -> Result<Option<Vec<u8>>, Error> {
@@ -90,9 +107,13 @@ impl From<StateRow> for KeyState {
         let stored = row.epoch.zip(row.sealed).map(|(epoch, sealed)| SealedKeys {
             epoch,
             drawn_at: seconds(row.drawn_at),
-            last_activation: seconds(row.last_activation),
             sealed,
         });
-        Self { epoch: row.present_epoch, fingerprint: row.fingerprint, stored }
+        Self {
+            epoch: row.present_epoch,
+            fingerprint: row.fingerprint,
+            announced_for: seconds(row.announced_for),
+            stored,
+        }
     }
 }

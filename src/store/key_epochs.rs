@@ -25,7 +25,7 @@ pub(super) const EPOCH_OF_GROUP: &str = "SELECT CAST(
 pub(super) const FINGERPRINT: &str = "storage-key-fingerprint";
 
 /// Stands for every group in `key_epochs`.
-const ALL_GROUPS: &str = "*";
+pub(super) const ALL_GROUPS: &str = "*";
 
 /// A replacement of keys that was asked for.
 pub struct Rekey {
@@ -78,11 +78,15 @@ impl Store {
 
     /// Records the epoch of a partner's constituents. If that has changed, someone has left one of
     /// them, and so the epoch of `temporary` ends too. Returns `false` if we have no such group.
+    ///
+    /// A report that `is_repeated` may have been overtaken by another node's of the partner. It only
+    /// fills the record again, if that has gone with a restore or an earlier group of this ID.
     pub async fn note_partner_epoch(
         &self,
         temporary: &GroupId,
         partner: &Identity,
         epoch: &str,
+        is_repeated: bool,
     ) -> Result<bool, Error> {
         let (temporary, partner) = (temporary.as_str(), partner.as_str());
         let known = sql!(
@@ -94,7 +98,7 @@ impl Store {
             self.database.fetch(known.clone(), args![temporary, partner]).await?;
         match rows.pop() {
             None => return Ok(false),
-            Some((_, earlier)) if earlier.as_deref() == Some(epoch) => return Ok(true),
+            Some((_, Some(earlier))) if is_repeated || earlier == epoch => return Ok(true),
             Some(_) => {}
         }
         let work = async {
@@ -166,7 +170,7 @@ impl Store {
     }
 
     /// Whether the database has lost one of these commits, and has not been rekeyed since. A change
-    /// from before `pruned_before` may simply have been forgotten.
+    /// from before `pruned_before` has simply been pruned, if all earlier ones are gone too.
     pub async fn has_lost(
         &self,
         seen: &LatestCommits,
@@ -174,7 +178,8 @@ impl Store {
     ) -> Result<bool, Error> {
         let sql = sql!(
             "SELECT 1 WHERE
-             ($2 > $5 AND NOT EXISTS (SELECT 1 FROM changes WHERE seq = $1 AND changed_at = $2)
+             (($2 > $5 OR EXISTS (SELECT 1 FROM changes WHERE seq <= $1))
+              AND NOT EXISTS (SELECT 1 FROM changes WHERE seq = $1 AND changed_at = $2)
               OR $4 > 0 AND NOT EXISTS (SELECT 1 FROM key_epochs WHERE group_id = $3 AND rekeyed_at >= $4))
              AND NOT EXISTS (SELECT 1 FROM key_epochs WHERE group_id = '*' AND rekeyed_at > $6)"
         );

@@ -14,14 +14,14 @@ use crate::support::fixtures::*;
 use crate::support::{Backend, Client, Gms, Message, Radio, Site, text};
 
 pub const GMS: &str = "sip:gms@police.example";
-pub const SERVER: &str = "sip:mcptt@police.example";
+const SERVER: &str = "sip:mcptt@police.example";
 
 const SETTINGS: &str = "identity = 'sip:gms@police.example'\nsip.listen = '127.0.0.1:0'\n";
-const FILES: &str = "init_file = 'kms-init.xml'\nkeyprov_file = 'kms-keyprov.xml'\n";
+pub const FILES: &str = "init_file = 'kms-init.xml'\nkeyprov_file = 'kms-keyprov.xml'\n";
 const MULTICAST: &str = "<gi:require-multicast-floor-control-signalling/>";
 
 /// A site with keys from a lab KMS. `more` follows in its `[keys]` table.
-async fn site(backend: Backend, more: &str) -> Site {
+pub async fn site(backend: Backend, more: &str) -> Site {
     let site = Site::new(backend, &format!("{SETTINGS}[keys]\n{FILES}{more}")).await;
     site.succeed(&["lab-kms", GMS]);
     site
@@ -31,7 +31,7 @@ async fn start(backend: Backend) -> Gms {
     site(backend, "").await.start().await
 }
 
-fn keys_of(group: &str) -> String {
+pub fn keys_of(group: &str) -> String {
     part_of(group, "")
 }
 
@@ -56,10 +56,10 @@ async fn metric(gms: &Gms, name: &str) -> f64 {
 
 /// One `GKTP` element.
 #[derive(Debug, Clone)]
-struct Gktp {
+pub struct Gktp {
     /// `GMK` or `MKFC`, and then any temporary group that it is listed under.
     place: String,
-    id: String,
+    pub id: String,
     activation: SystemTime,
     hex: String,
 }
@@ -139,14 +139,14 @@ fn keys_in(notify: &Message) -> Option<Vec<Gktp>> {
 }
 
 /// A radio that follows one group's keys.
-struct Holder {
-    radio: Radio,
+pub struct Holder {
+    pub radio: Radio,
     /// From the last NOTIFY.
     keys: Option<Vec<Gktp>>,
 }
 
 impl Holder {
-    async fn new(gms: &Gms, user: &str, group: &str) -> Self {
+    pub async fn new(gms: &Gms, user: &str, group: &str) -> Self {
         Self::of(Radio::new(gms, &uri(user)).await, &keys_of(group)).await
     }
 
@@ -155,7 +155,7 @@ impl Holder {
         Self { radio, keys }
     }
 
-    async fn next(&mut self) -> &mut Self {
+    pub async fn next(&mut self) -> &mut Self {
         let notify = self.radio.notified().await;
         assert!(notify.state().starts_with("active"), "{notify:?}");
         self.keys = keys_in(&notify);
@@ -171,12 +171,12 @@ impl Holder {
     }
 
     /// The group's own current GMK.
-    fn gmk(&self) -> Gktp {
+    pub fn gmk(&self) -> Gktp {
         self.at("GMK").unwrap_or_else(|| panic!("no GMK in {:?}", self.keys))
     }
 
     /// Takes NOTIFYs until there is a key at `place` that is not `old`.
-    async fn new_key(&mut self, place: &str, old: Option<&Gktp>) -> Gktp {
+    pub async fn new_key(&mut self, place: &str, old: Option<&Gktp>) -> Gktp {
         loop {
             match self.at(place) {
                 Some(key) if old.is_none_or(|old| old.id != key.id) => return key,

@@ -29,14 +29,17 @@ struct State {
     is_queued: bool,
     is_closed: bool,
     /// Goes up whenever what a worker is making becomes useless.
-    turn: u32,
+    revision: u32,
     news: Option<Box<News>>,
     /// Those of the granted keys that have gone into reports, in that order.
     sent: Vec<KeyId>,
     /// How many of them the subscriber has acknowledged.
     acknowledged: usize,
-    /// What a partner's server has said of its epoch, until the database has that.
+    /// When the messages were made that are in a report which has not been acknowledged.
+    in_report_since: Option<Instant>,
+    /// What a partner's server has said of its epoch. It gets no key until the database has that.
     partner_epoch: Option<Box<str>>,
+    is_epoch_recorded: bool,
 }
 
 struct News {
@@ -78,6 +81,7 @@ impl Feed {
     pub fn renew(&self) {
         let mut state = lock(&self.state);
         state.discard_news();
+        state.forget_sent_keys();
         state.is_renewed = true;
     }
 
@@ -85,19 +89,22 @@ impl Feed {
         *lock(&self.state) = State { is_closed: true, ..State::default() };
     }
 
-    pub fn partner_epoch(&self) -> Option<Box<str>> {
-        lock(&self.state).partner_epoch.clone()
+    /// Also returns whether it has been recorded before.
+    pub fn partner_epoch(&self) -> Option<(Box<str>, bool)> {
+        let state = lock(&self.state);
+        Some((state.partner_epoch.clone()?, state.is_epoch_recorded))
     }
 
     pub fn handle_epoch_recorded(&self) {
-        lock(&self.state).partner_epoch = None;
+        lock(&self.state).is_epoch_recorded = true;
     }
 
     /// Takes what the subscriber may have now. Returns how urgently it needs a worker, if it does.
     pub fn handle_grant(&self, grant: Option<Grant>) -> Option<Urgency> {
         let mut state = lock(&self.state);
         // The partner's epoch may yet end these keys.
-        let grant = grant.filter(|_| state.partner_epoch.is_none() && !state.is_closed);
+        let is_epoch_pending = state.partner_epoch.is_some() && !state.is_epoch_recorded;
+        let grant = grant.filter(|_| !is_epoch_pending && !state.is_closed);
         let earlier = std::mem::replace(&mut state.grant, grant.clone());
         let is_renewed = std::mem::take(&mut state.is_renewed);
         let is_news = match (&grant, &earlier) {
@@ -127,18 +134,18 @@ impl Feed {
 
     /// A worker's step. It does nothing if the feed was in the queue twice.
     pub fn make_messages(&self, keys: &Keys) {
-        let (grant, held, turn) = {
+        let (grant, sent, revision) = {
             let mut state = lock(&self.state);
             let is_queued = std::mem::take(&mut state.is_queued);
             let Some(grant) = state.grant.clone().filter(|_| is_queued) else { return };
-            (grant, state.sent.clone(), state.turn)
+            (grant, state.sent.clone(), state.revision)
         };
-        let written = keys.write(&grant, &held).inspect_err(|why| {
+        let written = keys.write(&grant, &sent).inspect_err(|why| {
             counter!("gms_key_messages_failed_total").increment(1);
             tracing::warn!("cannot send the keys of {} to a subscriber: {why}", self.uri.group);
         });
         let mut state = lock(&self.state);
-        if state.turn == turn && !state.is_closed {
+        if state.revision == revision && !state.is_closed {
             self.announce(&mut state, written.ok());
         }
     }
@@ -157,7 +164,8 @@ impl Feed {
                 state.is_queued = true;
                 (KeyNews::Unchanged, true)
             }
-            Some(News { written: Some(Written { xml, mut ids, has_more }), .. }) => {
+            Some(News { written: Some(Written { xml, mut ids, has_more }), made }) => {
+                state.in_report_since = Some(made);
                 ids.retain(|id| !state.sent.contains(id));
                 state.sent.extend(ids);
                 state.is_queued = has_more;
@@ -166,9 +174,16 @@ impl Feed {
         }
     }
 
-    pub fn handle_delivered(&self) {
+    /// Returns whether the feed must be queued again, because the report took so long to arrive.
+    pub fn handle_delivered(&self) -> bool {
         let mut state = lock(&self.state);
+        let is_too_old = state.in_report_since.take().is_some_and(|made| made.elapsed() > MAX_AGE);
+        if is_too_old {
+            state.forget_sent_keys();
+            state.is_queued = true;
+        }
         state.acknowledged = state.sent.len();
+        is_too_old
     }
 
     pub fn acknowledged_keys(&self) -> Vec<KeyId> {
@@ -183,6 +198,10 @@ impl Feed {
 }
 
 impl State {
+    fn forget_sent_keys(&mut self) {
+        (self.sent, self.acknowledged) = (Vec::new(), 0);
+    }
+
     fn forget_withdrawn_keys(&mut self) {
         let is_granted = |id: &KeyId| self.grant.as_ref().is_some_and(|grant| grant.has_key(*id));
         self.acknowledged =
@@ -191,6 +210,6 @@ impl State {
     }
 
     fn discard_news(&mut self) {
-        (self.news, self.is_queued, self.turn) = (None, false, self.turn.wrapping_add(1));
+        (self.news, self.is_queued, self.revision) = (None, false, self.revision.wrapping_add(1));
     }
 }

@@ -61,7 +61,7 @@ impl FeedSet {
     }
 
     pub fn handle_delivered(&self) {
-        self.feeds.iter().for_each(|feed| feed.handle_delivered());
+        self.feeds.iter().filter(|feed| feed.handle_delivered()).for_each(|feed| self.queue(feed));
     }
 
     pub fn has_news(&self) -> bool {
@@ -72,11 +72,15 @@ impl FeedSet {
     pub fn take_news(&self) -> impl Iterator<Item = KeyNews> {
         self.feeds.iter().map(|feed| {
             let (news, needs_worker) = feed.take_news();
-            if let Some(node) = self.node.as_ref().filter(|_| needs_worker) {
-                node.workers.push(feed.clone(), Urgency::Routine);
+            if needs_worker {
+                self.queue(feed);
             }
             news
         })
+    }
+
+    fn queue(&self, feed: &Arc<Feed>) {
+        self.node.iter().for_each(|node| node.workers.push(feed.clone(), Urgency::Routine));
     }
 }
 

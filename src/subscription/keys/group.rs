@@ -114,8 +114,10 @@ impl WatchedGroup {
     /// Gives each feed its grant. Returns the time until the keys change by themselves.
     async fn update(&self, feeds: &[Arc<Feed>]) -> Result<Duration, Error> {
         for feed in feeds {
-            if let Some((epoch, partner)) = feed.partner_epoch().zip(feed.subscriber.identity())
-                && self.store.note_partner_epoch(&self.id, partner, &epoch).await?
+            if let Some((epoch, is_repeated)) = feed.partner_epoch()
+                && let Some(partner) = feed.subscriber.identity()
+                && self.keys.is_partner_in(&self.id, &feed.subscriber).await?
+                && self.store.note_partner_epoch(&self.id, partner, &epoch, is_repeated).await?
             {
                 feed.handle_epoch_recorded();
             }

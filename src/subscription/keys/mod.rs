@@ -138,8 +138,8 @@ impl KeyFeeds {
     }
 
     async fn watch_kms(self: Arc<Self>) {
-        let mut editions = self.keys.kms.editions();
-        while editions.changed().await.is_ok() {
+        let mut changes = self.keys.kms.changes();
+        while changes.changed().await.is_ok() {
             self.handle_change(None).await;
         }
     }

@@ -53,9 +53,10 @@ impl<F: Fn(Arc<Following>)> Follower<F> {
     async fn update(&mut self) -> Result<(), store::Error> {
         let store = self.feeds.hub.service.store.clone();
         let wanted = store.partners_temporary_groups().await?;
-        let gone = self.followings.extract_if(|temporary, _| !wanted.contains(temporary));
-        for (temporary, following) in Vec::from_iter(gone) {
-            following.stopped.cancel();
+        let gone = self.followings.keys().filter(|temporary| !wanted.contains(temporary));
+        for temporary in Vec::from_iter(gone.cloned()) {
+            self.report_last_epoch(&temporary, store.key_epoch(&temporary).await?);
+            self.followings.remove(&temporary).inspect(|following| following.stopped.cancel());
             self.feeds.keys.received.forget(&temporary);
             self.feeds.handle_change(Some(vec![temporary])).await;
         }
@@ -72,18 +73,8 @@ impl<F: Fn(Arc<Following>)> Follower<F> {
 
     /// Replaces any earlier subscription. Returns `false` if we cannot subscribe at that partner.
     fn start(&mut self, temporary: &GroupId, epoch: i64) -> bool {
-        let owner = self.peers.owner_of(temporary.as_identity());
-        let owner = owner.filter(|peer| peer.config.sip.is_some());
-        let Some((peer, us)) = owner.and_then(|peer| Some((peer, peer.own_identity.clone()?)))
-        else {
-            return false;
-        };
-        let uri = KeysUri { group: temporary.clone(), part: Part::All }.at_owner();
         let inbox = Arc::<Inbox>::default();
-        let mut following =
-            Following::new(peer.clone(), us, vec![(uri, temporary.clone())], inbox.clone(), None);
-        following.key_epoch = Some(epoch);
-        let following = Arc::new(following);
+        let Some(following) = self.following(temporary, epoch, inbox.clone()) else { return false };
         if let Some(earlier) = self.followings.insert(temporary.clone(), following.clone()) {
             earlier.stopped.cancel();
         }
@@ -95,17 +86,43 @@ impl<F: Fn(Arc<Following>)> Follower<F> {
         (self.subscribe)(following);
         true
     }
+
+    /// Our last mark has gone. If an admin has removed it, the temporary group lives on without our
+    /// members, and must get new keys.
+    fn report_last_epoch(&self, temporary: &GroupId, epoch: i64) {
+        let Some(following) = self.following(temporary, epoch, Arc::default()) else { return };
+        (self.subscribe)(following.clone());
+        tokio::spawn(async move {
+            following.first_outcome.cancelled().await;
+            following.stopped.cancel();
+        });
+    }
+
+    fn following(
+        &self,
+        temporary: &GroupId,
+        epoch: i64,
+        inbox: Arc<Inbox>,
+    ) -> Option<Arc<Following>> {
+        let owner = self.peers.owner_of(temporary.as_identity());
+        let owner = owner.filter(|peer| peer.config.sip.is_some())?;
+        let uri = KeysUri { group: temporary.clone(), part: Part::All }.at_owner();
+        let (us, uris) = (owner.own_identity.clone()?, vec![(uri, temporary.clone())]);
+        let mut following = Following::new(owner.clone(), us, uris, inbox, None);
+        following.key_epoch = Some(epoch);
+        Some(Arc::new(following))
+    }
 }
 
 /// Opens each report of the partner's.
 async fn receive(feeds: &KeyFeeds, following: &Following, inbox: &Inbox, epoch: i64) {
-    let mut editions = feeds.keys.kms.editions();
+    let mut kms_changes = feeds.keys.kms.changes();
     let mut has_failed = false;
     loop {
         tokio::select! {
             () = inbox.wake.notified() => {}
             // It may have needed a certificate or keys that we have only now.
-            _ = editions.changed(), if has_failed => {}
+            _ = kms_changes.changed(), if has_failed => {}
         }
         for (uri, temporary) in &following.uris {
             let (partner, element) = (&following.peer.config, following.look(uri));

@@ -1,6 +1,7 @@
 //! Our own keys: from files, or from a KMS.
 
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use axum::http::{HeaderMap, StatusCode, Uri};
 
@@ -43,6 +44,13 @@ async fn bad_material_is_refused_with_the_field_at_fault() {
         assert!(complaint.contains(file) && complaint.contains(field), "{field}: {complaint}");
         site.write(file, xml);
     }
+    site.write("other.xml", init.replace("KmsDomainList", "Other"));
+    site.write(
+        "gms.toml",
+        format!("{SETTINGS}[keys]\n{FILES}other_kms = [{{ file = 'other.xml' }}]"),
+    );
+    assert!(refusal().contains("other.xml: KmsDomainList is missing"), "{}", refusal());
+    site.write("gms.toml", format!("{SETTINGS}[keys]\n{FILES}"));
     std::fs::remove_file(site.path("kms-keyprov.xml")).unwrap();
     assert!(refusal().contains("kms-keyprov.xml: No such file"));
 
@@ -84,7 +92,7 @@ async fn once_our_keys_expire_subscribers_are_told_and_documents_go_on() {
     let gms = site.start().await;
     gms.owner().create("north", &["a"]).await;
     eventually("they expire", async || gms.log().contains("have expired")).await;
-    assert!(gms.log().contains("no group key can be sent after that"));
+    assert!(gms.log().contains("no group key can be sent then"));
 
     let mut radio = Radio::new(&gms, &uri("a")).await;
     let answer = radio.ask(&[&keys_of("north"), &by_id("north")]).await.is(200);
@@ -95,6 +103,38 @@ async fn once_our_keys_expire_subscribers_are_told_and_documents_go_on() {
 
     site.succeed(&["lab-kms", GMS, "--periods", "12"]);
     assert_eq!(keys_in(&radio.notified().await).unwrap().len(), 1);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn revoked_keys_are_dropped_and_ones_that_are_not_valid_yet_are_taken_once_they_are() {
+    let gms = start(Backend::Sqlite).await;
+    gms.owner().create("north", &["a"]).await;
+    let keyprov = read(&gms, "kms-keyprov.xml");
+    let revoked = keyprov.replace("</KeyPeriodNo>", "</KeyPeriodNo><Revoked>true</Revoked>");
+    gms.write("kms-keyprov.xml", revoked);
+    eventually("they are dropped", async || gms.log().contains("we no longer use it")).await;
+    let mut a = Holder::new(&gms, "a", "north").await;
+    assert!(a.keys.is_none());
+
+    let soon = humantime::format_rfc3339_seconds(SystemTime::now() + Duration::from_secs(4));
+    gms.write("kms-keyprov.xml", with_field(&keyprov, "ValidFrom", &soon.to_string()));
+    a.new_key("GMK", None).await.open(&gms, "a");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_settings_say_whom_another_kms_serves_and_it_cannot_claim_our_members() {
+    let more = "other_kms = [{ file = 'fire/kms-init.xml', domains = ['rescue.example'] },\
+                             { file = 'false/kms-init.xml' }]";
+    let site = site(Backend::Sqlite, more).await;
+    site.write("kms-init.xml", read(&site, "kms-init.xml").replace("KmsDomainList", "Other"));
+    site.succeed(&["lab-kms", "sip:gms@fire.example", "--out", "fire", "--kms", "fire.secret"]);
+    site.succeed(&["lab-kms", GMS, "--out", "false", "--kms", "false.secret"]);
+    let gms = site.start().await;
+    gms.owner().create("north", &["a", "sip:b@rescue.example"]).await;
+
+    Holder::new(&gms, "a", "north").await.gmk().open(&gms, "a");
+    let message = Holder::new(&gms, "sip:b@rescue.example", "north").await.gmk().hex;
+    assert!(message.contains(&hex::encode("kms.fire.example")));
 }
 
 /// Serves what the site's lab KMS issues at the time of each request.
@@ -129,6 +169,9 @@ impl Kms {
         match steps[..] {
             ["init"] => Ok(read(&self.site, "issued/kms-init.xml")),
             ["certcache"] => Ok(read(&self.site, "fire/kms-init.xml")),
+            ["keyprov", _, _] if self.site.path("no-keys-in-advance").exists() => {
+                Ok(read(&self.site, "issued/kms-keyprov.xml").replace("KmsKeySet", "Other"))
+            }
             ["keyprov", "sip%3Agms%40police.example", ..] => {
                 let periods = (steps.len() - 1).to_string();
                 self.site.succeed(&["lab-kms", GMS, "--out", "issued", "--periods", &periods]);
@@ -175,6 +218,16 @@ async fn an_outage_of_the_kms_stops_nothing_even_across_a_restart() {
     let files = ["--init-file", "fire/kms-init.xml", "--keyprov-file", "fire/kms-keyprov.xml"];
     let args = [&["keys", "open", "--other-kms-file", "issued/kms-init.xml"][..], &files].concat();
     assert!(text(&gms.run(&args, &message).stdout).contains(&opened.key));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_kms_need_not_give_keys_in_advance() {
+    let (site, _kms) = with_kms("30days").await;
+    site.write("no-keys-in-advance", "");
+    let gms = site.start().await;
+    gms.owner().create("north", &["a"]).await;
+    Holder::new(&gms, "a", "north").await.gmk().open(&gms, "a");
+    assert!(gms.log().contains("no keys for the next period"));
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -36,7 +36,7 @@ async fn agencies(backend: Backend) -> [Agency; 2] {
         std::fs::copy(sites[own].path("kms-init.xml"), sites[other].path("other-kms.xml")).unwrap();
         let settings = format!(
             "identity = 'sip:gms@{us}.example'\ndomains = ['{us}.example']\nregroup.timeout = '20s'\n\
-             sip.listen = '127.0.0.1:{}'\n[keys]\n{FILES}other_kms_files = ['other-kms.xml']\n\
+             sip.listen = '127.0.0.1:{}'\n[keys]\n{FILES}other_kms = [{{ file = 'other-kms.xml' }}]\n\
              [[peer]]\nidentity = 'sip:gms@{them}.example'\ndomains = ['{them}.example']\n\
              may_regroup = ['*']\naddresses = ['127.0.0.1']\n\
              xcap_root = 'http://127.0.0.1:{}/xcap-root'\nsip = 'sip:127.0.0.1:{}'",
@@ -123,4 +123,36 @@ async fn a_key_that_the_partners_kms_does_not_vouch_for_is_refused() {
 
     fire.gms.write("other-kms.xml", right);
     crew.new_key("GMK", None).await.try_open(&fire.gms, CREW, FIRE_GMS).unwrap();
+
+    // When the next key is refused, the one that it replaces is not passed on any longer.
+    fire.gms.write("other-kms.xml", std::fs::read(fire.gms.path("false/kms-init.xml")).unwrap());
+    crew.next().await;
+    police.gms.admin().delete(&member_path("north", "walker")).await.is(200);
+    assert!(crew.next().await.places().is_empty());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_key_is_replaced_when_a_partners_group_loses_its_mark() {
+    let [police, fire] = agencies(Backend::Sqlite).await;
+    police.gms.admin().regroup("incident", &["north", ENGINE]).await.is(200);
+    let first = Holder::new(&fire.gms, CREW, "incident").await.new_key("GMK", None).await;
+    let mut car = Holder::new(&police.gms, "car", "incident").await;
+    assert_eq!(car.gmk().id, first.id);
+
+    let mark =
+        format!("mcpttgi:on-network-regrouped[@temporary-MCPTT-group-ID='{}']", uri("incident"));
+    fire.gms.admin().delete(&node("engine", &mark)).await.is(200);
+    car.new_key("GMK", Some(&first)).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_partner_cannot_have_a_group_rekeyed_that_it_has_no_part_in() {
+    let [police, _fire] = agencies(Backend::Sqlite).await;
+    let key = Holder::new(&police.gms, "car", "north").await.gmk();
+    for epoch in ["1", "2"] {
+        let partner = Radio::new(&police.gms, FIRE_GMS).await;
+        let partner = partner.with("X-GMS-Relayed", "1").with("X-GMS-Key-Epoch", epoch);
+        assert!(Holder::of(partner, &keys_of("north")).await.keys.is_none());
+    }
+    assert_eq!(Holder::new(&police.gms, "car", "north").await.gmk().id, key.id);
 }

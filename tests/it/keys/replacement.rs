@@ -157,6 +157,17 @@ async fn a_key_that_was_announced_to_someone_who_then_leaves_is_outranked() {
     let keys = stays.keys.unwrap();
     assert!(keys.iter().all(|new| known.iter().all(|old| old.id != new.id)));
     assert!(keys[1].activation > known[1].activation, "{keys:?} {known:?}");
+
+    // Radios keep what was announced even if the group is deleted and made again.
+    owner.delete(&path("north")).await.is(200);
+    owner.create("north", &["new"]).await;
+    let mut new = Holder::new(&gms, "new", "north").await;
+    while new.keys.iter().flatten().all(|key| key.activation <= keys[1].activation) {
+        new.next().await;
+    }
+    assert!(
+        new.keys.unwrap().last().unwrap().activation < keys[1].activation + Duration::from_secs(20)
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -169,7 +180,9 @@ async fn openmcx_gets_one_key_in_each_notify() {
     assert!(early.gmk().activation > first.activation);
 
     let mut late = Holder::new(&gms, "late", "north").await;
-    assert_eq!((late.places().len(), late.gmk().id), (1, first.id));
+    assert_eq!((late.places().len(), &late.gmk().id), (1, &first.id));
     assert_eq!(late.next().await.places(), ["GMK"]);
     assert_eq!(late.gmk().id, early.gmk().id);
+    // It may have missed the current key, and refreshed for that reason.
+    assert_eq!(keys_in(&late.radio.subscribe(&[]).await).unwrap()[0].id, first.id);
 }
