@@ -12,6 +12,8 @@ tests:
       - {series: 'gms_cleanups{instance="a", state="pending"}', values: 0x10 2x5 0x45}
       - {series: 'gms_cache_reads_total{instance="a", outcome="hit"}', values: 0+6000x60}
       - {series: 'gms_cache_reads_total{instance="a", outcome="miss"}', values: 0+120x60}
+      - {series: 'gms_kms_keys_expiry_timestamp_seconds{instance="a"}', values: 2592000x60}
+      - {series: 'gms_storage_key_usable{instance="a"}', values: 1x60}
     promql_expr_test:
       - expr: count_over_time(ALERTS{alertstate="firing"}[1h])
         eval_time: 60m
@@ -32,6 +34,9 @@ tests:
       - {series: 'gms_partner_subscribe_failures_total{instance="busy", partner="fire"}', values: 0+2x60}
       - {series: 'gms_cache_reads_total{instance="busy", outcome="hit"}', values: 0+600x60}
       - {series: 'gms_cache_reads_total{instance="busy", outcome="miss"}', values: 0+600x60}
+      - {series: 'gms_kms_keys_expiry_timestamp_seconds{instance="keys"}', values: 86400x60}
+      - {series: 'gms_storage_key_usable{instance="keys"}', values: 0x60}
+      - {series: 'gms_key_messages_failed_total{instance="keys"}', values: 0+1x60}
     promql_expr_test:
       - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
         eval_time: 45m
@@ -44,4 +49,7 @@ tests:
           - {labels: '{alertname="GmsCleanupRefused"}', value: 1}
           - {labels: '{alertname="GmsCleanupPending"}', value: 1}
           - {labels: '{alertname="GmsPartnerNotFollowed"}', value: 1}
+          - {labels: '{alertname="GmsKmsKeysRunningOut", instance="keys"}', value: 1}
+          - {labels: '{alertname="GmsStorageKeyMissing", instance="keys"}', value: 1}
+          - {labels: '{alertname="GmsKeysNotDelivered", instance="keys"}', value: 1}
           - {labels: '{alertname="GmsCacheTooSmall", instance="busy"}', value: 1}

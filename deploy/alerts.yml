@@ -69,3 +69,27 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Over a fifth of the reads on {{ $labels.instance }} miss the cache. Raise store.cache."
+
+      - alert: GmsKmsKeysRunningOut
+        expr: gms_kms_keys_expiry_timestamp_seconds - time() < 3 * 86400
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "The keys that {{ $labels.instance }} has from its KMS expire within three days, or have expired."
+
+      - alert: GmsStorageKeyMissing
+        expr: gms_storage_key_usable == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot decrypt the stored group keys. Give it the file storage.key."
+
+      - alert: GmsKeysNotDelivered
+        expr: >
+          sum by (instance) (rate(gms_key_messages_failed_total[15m])) > 0
+          or
+          sum by (instance) (rate(gms_partner_keys_refused_total[15m])) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} could not send a group key, or use a partner's. Its log says why."

@@ -58,11 +58,12 @@ async fn the_settings_start_a_server_that_has_the_metrics_of_the_alerts(backend:
     let metrics = gms.anonymous().get("/metrics").await.is(200).body;
     let words = ALERTS.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
     for name in words.filter(|word| word.starts_with("gms_")) {
-        // That one appears only once a partner has failed.
+        // These appear only once a partner has failed, or with `[keys]`.
         let is_known = match name {
             "gms_partner_subscribe_failures_total" => {
                 include_str!("../../docs/operations.md").contains(name)
             }
+            _ if name.contains("_key") => include_str!("../../docs/keys.md").contains(name),
             _ => metrics.contains(&format!("# TYPE {name} ")),
         };
         assert!(is_known, "the server has no metric {name}");
