@@ -93,6 +93,8 @@ fn range(query: &Fields) -> Result<HistoryRange> {
 
 fn verb(entry: &HistoryEntry) -> &'static str {
     match (entry.action.as_str(), &entry.previous_etag, &entry.new_etag) {
+        ("block", ..) => "Blocked",
+        ("unblock", ..) => "Unblocked",
         ("regroup", None, _) => "Formed",
         ("regroup", ..) => "Regrouped",
         ("ungroup", _, None) => "Torn down",

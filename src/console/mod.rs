@@ -6,6 +6,7 @@ mod groups;
 mod history;
 mod partners;
 mod regroup;
+mod roll_call;
 mod rosters;
 mod session;
 mod upload;
@@ -58,7 +59,10 @@ pub fn router() -> Router<Arc<App>> {
         .route("/console/temporary", get(regroup::diagram))
         .route("/console/regroup", get(regroup::form).post(regroup::form_group))
         .route("/console/ungroup", post(regroup::tear_down))
+        .route("/console/roll-call", get(roll_call::show))
         .route("/console/user", get(user::show))
+        .route("/console/user/block", post(user::block))
+        .route("/console/user/unblock", post(user::unblock))
         .route("/console/rosters", get(rosters::form).post(rosters::import))
         .route("/console/download", get(rosters::download))
         .route("/console/partners", get(partners::list))
@@ -187,10 +191,12 @@ fn page(template: impl Template) -> Result {
 }
 
 fn to_group(id: impl Display) -> Redirect {
-    Redirect::to(&format!(
-        "/console/group?id={}",
-        utf8_percent_encode(&id.to_string(), NON_ALPHANUMERIC)
-    ))
+    to_page("group", id)
+}
+
+fn to_page(page: &str, id: impl Display) -> Redirect {
+    let id = id.to_string();
+    Redirect::to(&format!("/console/{page}?id={}", utf8_percent_encode(&id, NON_ALPHANUMERIC)))
 }
 
 /// Such as `2026-01-31 18:05:09`, in UTC.

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use askama::Template;
 use axum::extract::{Query, State};
 use axum::response::Redirect;
+use futures_util::future::join_all;
 
 use super::session::{Operator, Submitted};
-use super::{Failure, Fields, PAGE_SIZE, Result, clock, controls, page};
+use super::{Failure, Fields, PAGE_SIZE, Result, clock, controls, page, roll_call};
 use crate::group::GroupId;
 use crate::http::App;
 use crate::manage::{Page, Temporary, name_order};
@@ -19,6 +20,8 @@ use crate::xcap::Preconditions;
 struct Diagram {
     operator: Operator,
     groups: Page<Temporary, String>,
+    /// For each of the groups, how many of its members have heard of it.
+    counts: Vec<Option<String>>,
     cleanups: Vec<Cleanup>,
 }
 
@@ -38,11 +41,14 @@ pub async fn diagram(
     let mut groups =
         app.manager.temporary_groups(&operator.caller, query.text("after"), PAGE_SIZE).await?;
     groups.items.sort_by_cached_key(|Temporary { group, .. }| name_order(&group.id, &None));
+    let ids = groups.items.iter().map(|temporary| &temporary.group.id);
+    let counts = Vec::from_iter(ids.map(|id| roll_call::count(&app, &operator.caller, id)));
+    let counts = join_all(counts).await;
     let cleanups = match operator.caller.is_admin() {
         true => app.manager.list_cleanups(&operator.caller).await?,
         false => Vec::new(),
     };
-    page(Diagram { operator, groups, cleanups })
+    page(Diagram { operator, groups, counts, cleanups })
 }
 
 pub async fn form(

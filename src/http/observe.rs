@@ -36,7 +36,7 @@ where
 {
     let (began, id, path) = (Instant::now(), request_id(&request), request.uri().path());
     // No label takes its value from the request, so a client cannot multiply the series.
-    let known = ["GET", "PUT", "DELETE", "POST", "HEAD"];
+    let known = ["GET", "PUT", "PATCH", "DELETE", "POST", "HEAD"];
     let method = known.into_iter().find(|&known| request.method() == known).unwrap_or("other");
     let area = match path.split('/').nth(1) {
         Some("api") => "api",

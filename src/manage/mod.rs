@@ -26,7 +26,7 @@ pub use self::blocks::BlockOutcome;
 pub use self::overview::{Members, Membership, Overview, Rights};
 pub use self::page::Page;
 pub use self::partners::Partner;
-pub use self::roll_call::{RollCall, Status};
+pub use self::roll_call::{Attendance, RollCall, Status};
 pub use self::rosters::ImportPlan;
 pub use self::search::{Temporary, name_order};
 pub use self::user::{Profile, Subscription};

@@ -31,6 +31,7 @@ async fn an_operator_loads_a_fleet_map_and_looks_after_it(backend: Backend) {
     upload_a_fleet_map(&gms, &browser).await;
     set_rights_and_settings(&gms, &browser).await;
     look_at_a_user(&gms, &browser).await;
+    watch_a_radio_and_block_it(&gms, &browser).await;
     look_after_a_partner(&gms, &browser, &peer).await;
 
     browser.go(&format!("{}/console/group?id={}", gms.origin, uri("tac-2"))).await;
@@ -113,6 +114,38 @@ async fn look_at_a_user(gms: &Gms, browser: &Browser) {
         browser.shows(words).await;
     }
     browser.look_wide_and_narrow("user").await;
+}
+
+async fn watch_a_radio_and_block_it(gms: &Gms, browser: &Browser) {
+    let admin = gms.admin();
+    admin.create("patrol", &["car", "off"]).await;
+    let mut radio = Radio::new(gms, &uri("car")).await;
+    radio.subscribe(&[&by_id("patrol")]).await;
+    admin.regroup("search", &["patrol"]).await.is(200);
+    let unanswered = radio.next().await;
+    browser.go(&format!("{}/console/temporary", gms.origin)).await;
+    browser.shows("0 of 2 have heard").await;
+    browser.look_wide_and_narrow("temporary-count").await;
+    browser.click(".count").await;
+    browser.shows("Behind").await;
+    browser.look_wide_and_narrow("roll-call").await;
+    unanswered.answer(200);
+    browser.shows("1 up to date, 0 behind, 1 not subscribed").await;
+
+    browser.go(&format!("{}/console/user?id={}", gms.origin, uri("car"))).await;
+    browser.look_wide_and_narrow("user-block").await;
+    browser.click("#remove").await;
+    browser.click("#block").await;
+    browser.confirm().await;
+    browser.shows("puts this user back into sip:patrol@").await;
+    browser.look_wide_and_narrow("user-blocked").await;
+    gms.user(&uri("car")).get(CAPS).await.is(403);
+    browser.click("#unblock").await;
+    browser.confirm().await;
+    browser.shows("Also remove from all groups").await;
+    gms.user(&uri("car")).get(&by_id("patrol")).await.is(200);
+    browser.go(&format!("{}/console/history", gms.origin)).await;
+    browser.shows("Unblocked").await;
 }
 
 async fn look_after_a_partner(gms: &Gms, browser: &Browser, peer: &ScriptedPeer) {

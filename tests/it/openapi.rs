@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
 
+use crate::keys::{FILES, GMS};
 use crate::support::fixtures::*;
-use crate::support::{Backend, Behaviour, Client, Gms, ScriptedPeer, Step};
+use crate::support::{Backend, Behaviour, Client, Gms, ScriptedPeer, Site, Step};
 
 on_both_stores!(
     the_description_has_exactly_the_routes_and_their_methods,
@@ -126,7 +127,9 @@ async fn the_description_has_exactly_the_routes_and_their_methods(backend: Backe
 
 async fn every_described_answer_is_given_and_fits(backend: Backend) {
     let peer = ScriptedPeer::start().await;
-    let gms = Gms::with(backend, &peer.config("")).await;
+    let site = Site::new(backend, &format!("{}\n[keys]\n{FILES}", peer.config(""))).await;
+    site.succeed(&["lab-kms", GMS]);
+    let gms = site.start().await;
     let description = description(&gms).await;
     let mut api = Checker { client: gms.admin(), description, seen: BTreeSet::new() };
     let (north, none) = (format!("/groups/{}", uri("north")), || Value::Null);
@@ -147,6 +150,16 @@ async fn every_described_answer_is_given_and_fits(backend: Backend) {
     for path in [&north, &member, &format!("{north}/members"), "/me", "/documents", "/groups"] {
         api.get(path).await;
     }
+    for path in ["keys", "roll-call"] {
+        api.get(&format!("{north}/{path}")).await;
+    }
+    api.call(&format!("post {north}/rekey"), none(), 200).await;
+    api.call("post /rekey", none(), 204).await;
+    let block = format!("/blocks/{}", uri("b"));
+    api.call(&format!("put {block}"), none(), 201).await;
+    api.call(&format!("put {block}"), json!({"remove_from_groups": true}), 200).await;
+    api.get("/blocks").await;
+    api.call(&format!("delete {block}"), none(), 200).await;
     for path in ["temporary-groups", "refusals", "history", "history/1/document", "history/1/diff"]
     {
         api.get(&format!("/{path}")).await;

@@ -72,7 +72,8 @@ async function refresh() {
       for (const open of part.querySelectorAll("details[id][open]")) page?.getElementById(open.id)?.setAttribute("open", "");
       if (fresh && !isInUse && !fresh.isEqualNode(part)) replace(part, fresh);
     }
-    isStale ||= !page;
+    // What radios have acknowledged causes no event, so a page that shows it keeps asking.
+    isStale ||= !page || (!document.hidden && document.querySelector("[data-poll]") !== null);
     await new Promise((resume) => setTimeout(resume, 1000));
   }
   isRefreshing = false;
