@@ -96,8 +96,8 @@ fn control(setting: &Setting, value: &Value) -> Control {
     let input = match setting.kind {
         Kind::Flag | Kind::OnByDefault => Input::Checkbox(*value == true),
         Kind::CallModel => Input::Select(vec![
-            choice("chat", "Chat: members join by themselves"),
-            choice("pre-arranged", "Pre-arranged: a call invites them"),
+            choice("chat", "Chat: members join"),
+            choice("pre-arranged", "Pre-arranged: a call invites"),
         ]),
         Kind::TimeoutAction => Input::Select(vec![
             choice("", "Not set"),
