@@ -67,7 +67,7 @@ async fn set_rights_and_settings(gms: &Gms, browser: &Browser) {
     };
     browser.go(&page).await;
     browser.click("#all-allow-MCPTT-emergency-call").await;
-    browser.click("#save-rights").await;
+    browser.follow(browser.click("#save-rights")).await;
     becomes(&route, "/rights/allow-MCPTT-emergency-call", json!(true)).await;
 
     browser.go(&page).await;
@@ -83,7 +83,7 @@ async fn set_rights_and_settings(gms: &Gms, browser: &Browser) {
     browser.fill("#hang_timer", &format!("soon{ENTER}")).await;
     browser.shows("Silence that ends a call: \"soon\" is not a duration").await;
     browser.look_wide_and_narrow("group-settings").await;
-    browser.fill("#hang_timer", &format!("90s{ENTER}")).await;
+    browser.follow(browser.fill("#hang_timer", &format!("90s{ENTER}"))).await;
     becomes(&route, "/settings/hang_timer", json!("PT1M30S")).await;
     becomes(&route, "/settings/services", json!(["mcptt", "mcdata"])).await;
     becomes(&route, "/settings/protect_media", json!(false)).await;
@@ -91,7 +91,7 @@ async fn set_rights_and_settings(gms: &Gms, browser: &Browser) {
     let member_page = format!("{page}&member={}", uri("3120001"));
     browser.go(&member_page).await;
     browser.click(&format!("#own-{SEE_LIST}")).await;
-    browser.click("#save-member").await;
+    browser.follow(browser.click("#save-member")).await;
     let member = format!("{route}/members/{}", uri("3120001"));
     becomes(&member, &format!("/rights/{SEE_LIST}"), json!(true)).await;
     browser.go(&member_page).await;
@@ -128,7 +128,7 @@ async fn look_after_a_partner(gms: &Gms, browser: &Browser, peer: &ScriptedPeer)
     leave_a_mark().await;
     browser.shows("Answers").await;
     peer.behave();
-    browser.click("[action$=retry] button").await;
+    browser.follow(browser.click("[action$=retry] button")).await;
     admin.cleaned_up().await;
     assert_eq!(peer.script().marks.len(), 0);
 

@@ -83,6 +83,15 @@ impl Browser {
         self.command("actions", json!({ "actions": [keyboard] })).await.unwrap();
     }
 
+    /// Waits for the page that `action` leads to, which would otherwise replace a later one.
+    pub async fn follow(&self, action: impl Future<Output = ()>) {
+        self.evaluate("window.isLeaving = true").await;
+        action.await;
+        let has_arrived = "!window.isLeaving && document.readyState == 'complete'";
+        eventually("the next page is there", async || self.evaluate(has_arrived).await == true)
+            .await;
+    }
+
     pub async fn confirm(&self) {
         self.command("alert/accept", json!({})).await.unwrap();
     }
