@@ -142,3 +142,36 @@ impl Keys {
         Ok(gktp::Message { id: key.value.id, activation: key.value.activation, bytes })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::keys::key::KeysInUse;
+    use crate::mikey::{GroupKey, Secret};
+
+    fn with_new_key() -> GroupKeys {
+        let (id, secret) = (KeyId::random(Purpose::Gmk), Secret::random());
+        let key = GroupKey { id, secret, rand: [0; 16], activation: 1, expiry: 2 };
+        let keys = vec![KeysInUse::default().share(&"sip:group@x".parse().unwrap(), key)];
+        GroupKeys { group: "sip:group@x".into(), keys }
+    }
+
+    fn grant(own: &GroupKeys, is_temporary: bool, regrouped: &[GroupKeys]) -> Grant {
+        let document = KeysDocument { own: own.clone(), is_temporary, regrouped: regrouped.into() };
+        Grant::new(Arc::new(document), Standing::Member, "sip:a@x".into(), Part::All, None).unwrap()
+    }
+
+    #[test]
+    fn only_a_new_key_of_a_temporary_group_is_urgent() {
+        let (own, temporary) = (with_new_key(), [with_new_key()]);
+        let (plain, regrouped) = (grant(&own, false, &[]), grant(&own, false, &temporary));
+        assert!(!plain.has_new_temporary_key(None));
+        assert!(regrouped.has_new_temporary_key(Some(&plain)));
+        assert!(grant(&temporary[0], true, &[]).has_new_temporary_key(None));
+
+        let rekeyed = grant(&with_new_key(), false, &temporary);
+        assert!(
+            rekeyed.is_news_after(&regrouped) && !rekeyed.has_new_temporary_key(Some(&regrouped))
+        );
+    }
+}

@@ -50,3 +50,30 @@ impl Workers {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::auth::Caller;
+    use crate::keys::{KeysUri, Part, Subscriber};
+
+    #[test]
+    fn a_temporary_groups_keys_overtake_routine_ones() {
+        let workers = Workers::default();
+        let subscriber = Arc::new(Subscriber::of(&Caller::new("sip:a@x".parse().unwrap())));
+        for (group, urgency) in [
+            ("sip:first-routine@x", Urgency::Routine),
+            ("sip:second-routine@x", Urgency::Routine),
+            ("sip:subscribing@x", Urgency::Subscribing),
+            ("sip:temporary@x", Urgency::TemporaryGroup),
+            ("sip:partner@x", Urgency::Partner),
+        ] {
+            let uri = KeysUri { group: group.parse().unwrap(), part: Part::All };
+            workers
+                .push(Arc::new(Feed::new(uri, subscriber.clone(), Arc::default(), None)), urgency);
+        }
+        for name in ["partner", "temporary", "subscribing", "first-routine", "second-routine"] {
+            assert_eq!(workers.next().uri.group.as_str(), format!("sip:{name}@x"));
+        }
+    }
+}

@@ -38,25 +38,3 @@ async fn its_key_is_in_both_places_and_follows_its_constituents(backend: Backend
     admin.regroup("incident", &["south"]).await.is(200);
     assert_ne!(south.next().await.at(&regrouped).unwrap().id, third.id);
 }
-
-#[tokio::test(flavor = "multi_thread")]
-async fn its_keys_go_before_routine_ones() {
-    const CROWD: usize = 150;
-    let gms = start(Backend::Sqlite).await;
-    let admin = gms.admin();
-    let names = Vec::from_iter((0..CROWD).map(|number| format!("group-{number}")));
-    for name in &names {
-        admin.create(name, &["crowd"]).await;
-    }
-    admin.create("north", &["a"]).await;
-    let mut a = Holder::new(&gms, "a", "incident").await;
-    let entries = Vec::from_iter(names.iter().map(|name| keys_of(name)));
-    let mut crowd = Radio::new(&gms, &uri("crowd")).await.over_tcp(&gms).await;
-    crowd.ask(&Vec::from_iter(entries.iter().map(String::as_str))).await.is(200);
-    let queued = async || metric(&gms, "gms_key_messages_queued").await;
-    crate::support::eventually("the workers are behind", async || queued().await > 60.0).await;
-
-    admin.regroup("incident", &["north"]).await.is(200);
-    a.new_key("GMK", None).await;
-    assert!(queued().await > 0.0, "the temporary group's key has waited for all the others");
-}
