@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use axum::http::header::ETAG;
 use axum::http::{Response, StatusCode};
 use bytes::Bytes;
 use tokio::sync::{Notify, Semaphore};
@@ -151,14 +152,22 @@ impl Cleanups {
         };
         match requests::delete_mark(peer, &cleanup.constituent, &cleanup.temporary).await {
             Ok(answer) => match answer.status() {
-                status if status.is_success() => Attempt::Gone,
+                // A gateway's maintenance page may come with 200 too, but it has no ETag.
+                status
+                    if status.is_success()
+                        && (answer.headers().contains_key(ETAG) || answer.body().is_empty()) =>
+                {
+                    Attempt::Gone
+                }
                 StatusCode::NOT_FOUND if answer.body().trim_ascii() == NO_SUCH_MARK.as_bytes() => {
                     Attempt::Gone
                 }
-                StatusCode::NOT_FOUND => match self.confirm_gone(peer, cleanup).await {
-                    Ok(()) => Attempt::Gone,
-                    Err(why) => Attempt::Failed(format!("{}, but {why}", describe(&answer))),
-                },
+                status if status.is_success() || status == StatusCode::NOT_FOUND => {
+                    match self.confirm_gone(peer, cleanup).await {
+                        Ok(()) => Attempt::Gone,
+                        Err(why) => Attempt::Failed(format!("{}, but {why}", describe(&answer))),
+                    }
+                }
                 StatusCode::FORBIDDEN => Attempt::Refused(describe(&answer)),
                 StatusCode::BAD_GATEWAY | StatusCode::GATEWAY_TIMEOUT => {
                     Attempt::Unanswered(describe(&answer))

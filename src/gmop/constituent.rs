@@ -143,7 +143,12 @@ impl Gmop {
                 _ => Err(forbidden()),
             }
         };
-        self.update_marks(caller, target, Action::Ungroup, decide).await.map(Some)
+        let outcome = self.update_marks(caller, target, Action::Ungroup, decide).await;
+        // On this answer, the peer ends its clean-up for good.
+        if matches!(outcome, Err(Error::NotFound(_))) {
+            self.service.store.confirm_durable().await?;
+        }
+        outcome.map(Some)
     }
 }
 

@@ -37,7 +37,10 @@ impl Gmop {
             let current = self.service.store.read(address).await?;
             let splice = decide(current.as_deref())?;
             let current = current.ok_or_else(Error::no_document)?;
-            let Some(splice) = splice else { return Ok(current.etag.clone()) };
+            let Some(splice) = splice else {
+                self.service.store.confirm_durable().await?;
+                return Ok(current.etag.clone());
+            };
             if turn.is_none() {
                 let keys = current.index.group_id.iter().map(GroupId::to_string).collect();
                 if turn.insert(self.service.queues.wait_for_turn(keys).await).waited {

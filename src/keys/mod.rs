@@ -78,10 +78,9 @@ impl Keys {
             lifetime: settings.lifetime.as_secs(),
             store,
         };
-        match keys.check_storage_key().await {
-            // Documents must be served all the same, and the remedy needs a running server.
-            Ok(()) | Err(Error::NoStorageKey(_)) => {}
-            Err(error) => return Err(SetupError::other(error)),
+        // Documents must be served all the same, and the remedy for a lost file needs a server.
+        if let Err(Error::Store(error)) = keys.check_storage_key().await {
+            tracing::warn!("cannot check the file that group keys are stored under: {error}");
         }
         Ok(Some(Arc::new(keys)))
     }

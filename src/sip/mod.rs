@@ -87,7 +87,7 @@ impl Sip {
         let (sender, received) = mpsc::channel(64);
         let sockets = Sockets::bind(listen, config, tls, sender).await?;
         let store = hub.service.store.clone();
-        let registry = DialogRegistry::open(store).await.map_err(SetupError::other)?;
+        let registry = DialogRegistry::open(store).await;
         let trust = TrustDomain::new(config);
         let key_feeds = keys.map(|keys| KeyFeeds::start(hub.clone(), keys));
         let node = Arc::new(Node {

@@ -18,10 +18,14 @@ pub struct DialogRegistry {
 }
 
 impl DialogRegistry {
-    pub async fn open(store: Store) -> Result<Self, Error> {
+    /// Succeeds even while the database takes no writes, so that the node can serve reads. Its next
+    /// heartbeat then signs it on.
+    pub async fn open(store: Store) -> Self {
         let node_id = hex::encode(rand::random::<[u8; 12]>());
-        store.beat(&node_id).await?;
-        Ok(Self { store, node_id, ended: Mutex::default() })
+        if let Err(error) = store.beat(&node_id).await {
+            tracing::warn!("cannot take subscriptions yet: {error}");
+        }
+        Self { store, node_id, ended: Mutex::default() }
     }
 
     pub async fn add(

@@ -52,7 +52,7 @@ pub async fn run(node: Arc<Node>) {
 async fn beat(node: &Arc<Node>, detector: &mut FailureDetector) -> Result<(), Error> {
     let (store, node_id) = (&node.registry.store, &node.registry.node_id);
     if store.beat(node_id).await? == 0 {
-        tracing::warn!("another node took this one for dead; ending its subscriptions");
+        tracing::warn!("the database has no record of this node or its dialogs; ending them");
         node.subscriptions.deactivate_all();
     }
     node.registry.delete_ended().await?;

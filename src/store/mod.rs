@@ -67,6 +67,28 @@ use crate::config::Config;
 use crate::usage::Registry;
 use crate::xcap::ETag;
 
+/// What a copy of the store must have, in the order that their references need.
+const LASTING_TABLES: [&str; 14] = [
+    "documents",
+    "aliases",
+    "members",
+    "regroupings",
+    "group_keys",
+    "key_epochs",
+    "partner_epochs",
+    "changes",
+    "refusals",
+    "cleanups",
+    "revocations",
+    "blocks",
+    "removed_entries",
+    "secrets",
+];
+
+/// What matters only to the nodes that are running, or to one database.
+const PASSING_TABLES: [&str; 6] =
+    ["nodes", "dialogs", "nonce_uses", "pruned", "roll_calls", "roll_call_answers"];
+
 /// Each with the column that its sequence fills.
 const TABLES_WITH_SEQUENCES: [(&str, &str); 4] =
     [("documents", "id"), ("changes", "seq"), ("refusals", "id"), ("cleanups", "id")];

@@ -95,6 +95,9 @@ async fn postgres(
     if !is_current && if_older == IfOlder::Migrate {
         migrations::migrate_postgres(&mut session.connection).await?;
     }
+    if if_older == IfOlder::Migrate {
+        requirements::check_rights(&mut session).await?;
+    }
     session.connection.close().await?;
     Ok((Pools::Postgres(Pool::new(connector, config)), is_current))
 }

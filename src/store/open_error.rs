@@ -30,6 +30,8 @@ pub enum OpenError {
          owner of the tables ({0})"
     )]
     MayNotMigrate(sqlx::Error),
+    #[error("cannot use the database: this role lacks the right {0}")]
+    MissingRight(String),
     #[error("cannot migrate the database: {0}")]
     Migration(MigrateError),
 }

@@ -11,7 +11,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use sqlx::postgres::{PgArguments, PgQueryResult, PgRow};
-use sqlx::{Connection, Execute, Executor, PgConnection, Postgres};
+use sqlx::{AssertSqlSafe, Connection, Execute, Executor, PgConnection, Postgres, Row};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{sleep, timeout};
 
@@ -187,7 +187,7 @@ impl Pool {
                 Ok(Ok(Activity::WaitingForStandby)) if started.elapsed() >= self.config.timeout => {
                     stuck.get_or_insert_with(|| StuckCommit::new(self));
                 }
-                // This role may not ask, so it would never find out.
+                // This role has lost the right to ask since we started, so it would never find out.
                 Ok(Err(error)) if error.is_permission_denied() => return,
                 _ => {}
             }
@@ -195,22 +195,25 @@ impl Pool {
     }
 
     async fn activity_of(self: &Arc<Self>, pid: i32) -> Result<Activity, Error> {
-        let sql = "SELECT coalesce(wait_event = 'SyncRep', false) FROM pg_stat_activity
-                   WHERE pid = $1 AND pid <> pg_backend_pid() AND backend_type = 'client backend'
-                   AND state NOT LIKE 'idle%'";
-        let query = sqlx::query_scalar::<_, bool>(sql).bind(pid);
-        let is_waiting_for_standby = if self.config.connections == 1 {
+        // The server shows this to the role that signed in, which a default may have us set aside.
+        let sql = AssertSqlSafe(format!(
+            "SET LOCAL ROLE NONE;
+             SELECT coalesce(wait_event = 'SyncRep', false) FROM pg_stat_activity
+             WHERE pid = {pid} AND pid <> pg_backend_pid() AND backend_type = 'client backend'
+             AND state NOT LIKE 'idle%'"
+        ));
+        let rows = if self.config.connections == 1 {
             // The write that we ask about holds the only slot.
             let mut extra = self.connect().await?;
-            let answer = query.fetch_optional(&mut extra.connection).await?;
+            let rows = extra.connection.fetch_all(sql).await?;
             extra.connection.close().await?;
-            answer
+            rows
         } else {
             let mut lease = self.lease(Purpose::Read).await?;
-            let answer = query.fetch_optional(lease.start_statement()?).await;
-            lease.end_statement(answer)?
+            let rows = lease.start_statement()?.fetch_all(sql).await;
+            lease.end_statement(rows)?
         };
-        Ok(match is_waiting_for_standby {
+        Ok(match rows.first().map(|row| row.try_get(0)).transpose()? {
             None => Activity::Finished,
             Some(false) => Activity::Running,
             Some(true) => Activity::WaitingForStandby,

@@ -26,6 +26,23 @@ const PASSED_ON: [&str; 10] = [
     "user",
 ];
 
+/// How the names of libpq's other parameters start.
+const IGNORED: [&str; 13] = [
+    "channel_binding",
+    "client_encoding",
+    "fallback_application_name",
+    "gss",
+    "keepalives",
+    "krbsrvname",
+    "load_balance_hosts",
+    "passfile",
+    "replication",
+    "require",
+    "service",
+    "ssl",
+    "tcp_user_timeout",
+];
+
 #[derive(Default)]
 pub struct PostgresUrl {
     pub hosts: Vec<Host>,
@@ -83,9 +100,13 @@ impl PostgresUrl {
                 known if PASSED_ON.contains(&known) || known.starts_with("options[") => {
                     parameters.push((name, vec![value]));
                 }
-                _ => tracing::warn!(
-                    "the database URL's parameter {name} is not supported, and is ignored"
-                ),
+                known if IGNORED.iter().any(|start| known.to_lowercase().starts_with(start)) => {
+                    tracing::warn!(
+                        "the database URL's parameter {name} is not supported, and is ignored"
+                    );
+                }
+                // What looks like its name may be the rest of a password that has a `?` or `&` in it.
+                _ => tracing::warn!("the database URL has an unknown parameter, which is ignored"),
             }
         }
         let setting = |names: &[&str], variable: &str, position: usize| {

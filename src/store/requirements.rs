@@ -6,7 +6,7 @@ use std::time::Duration;
 use sqlx::{Connection, Executor, Row};
 
 use super::connector::{Connector, Session};
-use super::{Error, OpenError};
+use super::{Error, LASTING_TABLES, OpenError, PASSING_TABLES};
 
 const NO_FSYNC: &str = "fsync is off, so a power cut would lose writes that have been acknowledged";
 const NO_CASCADES: &str =
@@ -97,4 +97,17 @@ async fn are_sessions_shared(connector: &Connector, first: &mut Session) -> sqlx
 async fn has_moved(session: &mut Session) -> sqlx::Result<bool> {
     let row = session.connection.fetch_one("SELECT pg_backend_pid()").await?;
     Ok(row.try_get::<i32, _>(0)? != session.pid)
+}
+
+/// Without one of these, a node would seem ready and yet fail some of its requests. Without
+/// `pg_stat_activity`, it could not tell when an abandoned commit is over.
+pub async fn check_rights(session: &mut Session) -> Result<(), OpenError> {
+    let sql = "SELECT needed || ' on ' || name
+               FROM unnest($1::text[]) AS name, unnest('{SELECT,INSERT,UPDATE,DELETE}'::text[]) AS needed
+               WHERE NOT has_table_privilege(name, needed)
+               UNION ALL SELECT 'SELECT on pg_stat_activity'
+               WHERE NOT has_table_privilege(session_user, 'pg_stat_activity', 'SELECT')";
+    let query = sqlx::query_scalar(sql).bind([&LASTING_TABLES[..], &PASSING_TABLES].concat());
+    let missing = query.fetch_optional(&mut session.connection).await?;
+    missing.map_or(Ok(()), |right| Err(OpenError::MissingRight(right)))
 }

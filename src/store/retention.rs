@@ -38,10 +38,12 @@ impl Store {
         let Some((&(last, _), count)) = expired.zip(1..).last() else { return Ok(refusals) };
 
         let mut tx = self.database.begin().await?;
+        // Logical replication into a migrated database leaves two rows.
         let note = sql!(
             sqlite: "UPDATE pruned SET through = max(through, $1)",
             postgres: "UPDATE pruned SET through =
-                           greatest(through, (SELECT max(txid::text::bigint) FROM changes WHERE seq <= $1))",
+                           greatest(through, (SELECT max(txid::text::bigint) FROM changes WHERE seq <= $1))
+                       WHERE through = (SELECT max(through) FROM pruned)",
         );
         tx.execute(note, args![last]).await?;
         tx.execute(sql!("DELETE FROM changes WHERE seq <= $1"), args![last]).await?;

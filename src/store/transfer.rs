@@ -7,25 +7,7 @@ use sqlx::{AssertSqlSafe, PgConnection, SqliteConnection, SqlitePool};
 
 use super::database::Pools;
 use super::open::connect_to_postgres;
-use super::{OpenError, Store, TABLES_WITH_SEQUENCES, durability};
-
-/// In the order that their references need. Live dialogs and used nonces stay behind.
-const TABLES: [&str; 14] = [
-    "documents",
-    "aliases",
-    "members",
-    "regroupings",
-    "group_keys",
-    "key_epochs",
-    "partner_epochs",
-    "changes",
-    "refusals",
-    "cleanups",
-    "revocations",
-    "blocks",
-    "removed_entries",
-    "secrets",
-];
+use super::{LASTING_TABLES, OpenError, Store, TABLES_WITH_SEQUENCES, durability};
 
 const BATCH_BYTES: usize = 1 << 20;
 
@@ -56,7 +38,7 @@ impl Store {
         let destination = &mut session.connection;
         sqlx::raw_sql("BEGIN").execute(&mut *destination).await?;
         let mut counts = Vec::new();
-        for table in TABLES {
+        for table in LASTING_TABLES {
             let probe = format!("LOCK {table}; SELECT 1 FROM {table} LIMIT 1");
             if !sqlx::raw_sql(AssertSqlSafe(probe)).fetch_all(&mut *destination).await?.is_empty() {
                 return Err(TransferError::Occupied(table));
@@ -69,7 +51,7 @@ impl Store {
             );
             sqlx::raw_sql(AssertSqlSafe(resume)).execute(&mut *destination).await?;
         }
-        sqlx::raw_sql(AssertSqlSafe(format!("ANALYZE {}", TABLES.join(", "))))
+        sqlx::raw_sql(AssertSqlSafe(format!("ANALYZE {}", LASTING_TABLES.join(", "))))
             .execute(&mut *destination)
             .await?;
         sqlx::raw_sql(durability::COMMIT).execute(destination).await?;

@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::Mutex;
 
-use super::Store;
 use super::statement::{args, sql};
+use super::{Error, Store};
 
 /// An answer is kept this long, since anyone may ask for the metrics.
 const KEPT_FOR: Duration = Duration::from_secs(1);
@@ -30,6 +30,16 @@ impl Store {
         if let Some((answer, _)) = last.filter(|(_, at)| at.elapsed() < KEPT_FOR) {
             return answer;
         }
+        let answer =
+            matches!(tokio::time::timeout(TIME_LIMIT, self.confirm_durable()).await, Ok(Ok(())));
+        *last = Some((answer, Instant::now()));
+        answer
+    }
+
+    /// Call this before telling a writer that what it asks for is so already. After a restart, a
+    /// primary shows commits that were still waiting for its standby. Once a new commit has been
+    /// confirmed, so have those.
+    pub async fn confirm_durable(&self) -> Result<(), Error> {
         // This table holds nothing of lasting value, and no real nonce has this form or expiry. In
         // PostgreSQL, each probe has a row of its own, so as not to wait for another node's.
         let sql = sql!(
@@ -39,11 +49,6 @@ impl Store {
                        INSERT INTO nonce_uses (nonce, expires_at) VALUES ($1, 0)",
         );
         let name = format!("write probe {}", rand::random::<u64>());
-        let values = args![&*name];
-        let outcome =
-            tokio::time::timeout(TIME_LIMIT, self.database.change::<()>(sql, values)).await;
-        let answer = matches!(outcome, Ok(Ok(_)));
-        *last = Some((answer, Instant::now()));
-        answer
+        self.database.change::<()>(sql, args![&*name]).await.map(drop)
     }
 }

@@ -144,7 +144,7 @@ async fn no_database_secret_reaches_the_log() {
     std::fs::set_permissions(site.path("pgpass"), private).unwrap();
     for user in ["gms", "gms:hunter2"] {
         let url = format!(
-            "postgres://{user}@localhost/gms?host={}&sslpassword=hunter2",
+            "postgres://{user}@localhost/gms?host={}&sslpassword=hunter2&hunter2",
             site.path("").display()
         );
         let mut command = site.command(&["--database", &url]);

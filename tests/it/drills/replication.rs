@@ -56,7 +56,12 @@ async fn reads_go_on_while_the_synchronous_standby_is_away() {
     let primary = Cluster::new().await;
     let mut standby = primary.synchronous_standby().await;
     let settings = "store.connections = 4\nstore.timeout = '2s'";
-    let gms = site_on(&primary.url(), settings).await.start().await;
+    // As with credentials that are rotated, the role that signs in is not the one that works.
+    primary.sql(
+        "CREATE ROLE app; GRANT ALL ON SCHEMA public TO app; CREATE ROLE node LOGIN IN ROLE app",
+    );
+    primary.sql("ALTER ROLE node SET role app");
+    let gms = site_on(&primary.url().replace("gms@", "node@"), settings).await.start().await;
     let admin = gms.admin();
     let created = admin.create("north", &[]).await;
 
@@ -99,4 +104,21 @@ async fn a_node_that_only_waits_for_another_nodes_lock_finds_out_that_the_standb
         admin.at(&second).add("north", "b").await.is(503).body.contains("standby is away")
     })
     .await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL; use tests/run"]
+async fn without_the_standby_a_node_starts_and_reads_but_confirms_nothing_as_done_already() {
+    let primary = Cluster::new().await;
+    let mut standby = primary.synchronous_standby().await;
+    let site = site_on(&primary.url(), "store.timeout = '2s'\nsip.listen = '127.0.0.1:0'").await;
+    let gms = site.start().await;
+    let (admin, block) = (gms.admin(), format!("blocks/{}", uri("lost")));
+    admin.create("north", &[]).await;
+    admin.api("PUT", &block, serde_json::Value::Null).await.is(201);
+
+    standby.stop();
+    admin.api("PUT", &block, serde_json::Value::Null).await.is(503);
+    let second = site.start().await;
+    admin.at(&second).get(&path("north")).await.is(200);
 }

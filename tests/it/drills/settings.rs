@@ -97,6 +97,22 @@ async fn writes_stop_while_a_reload_makes_the_database_unfit() {
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs PostgreSQL; use tests/run"]
+async fn a_missing_right_on_any_table_is_named_at_start() {
+    let cluster = Cluster::new().await;
+    site_on(&cluster.url(), "").await.succeed(&["migrate"]);
+    cluster.sql("CREATE ROLE node LOGIN");
+    let site = site_on(&cluster.url().replace("gms@", "node@"), "").await;
+    let tables =
+        "SELECT tablename FROM pg_tables WHERE schemaname = 'public' AND tablename !~ '^_'";
+    for table in cluster.sql(tables).split_whitespace() {
+        let only_one = format!("REVOKE DELETE ON {table} FROM node");
+        cluster.sql(&format!("GRANT ALL ON ALL TABLES IN SCHEMA public TO node; {only_one}"));
+        assert!(refusal_to_start(&site).contains(&format!("lacks the right DELETE on {table}")));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL; use tests/run"]
 async fn row_security_does_not_make_a_group_look_deleted() {
     let cluster = Cluster::new().await;
     site_on(&cluster.url(), "").await.succeed(&["migrate"]);
