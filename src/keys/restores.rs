@@ -59,7 +59,10 @@ impl RestoreDetector {
             // Half the retention, since another node's clock may be ahead when it prunes.
             let pruned_before = SystemTime::now().checked_sub(self.retention / 2);
             if store.has_lost(&state.seen, pruned_before.unwrap_or(UNIX_EPOCH)).await? {
-                tracing::warn!("the database has lost commits, so every group gets new keys");
+                tracing::warn!(
+                    "the database has lost commits, so every group gets new keys; repeat any blocks \
+                     and removals of members that it has lost"
+                );
                 store.note_announcement(None, latest_activation).await?;
                 store.rekey(None).await?;
                 self.noticed.fetch_add(1, Ordering::SeqCst);

@@ -40,6 +40,8 @@ pub struct Rekey {
 pub struct LatestCommits {
     change: Option<i64>,
     changed_at: Option<i64>,
+    /// The [`recent_changes`] up to that one. One with a lower number may have committed after it.
+    recent: i64,
     rekeyed_group: Option<String>,
     rekeyed_at: Option<i64>,
 }
@@ -157,16 +159,18 @@ impl Store {
     }
 
     pub async fn latest_commits(&self) -> Result<LatestCommits, Error> {
-        let sql = sql!(
+        let recent = recent_changes("last_change.seq", "last_change.changed_at");
+        let sql = format!(
             "WITH last_change AS (SELECT seq, changed_at FROM changes ORDER BY seq DESC LIMIT 1),
              last_rekey AS (SELECT group_id, rekeyed_at FROM key_epochs WHERE rekeyed_at IS NOT NULL
                             ORDER BY rekeyed_at DESC LIMIT 1)
              SELECT (SELECT seq FROM last_change) AS change,
                     (SELECT changed_at FROM last_change) AS changed_at,
+                    coalesce((SELECT {recent} FROM last_change), 0) AS recent,
                     (SELECT group_id FROM last_rekey) AS rekeyed_group,
                     (SELECT rekeyed_at FROM last_rekey) AS rekeyed_at"
         );
-        Ok(self.database.fetch(sql, args![]).await?.pop().unwrap_or_default())
+        Ok(self.database.fetch(Sql::Built(sql), args![]).await?.pop().unwrap_or_default())
     }
 
     /// Whether the database has lost one of these commits, and has not been rekeyed since. A change
@@ -176,24 +180,35 @@ impl Store {
         seen: &LatestCommits,
         pruned_before: SystemTime,
     ) -> Result<bool, Error> {
-        let sql = sql!(
+        let recent_now = recent_changes("$1", "$2");
+        let sql = format!(
             "SELECT 1 WHERE
              (($2 > $5 OR EXISTS (SELECT 1 FROM changes WHERE seq <= $1))
               AND NOT EXISTS (SELECT 1 FROM changes WHERE seq = $1 AND changed_at = $2)
+              OR $2 > $5 AND {recent_now} < $7
               OR $4 > 0 AND NOT EXISTS (SELECT 1 FROM key_epochs WHERE group_id = $3 AND rekeyed_at >= $4))
              AND NOT EXISTS (SELECT 1 FROM key_epochs WHERE group_id = '*' AND rekeyed_at > $6)"
         );
-        let LatestCommits { change, changed_at, rekeyed_group, rekeyed_at } = seen;
+        let LatestCommits { change, changed_at, recent, rekeyed_group, rekeyed_at } = seen;
         let values = args![
             *change,
             *changed_at,
             rekeyed_group.as_deref(),
             *rekeyed_at,
             milliseconds(pruned_before),
-            *changed_at.max(rekeyed_at)
+            *changed_at.max(rekeyed_at),
+            *recent
         ];
-        Ok(!self.database.fetch::<()>(sql, values).await?.is_empty())
+        Ok(!self.database.fetch::<()>(Sql::Built(sql), values).await?.is_empty())
     }
+}
+
+/// A subquery that counts the last changes before the one with this number and time.
+fn recent_changes(seq: &str, time: &str) -> String {
+    format!(
+        "(SELECT count(*) FROM changes
+          WHERE changes.seq BETWEEN {seq} - 1000 AND {seq} AND changes.changed_at > {time} - 10000)"
+    )
 }
 
 pub(super) async fn end_epoch(tx: &mut Transaction, group: &str) -> Result<(), Error> {

@@ -72,6 +72,14 @@ async fn all_keys_are_replaced_once_the_database_has_lost_a_commit(backend: Back
     assert!(new.id != old.id && gms.log().contains("every group gets new keys"));
     let gms = gms.restart().await;
     assert_eq!(Holder::new(&gms, "a", "north").await.gmk().id, new.id);
+
+    // In PostgreSQL, the last change to commit need not have the highest number.
+    gms.owner().add("north", "b").await.is(201);
+    gms.owner().add("north", "c").await.is(201);
+    Holder::new(&gms, "b", "north").await.gmk();
+    let second_newest = "DELETE FROM changes WHERE seq = (SELECT max(seq) - 1 FROM changes)";
+    sqlx::raw_sql(second_newest).execute(&mut gms.sql().await).await.unwrap();
+    assert_ne!(Holder::new(&gms, "a", "north").await.gmk().id, new.id);
 }
 
 #[tokio::test(flavor = "multi_thread")]
