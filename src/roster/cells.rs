@@ -8,9 +8,9 @@ use crate::xcap::Identity;
 use crate::xml::syntax::excerpt;
 
 /// What programs write for a missing value, and what stands before a row of sums.
-const NOT_IDS: [&str; 14] = [
-    "-", "NA", "NaN", "nan", "NULL", "null", "None", "inf", "Inf", "Infinity", "Total", "TOTAL",
-    "Totals", "Sum",
+const NOT_IDS: [&str; 13] = [
+    "-", "count", "inf", "infinity", "na", "nan", "none", "null", "subtotal", "sum", "tbd",
+    "total", "totals",
 ];
 
 /// A cell of a fleet map.
@@ -92,16 +92,22 @@ fn bare_id(text: &str) -> Result<&str, String> {
             .iter()
             .enumerate()
             .all(|(index, part)| part.len() == 3 || (index == 0 && part.len() < 3));
-    let has_exponent = text.to_uppercase().split_once("E+").is_some_and(|(digits, exponent)| {
-        is_digits(&digits.replace(['.', ','], "")) && is_digits(exponent)
+    let has_exponent = text.to_uppercase().split_once('E').is_some_and(|(digits, exponent)| {
+        // `12E4` may well be an ID.
+        (digits.contains(['.', ',']) || exponent.starts_with('+'))
+            && is_digits(&digits.replace(['.', ','], ""))
+            && is_digits(exponent.trim_start_matches('+'))
     });
-    let why = if has_thousands || has_exponent {
+    let has_zero_fraction = text.split_once(['.', ',']).is_some_and(|(whole, fraction)| {
+        is_digits(whole) && is_digits(fraction) && fraction.bytes().all(|digit| digit == b'0')
+    });
+    let why = if has_thousands || has_exponent || has_zero_fraction || text.starts_with('\'') {
         "looks like a number that a spreadsheet has reformatted; store the column as text"
     } else if text.contains([' ', ',', ';', '/', '?']) {
         "is not one ID: it has a space or a separator"
     } else if text.contains(|c: char| c.is_numeric() && !c.is_ascii()) {
         "has digits other than 0 to 9"
-    } else if NOT_IDS.contains(&text) {
+    } else if NOT_IDS.contains(&&*text.to_lowercase()) {
         "does not look like an ID; if it is one, write it as a whole URI"
     } else {
         return Ok(text);

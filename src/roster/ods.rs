@@ -153,10 +153,13 @@ impl Collector {
             "table:table-cell" | "table:covered-table-cell" => {
                 let last_line =
                     self.row.line.saturating_add(count(tag, "table:number-rows-spanned") - 1);
-                if last_line > self.row.line {
+                let last_position = self
+                    .next_position
+                    .saturating_add(count(tag, "table:number-columns-spanned") - 1);
+                if last_line > self.row.line || last_position > self.next_position {
                     self.merges.push(Merge {
                         lines: self.row.line..=last_line,
-                        position: self.next_position,
+                        positions: self.next_position..=last_position,
                     });
                 }
                 self.cell = Some(OpenCell::new(tag));

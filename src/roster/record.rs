@@ -1,5 +1,7 @@
 //! A row of a file, whatever the file's format.
 
+use super::cells;
+
 /// Empty cells are left out, since a fleet map is mostly empty.
 #[derive(Clone, Default)]
 pub struct Record {
@@ -30,10 +32,10 @@ pub struct Sheet {
     pub records: Vec<Record>,
 }
 
-/// A cell that has been merged with those below it.
+/// A cell that has been merged with those below it or beside it.
 pub struct Merge {
     pub lines: std::ops::RangeInclusive<usize>,
-    pub position: usize,
+    pub positions: std::ops::RangeInclusive<usize>,
 }
 
 /// The memory that the cells of a workbook may still take. One string in the file can stand for any
@@ -44,6 +46,8 @@ pub struct Allowance {
 }
 
 pub const IS_DATE: &str = "the spreadsheet has made a date or a time of it; store it as text";
+pub const HAS_NO_RESULT: &str =
+    "its formula has no result; open the file in a spreadsheet, and save it";
 pub const IS_ERROR: &str = "its formula gives an error";
 
 impl Record {
@@ -58,17 +62,22 @@ impl Record {
 
 impl Sheet {
     /// Gives the value of a merged cell to each row that it spans, as a reader of the sheet would.
+    /// A mark also counts for each of its columns. Other text, such as a title, only needed room.
     pub fn fill(&mut self, merge: &Merge, allowance: &mut Allowance) -> Result<(), String> {
         let first = self.records.partition_point(|record| record.line < *merge.lines.start());
-        let mut spanned =
-            self.records[first..].iter_mut().take_while(|r| merge.lines.contains(&r.line));
-        let Some(cell) = spanned.next().and_then(|top| top.cell(merge.position)).cloned() else {
+        let top = self.records.get(first).filter(|top| top.line == *merge.lines.start());
+        let Some(cell) = top.and_then(|top| top.cell(*merge.positions.start())).cloned() else {
             return Ok(());
         };
-        for record in spanned {
-            allowance.spend_on(&cell)?;
-            if let Err(index) = record.index_of(cell.position) {
-                record.cells.insert(index, cell.clone());
+        let is_mark = cells::mark(&cell.text, u8::MAX).is_ok();
+        let last = if is_mark { *merge.positions.end() } else { cell.position };
+        for record in self.records[first..].iter_mut().take_while(|r| merge.lines.contains(&r.line))
+        {
+            for position in cell.position..=last {
+                allowance.spend_on(&cell)?;
+                if let Err(index) = record.index_of(position) {
+                    record.cells.insert(index, Cell { position, ..cell.clone() });
+                }
             }
         }
         Ok(())

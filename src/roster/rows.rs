@@ -59,6 +59,7 @@ impl Roster {
         options: &Options,
     ) -> Option<Self> {
         let mut roster = Self::default();
+        let mut titles = Vec::new();
         let header = loop {
             let record = records.next()?;
             if is_header(&record, options) {
@@ -67,6 +68,7 @@ impl Roster {
             if record.cells.iter().filter(|cell| cells::is_uri(&cell.text)).count() > 1 {
                 roster.faults.push((record.line, "this row is above the headers".into()));
             }
+            titles.push((record.line, record.cells.len()));
         };
         if header.cells.len() > MAX_COLUMNS {
             return Some(Self::refused(
@@ -81,6 +83,10 @@ impl Roster {
         };
         let layout = Layout::of(&header, options);
         roster.take_layout(&layout, header.line);
+        let like_data = titles.iter().find(|(_, cells)| *cells >= header.cells.len().max(2));
+        roster.notes.extend(
+            like_data.map(|(line, _)| format!("line {line} is above the headers, and is skipped")),
+        );
         roster.read_rows(
             records,
             &RowReader { header: &header, layout: &layout, options, only_group },
@@ -130,9 +136,18 @@ impl Roster {
         self.notes.extend(first_short_row.map(|line| {
             format!("from line {line} on, some rows stop early; their missing cells count as empty")
         }));
+        if marks.are_ambiguous() && marks.has_plain_marks {
+            self.notes
+                .push("a 0 makes a member with priority 0; empty the cell if it means no".into());
+        }
+        let used = HashSet::<&GroupId>::from_iter(self.rows.iter().map(|row| &row.group));
+        let unused = self.groups.iter().filter(|(_, id)| !used.contains(id));
+        let unused =
+            Vec::from_iter(unused.map(|(_, id)| format!("the column of {id} has no marks")));
+        self.notes.extend(unused);
         let why = if !has_rows && self.faults.is_empty() {
             "there are no rows below the headers"
-        } else if marks.are_ambiguous() {
+        } else if marks.are_ambiguous() && !marks.has_plain_marks {
             "the cells hold only 0 and 1, so 0 may mean no or priority 0; empty those cells for no, \
              or write P0"
         } else {
@@ -147,20 +162,23 @@ impl Roster {
 #[derive(Default)]
 pub(super) struct ZerosAndOnes {
     has_zero: bool,
-    has_other_marks: bool,
+    /// Such as `x`. Whoever writes those may still mean no by 0.
+    has_plain_marks: bool,
+    has_other_priorities: bool,
 }
 
 impl ZerosAndOnes {
     pub(super) fn add(&mut self, cell: &str) {
-        match cells::priority(cell, 1).as_deref() {
-            Ok("0") => self.has_zero = true,
-            Ok(_) => {}
-            Err(_) => self.has_other_marks = true,
+        match (cells::priority(cell, 1).as_deref(), cells::mark(cell, u8::MAX)) {
+            (Ok("0"), _) => self.has_zero = true,
+            (Ok(_), _) | (_, Ok(Mark::Absent) | Err(_)) => {}
+            (_, Ok(Mark::Member)) => self.has_plain_marks = true,
+            (_, Ok(Mark::WithPriority(_))) => self.has_other_priorities = true,
         }
     }
 
     pub(super) fn are_ambiguous(&self) -> bool {
-        self.has_zero && !self.has_other_marks
+        self.has_zero && !self.has_other_priorities
     }
 }
 
@@ -186,6 +204,9 @@ impl RowReader<'_> {
 
     /// One for a row of a list, and any number for a row of a fleet map.
     fn memberships(&self, record: &Record) -> Result<Vec<Row>, String> {
+        if is_header(record, self.options) {
+            return Err("these headers differ from those above".into());
+        }
         self.check_shape(record)?;
         let mut faults = Vec::new();
         let mut note = |column: &str, why: String| faults.push(format!("{column}: {why}"));

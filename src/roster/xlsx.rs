@@ -7,7 +7,8 @@ use calamine::{DataRef, Reader, SheetType, Xlsx};
 use rust_xlsxwriter::{Format, Workbook, XlsxError};
 
 use super::record::{
-    Allowance, Cell, IS_DATE, IS_ERROR, Merge, Record, Sheet, number_as_text, unreadable,
+    Allowance, Cell, HAS_NO_RESULT, IS_DATE, IS_ERROR, Merge, Record, Sheet, number_as_text,
+    unreadable,
 };
 use super::{tidy, without_invisible};
 
@@ -67,6 +68,18 @@ fn read_sheet(
         }
     }
     drop(reader);
+    // A program that writes a formula seldom works it out. Such a cell must not pass for empty.
+    let mut reader = workbook.worksheet_cells_reader(&name).map_err(unreadable)?;
+    while let Some(found) = reader.next_cell_with_formula_metadata().map_err(unreadable)? {
+        if found.formula.is_some() && found.value == DataRef::Empty {
+            let (row, column) = found.pos;
+            let (text, fault) = ("a formula".into(), Some(HAS_NO_RESULT));
+            let cell = Cell { position: column as usize, text, fault };
+            allowance.spend_on(&cell)?;
+            rows.entry(row as usize + 1).or_default().push(cell);
+        }
+    }
+    drop(reader);
     let records = rows.into_iter().map(|(line, mut cells)| {
         cells.sort_by_key(|cell| cell.position);
         Record { line, cells, ..Record::default() }
@@ -75,15 +88,23 @@ fn read_sheet(
     let mut sheet = Sheet { name, records: records.collect() };
     for merged in merges {
         let lines = merged.start.0 as usize + 1..=merged.end.0 as usize + 1;
-        sheet.fill(&Merge { lines, position: merged.start.1 as usize }, allowance)?;
+        sheet.fill(
+            &Merge { lines, positions: merged.start.1 as usize..=merged.end.1 as usize },
+            allowance,
+        )?;
     }
     Ok(sheet)
 }
 
 fn content(value: &DataRef<'_>, format: &str) -> (String, Option<&'static str>) {
     // A format such as 0000000 shows a radio ID with its leading zeros.
+    // What follows `;` is for other kinds of value, and what follows `_` is padding.
+    let format = format.split([';', '_']).next().unwrap_or_default();
     let digits = if format.bytes().all(|byte| byte == b'0') { format.len().min(32) } else { 0 };
-    let number = |number: f64| (format!("{:0>digits$}", number_as_text(number)), None);
+    let adds_digits = !format.contains('[') && format.contains(|c| matches!(c, '1'..='9'));
+    let fault =
+        adds_digits.then_some("its format shows other digits than it has; store it as text");
+    let number = |number: f64| (format!("{:0>digits$}", number_as_text(number)), fault);
     match value {
         DataRef::Empty => (String::new(), None),
         DataRef::String(text) => (text.clone(), None),

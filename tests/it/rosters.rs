@@ -60,6 +60,24 @@ fn zipped(name: &str, content: &str) -> Vec<u8> {
     archive.finish().unwrap().into_inner()
 }
 
+/// The archive with other text in its parts.
+fn replaced_in(archive: &[u8], old: &str, new: &str) -> Vec<u8> {
+    let mut archive = ZipArchive::new(Cursor::new(archive)).unwrap();
+    let mut changed = ZipWriter::new(Cursor::new(Vec::new()));
+    for index in 0..archive.len() {
+        let part = archive.by_index(index).unwrap();
+        changed
+            .start_file(
+                part.enclosed_name().unwrap().to_str().unwrap(),
+                SimpleFileOptions::default(),
+            )
+            .unwrap();
+        let text = std::io::read_to_string(part).unwrap();
+        changed.write_all(text.replace(old, new).as_bytes()).unwrap();
+    }
+    changed.finish().unwrap().into_inner()
+}
+
 fn ods(rows: &str) -> Vec<u8> {
     let table = format!("<table:table table:name='Radios'>{rows}</table:table>");
     zipped("content.xml", &table)
@@ -152,6 +170,9 @@ async fn a_refusal_names_the_option_that_would_help(backend: Backend) {
         ("member,tac-1,tac-1\n17,x,\n", map, "has two columns"),
         ("member,tac-1\n17,8\n", map, "tac-1: \"8\" is not a whole number from 0 to 7"),
         ("member,tac-1,tac-2\n17,1,0\n", map, "0 may mean no or priority 0"),
+        ("member,tac-1,tac-2\n17,1,0\n18,-,1\n", map, "0 may mean no or priority 0"),
+        ("member,tac-1\ntotal,2\n'0017,x\n3120045.000,x\n3.120045E6,x\n", map, "4 errors"),
+        ("group,member\na,b\nmember,group\nc,a\n", &[DOMAIN], "these headers differ"),
     ] {
         import(&gms, file, options, 1, words);
     }
@@ -173,6 +194,14 @@ async fn a_fleet_map_sets_each_columns_members(backend: Backend) {
     assert_eq!(members(&gms, "tac-1").await, ["3120001 Control room 7", "3120046 0"]);
     assert_eq!(members(&gms, "tac-2").await.len(), 0);
     assert_eq!(members(&gms, "dispatch").await.len(), 3);
+
+    // A radio's ID may be given to someone else, who must not inherit its rights.
+    let member = format!("groups/{}/members/{}", uri("tac-1"), uri("3120046"));
+    let grant = serde_json::json!({"rights": {"allow-imminent-peril-call": true}});
+    gms.admin().api("PUT", &member, grant).await.is(200);
+    import(&gms, "member,tac-1\n3120001,x\n", &["--matrix", DOMAIN], 0, "1 removed");
+    let again = gms.admin().api("PUT", &member, Null).await.is(201).json();
+    assert_eq!(again["rights"]["allow-imminent-peril-call"], false);
 }
 
 async fn workbooks_are_read_as_they_are_shown(backend: Backend) {
@@ -195,6 +224,25 @@ async fn workbooks_are_read_as_they_are_shown(backend: Backend) {
     let dated = [DOMAIN, "--sheet=south", "--column=Issued=member name"];
     import(&gms, &two, &dated, 1, "in[south]:4: member name: the spreadsheet has made a date");
     import(&gms, &two[..two.len() / 2], &[], 1, "cannot be read as a workbook");
+
+    let merged = xlsx(&["map"], |sheet| {
+        sheet.write_row(0, 0, ["member", "left", "right"]).unwrap();
+        sheet.write_with_format(1, 0, 45, &Format::new().set_num_format("0000000_ ")).unwrap();
+        sheet.merge_range(1, 1, 1, 2, "x", &Format::new()).unwrap();
+    });
+    import(&gms, &merged, &["--matrix", DOMAIN], 0, "2 created");
+    assert_eq!(members(&gms, "right").await, ["0000045"]);
+    let formula = xlsx(&["map"], |sheet| {
+        sheet.write_row(0, 0, ["member", "left"]).unwrap().write(1, 0, "a").unwrap();
+        sheet.write_formula(1, 1, "=IF(1,\"x\",\"\")").unwrap();
+    });
+    import(
+        &gms,
+        replaced_in(&formula, "<v>0</v>", "<v></v>"),
+        &["--matrix", DOMAIN],
+        1,
+        "has no result",
+    );
 
     let number = |value: &str, shown| ods_cell(&format!("office:value='{value}'"), shown);
     let text = |text| ods_cell("", text);

@@ -2,8 +2,8 @@
 
 use std::collections::HashMap;
 
-use crate::group::GroupId;
 use crate::group::compose::{self, MemberDetails, Settings};
+use crate::group::{Group, GroupId, Member};
 use crate::xcap::Identity;
 use crate::xml::Document;
 
@@ -41,6 +41,11 @@ impl WantedDocument {
         let settings =
             Settings { name: self.name.take().map(|(name, _)| name), ..Settings::default() };
         let renamed = compose::with_settings(&document, &settings)?;
-        Ok(compose::with_members(&renamed, &self.members, |_| false)?)
+        // Rights that were granted to a member by name go with the member.
+        let listed = Group::of(&renamed).into_iter().flat_map(Group::members);
+        let listed = listed.filter_map(Member::identity);
+        let dropped = Vec::from_iter(listed.filter(|who| !self.member_sources.contains_key(who)));
+        let remaining = compose::without_members(&renamed, &dropped)?;
+        Ok(compose::with_members(&remaining, &self.members, |_| false)?)
     }
 }
