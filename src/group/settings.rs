@@ -150,7 +150,7 @@ impl Kind {
             (Self::TimeoutAction, _) => is_among(["proceed", "abandon"]).then(|| value.clone()),
             (Self::Priority | Self::Number, Value::Number(number)) => whole_number(number),
             (Self::Duration, Value::String(_) | Value::Number(_)) => {
-                Some(xml_duration(&as_text(&value)).into())
+                xml_duration(&as_text(&value)).map(Value::from)
             }
             (Self::Encodings, Value::Array(names)) => {
                 names.iter().all(Value::is_string).then(|| value.clone())
@@ -192,7 +192,9 @@ pub fn as_text(value: &Value) -> String {
 
 /// XML cannot carry these, so they would be replaced without a word.
 fn has_control_character(value: &Value) -> bool {
-    as_text(value).contains(|c: char| c < ' ' && !matches!(c, '\t' | '\r' | '\n'))
+    as_text(value).contains(|c: char| {
+        (c < ' ' && !matches!(c, '\t' | '\r' | '\n')) || matches!(c, '\u{FFFE}' | '\u{FFFF}')
+    })
 }
 
 /// Some programs write 3 as `3.0`.
@@ -200,23 +202,33 @@ fn whole_number(number: &serde_json::Number) -> Option<Value> {
     if !number.is_f64() {
         return Some(number.clone().into());
     }
-    number.as_f64().filter(|float| float.fract() == 0.0).map(|float| (float as i64).into())
+    number
+        .as_f64()
+        .filter(|float| float.fract() == 0.0 && float.abs() < 1e15)
+        .map(|float| (float as i64).into())
 }
 
 /// Turns seconds, or text such as `1h 30m`, into an `xs:duration`. Any other text stays as it is.
-fn xml_duration(text: &str) -> String {
+/// `None` for one that is negative, absurdly long, or has an `M` that may mean months or minutes.
+fn xml_duration(text: &str) -> Option<String> {
+    // humantime panics on some sums that overflow.
+    let has_huge_number = text.split(|c: char| !c.is_ascii_digit()).any(|digits| digits.len() > 9);
+    if text.starts_with('-') || has_huge_number || text.len() > 64 {
+        return None;
+    }
+    if text.contains('M') && !text.starts_with('P') {
+        return None;
+    }
     let parsed = humantime::parse_duration(text).or(humantime::parse_duration(&format!("{text}s")));
-    let Ok(duration) = parsed else { return text.into() };
+    let Ok(duration) = parsed else { return Some(text.into()) };
     let whole = duration.as_secs();
     let seconds = format!("{}.{:09}", whole % 60, duration.subsec_nanos());
     let seconds = seconds.trim_end_matches('0').trim_end_matches('.').to_owned();
     let parts =
         [((whole / 3600).to_string(), 'H'), ((whole / 60 % 60).to_string(), 'M'), (seconds, 'S')];
     let parts = parts.iter().filter(|(amount, _)| amount != "0");
-    match String::from_iter(parts.map(|(amount, unit)| format!("{amount}{unit}"))) {
-        none if none.is_empty() => "PT0S".into(),
-        some => format!("PT{some}"),
-    }
+    let parts = String::from_iter(parts.map(|(amount, unit)| format!("{amount}{unit}")));
+    Some(format!("PT{}", if parts.is_empty() { "0S" } else { &parts }))
 }
 
 #[cfg(test)]
@@ -242,6 +254,9 @@ mod tests {
             ("P1D", "P1D"),
         ] {
             assert_eq!(Kind::Duration.parse(typed).unwrap(), stored);
+        }
+        for typed in ["5M", "-PT5S", "18446744073709551615s 1000ms"] {
+            assert!(Kind::Duration.parse(typed).is_err(), "{typed}");
         }
     }
 }

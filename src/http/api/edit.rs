@@ -9,7 +9,7 @@ use axum::http::request::Parts;
 use axum::response::{IntoResponse, Response};
 use serde_json::{Value, json};
 
-use super::{ApiError, Path, Result, with_etag};
+use super::{ApiError, Path, Result, strict_json, with_etag};
 use crate::auth::Caller;
 use crate::group::GroupId;
 use crate::http::capacity::ReservedMemory;
@@ -140,10 +140,7 @@ impl FromRequest<Arc<App>> for Sent {
         }
         // Another site can make a browser post a form, but not with these types.
         headers::content_type(&parts.headers, &JSON_TYPES)?;
-        let parsing = offload(bytes.len(), move || {
-            // Windows programs often start a file with a byte-order mark.
-            serde_json::from_slice(bytes.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(&bytes))
-        });
+        let parsing = offload(bytes.len(), move || strict_json::parse(&bytes));
         let body = parsing
             .await
             .map_err(|why| Error::Malformed(format!("the body is not JSON: {why}")))?;

@@ -8,6 +8,7 @@ mod edit;
 mod groups;
 mod history;
 mod keys;
+mod strict_json;
 
 use std::sync::Arc;
 use std::time::SystemTime;
