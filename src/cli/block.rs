@@ -68,6 +68,7 @@ async fn send(
 ) -> Result {
     let remote = common.login.connect().await?;
     let path = format!("blocks/{}", encode_segment(identity.as_str()));
+    let is_block = method == Method::PUT;
     let answer = remote.edit(method, &path, Condition::None, body).await?;
     common.output.print(&answer, |answer| {
         let already = if answer["changed"] == true { "" } else { " already" };
@@ -75,6 +76,9 @@ async fn send(
         let lines = [format!("{} {identity}{already}", verbs[0])].into_iter().chain(groups);
         lines.map(|line| vec![line]).collect()
     })?;
+    if is_block && answer["changed"] == true && answer["memberships"] == 0 {
+        eprintln!("gms: {identity} is in none of our groups; check how it is spelled");
+    }
     let mut status = ExitCode::SUCCESS;
     for failure in items(&answer, "failures") {
         let (group, error) = (cell(&failure["group"]), cell(&failure["error"]));

@@ -21,6 +21,8 @@ pub struct BlockOutcome {
     pub identity: Identity,
     /// `false` if the identity was blocked, or unblocked, already.
     pub changed: bool,
+    /// How many groups it is being blocked in, or was removed from. A block in none may be a slip.
+    pub memberships: usize,
     /// The groups that it has just been removed from, or put back into.
     pub groups: Vec<String>,
     pub failures: Vec<GroupFailure>,
@@ -52,10 +54,13 @@ impl Manager {
         let store = &self.service.store;
         let rekeyed = store.groups_listing(&identity).await?;
         let changed = store.block(&identity, &caller.identity, &rekeyed).await?;
+        if !changed {
+            store.confirm_durable().await?;
+        }
         let in_force = Instant::now() + TIME_TO_REACH_ALL_NODES;
         tracing::warn!("{} has blocked {identity}", caller.identity);
 
-        let mut outcome = BlockOutcome::new(&identity, changed);
+        let mut outcome = BlockOutcome::new(&identity, changed, rekeyed.len());
         for group in store.groups_listing(&identity).await? {
             // It has joined this one while we were blocking it.
             if !rekeyed.contains(&group) {
@@ -78,8 +83,8 @@ impl Manager {
     ) -> Result<BlockOutcome, Error> {
         check_is_admin(caller)?;
         let store = &self.service.store;
-        let (mut outcome, entries) =
-            (BlockOutcome::new(&identity, false), store.removed_entries(&identity).await?);
+        let entries = store.removed_entries(&identity).await?;
+        let mut outcome = BlockOutcome::new(&identity, false, entries.len());
         for (group, saved) in &entries {
             outcome.add(group, self.restore_entry(caller, group, &identity, saved).await)?;
         }
@@ -99,10 +104,10 @@ impl Manager {
         caller: &Caller,
         id: &GroupId,
         identity: &Identity,
-    ) -> Result<(), Error> {
+    ) -> Result<bool, Error> {
         let (store, target) = (&self.service.store, self.group_target(caller, id)?);
         let group = self.service.view(caller, &target).await?;
-        let Some(&entry) = group.index.members.get(identity) else { return Ok(()) };
+        let Some(&entry) = group.index.members.get(identity) else { return Ok(false) };
         let saved = compose::save_entry(group.document.element(entry));
         store.save_removed_entry(identity, id, &saved).await?;
 
@@ -113,35 +118,43 @@ impl Manager {
         if matches!(outcome, Err(Error::Conflict(_) | Error::Forbidden(_))) {
             store.forget_removed_entry(identity, id).await?;
         }
-        outcome.map(drop)
+        outcome.map(|_| true)
     }
 
+    /// Returns `false` if the member is there already.
     async fn restore_entry(
         &self,
         caller: &Caller,
         id: &GroupId,
         identity: &Identity,
         saved: &str,
-    ) -> Result<(), Error> {
+    ) -> Result<bool, Error> {
         let saved = Document::parse(saved.into(), usize::MAX)
             .map_err(|error| store::Error::damaged(id, error))?;
         let restore = move |group: &Document| compose::with_saved_entry(group, &saved);
         let target = self.group_target(caller, id)?;
-        self.revise(caller, id, &target, &Preconditions::default(), restore).await?;
-        Ok(self.service.store.forget_removed_entry(identity, id).await?)
+        let revision = self.revise(caller, id, &target, &Preconditions::default(), restore).await?;
+        self.service.store.forget_removed_entry(identity, id).await?;
+        Ok(revision.before.text() != revision.after.text())
     }
 }
 
 impl BlockOutcome {
-    fn new(identity: &Identity, changed: bool) -> Self {
-        Self { identity: identity.clone(), changed, groups: Vec::new(), failures: Vec::new() }
+    fn new(identity: &Identity, changed: bool, memberships: usize) -> Self {
+        Self {
+            identity: identity.clone(),
+            changed,
+            memberships,
+            groups: Vec::new(),
+            failures: Vec::new(),
+        }
     }
 
     /// One group's refusal does not stop the others, but a failure of the database does.
-    fn add(&mut self, group: &GroupId, edit: Result<(), Error>) -> Result<(), Error> {
+    fn add(&mut self, group: &GroupId, edit: Result<bool, Error>) -> Result<(), Error> {
         let group = group.to_string();
         match edit {
-            Ok(()) => self.groups.push(group),
+            Ok(has_changed) => self.groups.extend(has_changed.then_some(group)),
             // It has been deleted meanwhile.
             Err(Error::NotFound(_)) => {}
             Err(error @ Error::Store(_)) => return Err(error),

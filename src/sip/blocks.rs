@@ -14,9 +14,7 @@ pub async fn run(node: Arc<Node>) {
         tokio::time::sleep(POLL).await;
         if let Ok(blocked) = node.authenticator.blocked().await {
             if blocked != known {
-                // Each checks its credentials when it wakes.
-                node.subscriptions
-                    .wake_if(|caller| caller.each_identity().any(|id| blocked.contains(id)));
+                node.subscriptions.block(&blocked);
             }
             known = blocked;
         }

@@ -80,6 +80,11 @@ impl Notifier<'_> {
             if let Some(termination) = state.must_end.take() {
                 return Err(End::with(termination));
             }
+            if state.is_blocked {
+                return Err(End::with(
+                    Reason::Rejected.because("an admin has blocked the subscriber"),
+                ));
+            }
             self.note_subscribe(&mut state);
             if let Some(cause) = self.watch.lasting_refusal() {
                 return Err(End::with(Reason::Deactivated.because(cause)));
@@ -185,7 +190,7 @@ impl Notifier<'_> {
         let outcome = tokio::select! {
             outcome = self.node.client.notify(&recipient, &notify) => outcome,
             // Waiting for a time-out would outlast the subscriber's patience (RFC 6665, timer N).
-            () = self.subscriber_moves_from(&recipient.dialog.whereabouts) => return Ok(true),
+            () = self.until_moved_or_blocked(&recipient.dialog.whereabouts) => return Ok(true),
         };
         let call_id = &recipient.dialog.call_id;
         if !outcome.is_success() {
@@ -202,10 +207,19 @@ impl Notifier<'_> {
         }
     }
 
-    async fn subscriber_moves_from(&self, earlier: &Whereabouts) {
+    /// Waits until the subscriber is no longer where it was, or has been blocked.
+    async fn until_moved_or_blocked(&self, earlier: &Whereabouts) {
         let subscription = self.subscription;
         // Using up the wake-ups does no harm, because the next step looks at everything again.
-        while !subscription.state().terms.recipient.dialog.whereabouts.has_moved_from(earlier) {
+        loop {
+            {
+                let state = subscription.state();
+                if state.is_blocked
+                    || state.terms.recipient.dialog.whereabouts.has_moved_from(earlier)
+                {
+                    return;
+                }
+            }
             subscription.inbox.wake.notified().await;
         }
     }

@@ -46,6 +46,7 @@ pub struct State {
     pub current_tag: Option<EntityTag>,
     /// Tells the task to end the subscription.
     pub must_end: Option<Termination>,
+    pub is_blocked: bool,
     pub has_ended: bool,
 }
 
@@ -100,9 +101,12 @@ impl Subscriptions {
         }
     }
 
-    pub fn wake_if(&self, is_concerned: impl Fn(&Caller) -> bool) {
+    /// Ends the subscriptions of these identities, even those that are waiting for an answer.
+    pub fn block(&self, blocked: &HashSet<Identity>) {
         for subscription in lock(&self.0).values() {
-            if is_concerned(&subscription.state().terms.caller) {
+            let mut state = subscription.state();
+            if state.terms.caller.each_identity().any(|identity| blocked.contains(identity)) {
+                state.is_blocked = true;
                 subscription.inbox.wake.notify_one();
             }
         }
@@ -132,6 +136,7 @@ impl Subscription {
             has_new_terms: true,
             current_tag: None,
             must_end: None,
+            is_blocked: false,
             has_ended: false,
         };
         Self {

@@ -12,7 +12,9 @@ use crate::usage::{Address, Scope, Source};
 use crate::xcap::{DeviceId, DocumentSelector, Identity, NodeKind, XcapUri, encode_segment};
 use crate::xml::syntax::excerpt;
 
+/// How the topics of generated documents start, and those of elements and attributes.
 const HOME: &str = "home ";
+const PART_OF: &str = "part of ";
 
 const NO_SIP_ADDRESS: &str = "we have no SIP address for the partner that owns it";
 
@@ -178,6 +180,7 @@ impl Resource {
         let topic = |address: &Address| match address {
             // The log does not say which aliases a change gave or took. Only masters have any.
             Address::Alias(_) => format!("{}/global/", target.document.auid),
+            address if target.node.is_some() => format!("{PART_OF}{address}"),
             address => address.to_string(),
         };
         match &target.source {
@@ -220,13 +223,15 @@ impl ChangedDocument {
         let mut topics = vec![path.clone(), String::new()];
         topics.extend(path.match_indices('/').map(|(at, _)| path[..=at].to_owned()));
         topics.extend(group_id.as_ref().map(GroupId::to_string));
+        topics.push(format!("{PART_OF}{path}"));
+        topics.extend(group_id.as_ref().map(|id| format!("{PART_OF}{id}")));
         topics.extend(selector.xui().into_iter().chain(&owner).map(home));
         Self { selector, group_id, topics }
     }
 
-    /// The topics of the resources that are this document, a part of it, or a collection that has it.
+    /// The topics of the resources that are this whole document, or a collection that has it.
     pub fn topics_of_itself(&self) -> impl Iterator<Item = &String> {
-        self.topics.iter().filter(|topic| !topic.starts_with(HOME))
+        self.topics.iter().filter(|topic| !topic.starts_with(HOME) && !topic.starts_with(PART_OF))
     }
 }
 

@@ -113,6 +113,9 @@ async fn subscriptions_end_and_groups_get_new_keys(backend: Backend) {
     let mut lost = Holder::new(&other, "lost", "north").await;
     let mut idle = Radio::new(&other, LOST).await;
     idle.subscribe(&[&by_id("north")]).await;
+    let mut out_of_reach = Radio::new(&gms, LOST).await;
+    out_of_reach.ask(&[&by_id("north")]).await.is(200);
+    out_of_reach.next().await;
     let mut north = Holder::new(&other, "stays", "north").await;
     let mut incident = Holder::new(&gms, "stays", "incident").await;
 
@@ -121,7 +124,7 @@ async fn subscriptions_end_and_groups_get_new_keys(backend: Backend) {
         let old = holder.gmk();
         holder.new_key("GMK", Some(&old)).await;
     }
-    for radio in [&mut lost.radio, &mut idle] {
+    for radio in [&mut lost.radio, &mut idle, &mut out_of_reach] {
         let last = loop {
             let notify = radio.notified().await;
             assert!(!notify.body.contains("<mgktp:GKTP "), "{notify:?}");
@@ -160,7 +163,7 @@ async fn removal_from_groups_is_undone_byte_for_byte(backend: Backend) {
     owner.add("rejoined", "lost").await.is(201);
 
     let gms = gms.restart().await;
-    succeed(&gms, &["unblock", LOST]);
+    assert_eq!(succeed(&gms, &["unblock", LOST]).matches("put back").count(), 2);
     let owner = gms.owner();
     assert_eq!(owner.get(&path("north")).await.body, north);
     for (name, members) in [("south", &[LOST][..]), ("deleted", &[]), ("rejoined", &[LOST])] {
@@ -194,7 +197,17 @@ async fn it_is_for_admins_and_is_in_the_audit_log(backend: Backend) {
     }
     admin.api("PUT", &format!("blocks/{ADMIN}"), Null).await.is(409).says("yourself");
     admin.api("PUT", &block, json!({"remove": true})).await.is(400).says("remove_from_groups");
-    admin.api("PUT", &block, Null).await.is(201);
+    let twice = r#"{"remove_from_groups": true, "remove_from_groups": false}"#;
+    admin
+        .send("PUT", &format!("/api/v1/{block}"), Some("application/json"), twice)
+        .await
+        .is(400)
+        .says("twice");
+    assert!(
+        String::from_utf8(as_admin(&gms, &["block", LOST]).stderr)
+            .unwrap()
+            .contains("in none of our")
+    );
     admin.api("DELETE", &block, Null).await.is(200);
 
     let changes = admin.api("GET", "history", Null).await.json()["changes"].take();

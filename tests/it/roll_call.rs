@@ -43,6 +43,10 @@ async fn each_member_is_up_to_date_behind_or_not_subscribed_across_nodes(backend
     quick.subscribe(&[&format!("{GROUPS}/global/byGroupID/")]).await;
     let mut slow = Radio::new(&other, &uri("slow")).await;
     slow.subscribe(&[&by_id("north"), &by_id("south")]).await;
+    // It would not hear of a change to the members.
+    let only_services = format!("{}/~~/group/list-service/oxe:supported-services", by_id("north"));
+    let mut off = Radio::new(&gms, &uri("off")).await;
+    off.subscribe(&[&only_services]).await;
     let mut slow_keys = Holder::new(&other, "slow", "north").await;
     becomes(&owner, "north", &[[HAS, ABSENT], [HAS, HAS], [ABSENT; 2], [ABSENT; 2]]).await;
 
