@@ -48,24 +48,19 @@ pub async fn run() {
 
     let mut fleet = Proxy::connect(&gms).await;
     fleet.subscribe_members(&admin, "fleet", LARGE_GROUP).await;
-    let mut rekey = async |leaver: usize| {
-        let began = Instant::now();
-        admin.delete(&member_path("fleet", &format!("fleet-{leaver}"))).await.is(200);
-        fleet.hear("<mgktp:GKTP ", LARGE_GROUP - 1 - leaver).await;
+    let mut rekey = async || {
+        let (began, route) = (Instant::now(), format!("groups/{}/rekey", uri("fleet")));
+        admin.api("POST", &route, serde_json::Value::Null).await.is(200);
+        fleet.hear("<mgktp:GKTP ", LARGE_GROUP).await;
         began.elapsed().as_secs_f64()
     };
     let before = memory(&gms, "VmRSS");
     let (mut reads, mut peak) = (Vec::new(), before);
     let seconds = tokio::select! {
-        seconds = rekey(0) => seconds,
+        seconds = rekey() => seconds,
         () = keep_reading(&gms, &admin, &mut reads, &mut peak) => unreachable!(),
     };
-    under(
-        "One of 10,000 subscribed members leaves, until the rest have the key",
-        seconds,
-        30.0,
-        "s",
-    );
+    under("Rekey of 10,000 subscribed members, until all have the key", seconds, 30.0, "s");
     under("A small read meanwhile, 99th percentile", percentiles(reads)[1], 20.0, "ms");
     under(
         "Growth of memory meanwhile, for each member",
@@ -78,7 +73,7 @@ pub async fn run() {
         tokio::time::sleep(Duration::from_secs(1)).await;
         regroup("second").await
     };
-    let (_, seconds) = tokio::join!(rekey(1), regroup_amid_rekey);
+    let (_, seconds) = tokio::join!(rekey(), regroup_amid_rekey);
     under("The same regroup, during such a rekey", seconds, 2.0, "s");
 }
 

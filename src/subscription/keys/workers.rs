@@ -2,12 +2,17 @@
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::time::Duration;
 
 use metrics::gauge;
 
 use super::feed::{Feed, Urgency};
 use crate::keys::Keys;
 use crate::sync::lock;
+
+/// After each subscriber, so that a request or the database gets the core if it is waiting for it.
+/// Merely yielding does not make the kernel run another program.
+const PAUSE: Duration = Duration::from_micros(50);
 
 #[derive(Default)]
 pub struct Workers {
@@ -25,8 +30,7 @@ impl Workers {
             std::thread::Builder::new().name("keys".into()).spawn(move || {
                 loop {
                     workers.next().make_messages(&keys);
-                    // A request that is waiting for this core need not wait for our whole time slice.
-                    std::thread::yield_now();
+                    std::thread::sleep(PAUSE);
                 }
             })?;
         }
