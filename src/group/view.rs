@@ -1,6 +1,7 @@
 //! The parts of a group document that are shown when the whole is not.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use super::Group;
 use super::names::{ENTRY, IDENTITY, LIST, OCP, OXE, RL, RULE};
@@ -29,40 +30,51 @@ pub fn reduced<'a>(
     viewer: &[Identity],
     mut own_entries: Vec<Element<'_>>,
 ) -> Vec<Splice> {
-    let mut splices = Vec::new();
-    if let Some(content) = group.element().child(LIST).and_then(Element::content_span) {
+    let (document, list) = (group.element().document(), group.element().child(LIST));
+    let mut splices = Vec::with_capacity(4);
+    let members = list.and_then(Element::content_span);
+    if let Some(members) = &members {
         own_entries.sort_by_key(|entry| entry.span().start);
-        let mut cut_from = content.start;
-        for kept in own_entries.into_iter().map(Element::span) {
+        let mut cut_from = members.start;
+        for kept in own_entries.iter().map(|entry| entry.span()) {
             splices.push(Splice::remove(cut_from..kept.start));
             cut_from = kept.end;
         }
-        splices.push(Splice::remove(cut_from..content.end));
+        splices.push(Splice::remove(cut_from..members.end));
     }
-    // Comments go too, since one may hold a member who was commented out.
-    let document = group.element().document();
-    splices.extend(document.comments_and_instructions().map(|comment| {
+    let remove = |span: Range<usize>| {
         // With nothing in between, the text on both sides might join to form "]]>".
-        let needs_separator = document.text()[..comment.start].ends_with(']');
-        Splice::replace(comment, if needs_separator { "<!---->" } else { "" })
-    }));
+        let needs_separator = document.text()[..span.start].ends_with(']');
+        Splice::replace(span, if needs_separator { "<!---->" } else { "" })
+    };
+
+    // Comments go too, since one may hold a member who was commented out.
+    let is_cut_already = |offset: &usize| {
+        members.as_ref().is_some_and(|members| members.contains(offset))
+            && !own_entries.iter().any(|entry| entry.span().contains(offset))
+    };
+    let comments = document.comments_and_instructions();
+    splices.extend(comments.filter(|comment| !is_cut_already(&comment.start)).map(remove));
 
     // Keyed by offset, so that a rule is removed once even if several of its conditions hide it.
     let mut hidden = BTreeMap::new();
     let mut hide = |element: Element<'a>| _ = hidden.insert(element.span().start, element);
-    let list = group.element().child(LIST).map(Element::id);
-    let outside = group.element().subtree_where(|element| !PEOPLE_LISTS.contains(&element.name()));
-    for element in outside.filter(|element| Some(element.id()) != list) {
+    let outside = group.element().subtree_where(|element| !lists_people(element));
+    for element in outside.filter(|element| Some(element.id()) != list.map(Element::id)) {
         if element.is(IDENTITY) {
             hide_others(element, viewer, &mut hide);
         } else if element.is(Name::new(OCP, "external-list")) {
             hide(rule_of(element));
-        } else if PEOPLE_LISTS.contains(&element.name()) {
+        } else if lists_people(element) {
             hide(element);
         }
     }
-    splices.extend(hidden.into_values().map(|element| Splice::remove(element.indented_span())));
+    splices.extend(hidden.into_values().map(|element| remove(element.indented_span())));
     splices
+}
+
+fn lists_people(element: Element<'_>) -> bool {
+    PEOPLE_LISTS.iter().any(|&name| element.is(name))
 }
 
 /// Hides the other people that an `identity` condition names. If the condition matches the viewer,
