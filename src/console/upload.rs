@@ -33,7 +33,7 @@ impl FromRequest<Arc<App>> for Uploaded {
         let operator = Operator::from_request_parts(&mut parts, app).await?;
         check_origin(app, &parts.headers)?;
         let content_type = parts.headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok());
-        let (bytes, memory) = http::read_body(body, app, &operator.caller).await?;
+        let (bytes, memory) = http::read_body(&parts.headers, body, app, &operator.caller).await?;
         let (form, file) =
             parse(content_type.unwrap_or_default(), bytes).await.map_err(Failure::malformed)?;
         operator.check_proof(&form)?;

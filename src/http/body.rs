@@ -1,19 +1,25 @@
 //! Reading a request's body, within the limits.
 
 use axum::body::{Body, HttpBody};
+use axum::http::HeaderMap;
 use bytes::Bytes;
 use http_body_util::BodyExt;
 
 use super::capacity::ReservedMemory;
+use super::coding::Coding;
+use super::inflate::inflate;
 use super::{App, Error};
 use crate::auth::Caller;
 
-/// Returns the body with the memory reserved for it, which must be held until the request is done.
+/// Returns the body, inflated if it came in gzip, with the memory reserved for it. That must be held
+/// until the request is done.
 pub async fn read(
+    headers: &HeaderMap,
     mut body: Body,
     app: &App,
     caller: &Caller,
 ) -> Result<(Bytes, ReservedMemory), Error> {
+    let coding = Coding::of_body(headers)?;
     let (limits, mut memory) = (&app.service.limits, app.capacity.upload(caller));
     let mut admit = |size: usize| {
         if size > limits.body_bytes() {
@@ -34,9 +40,12 @@ pub async fn read(
         }
         // These bytes may live on in the cache, which counts their length and not their capacity.
         bytes.shrink_to_fit();
-        Ok(bytes.into())
+        Ok(Bytes::from(bytes))
     };
     let bytes =
         tokio::time::timeout(limits.body_timeout, collect).await.unwrap_or(Err(Error::SlowBody))?;
-    Ok((bytes, memory))
+    match coding {
+        Coding::Gzip if !bytes.is_empty() => inflate(bytes, memory, *limits).await,
+        _ => Ok((bytes, memory)),
+    }
 }

@@ -1,7 +1,7 @@
 //! The one place where a failure becomes an HTTP response.
 
 use axum::Json;
-use axum::http::header::{ALLOW, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
+use axum::http::header::{ACCEPT_ENCODING, ALLOW, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use axum::http::{HeaderName, StatusCode};
 use axum::response::{AppendHeaders, IntoResponse, Response};
 use bytesize::ByteSize;
@@ -25,6 +25,8 @@ pub enum Error {
     TargetTooLong(ByteSize),
     #[error("{0}")]
     UnsupportedMediaType(String),
+    #[error("send the body with Content-Encoding: gzip, or with no Content-Encoding")]
+    UnsupportedCoding,
     #[error("the server is at its capacity ({0}); try again")]
     Overloaded(&'static str),
     #[error("too many requests from this sender (limits.rate)")]
@@ -69,7 +71,9 @@ impl Error {
             Self::Service(Service::Precondition(_)) => StatusCode::PRECONDITION_FAILED,
             Self::BodyTooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
             Self::TargetTooLong(_) => StatusCode::URI_TOO_LONG,
-            Self::UnsupportedMediaType(_) => StatusCode::UNSUPPORTED_MEDIA_TYPE,
+            Self::UnsupportedMediaType(_) | Self::UnsupportedCoding => {
+                StatusCode::UNSUPPORTED_MEDIA_TYPE
+            }
             Self::Service(Service::Store(store::Error::Damaged { .. })) => {
                 StatusCode::INTERNAL_SERVER_ERROR
             }
@@ -94,6 +98,7 @@ impl Error {
                 )]
             }
             Self::TooFast { seconds } => vec![(RETRY_AFTER, seconds.to_string())],
+            Self::UnsupportedCoding => vec![(ACCEPT_ENCODING, "gzip".into())],
             Self::MethodNotAllowed(methods) => vec![(ALLOW, (*methods).into())],
             Self::Service(service::Error::ReadOnly) => vec![(ALLOW, "GET, HEAD".into())],
             _ if self.status() == StatusCode::SERVICE_UNAVAILABLE => {

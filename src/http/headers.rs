@@ -3,13 +3,11 @@
 use std::sync::Arc;
 
 use axum::http::header::{
-    AUTHORIZATION, CONTENT_ENCODING, CONTENT_RANGE, CONTENT_TYPE, HOST, IF_MATCH, IF_NONE_MATCH,
-    VIA,
+    AUTHORIZATION, CONTENT_RANGE, CONTENT_TYPE, HOST, IF_MATCH, IF_NONE_MATCH, VIA,
 };
 use axum::http::request::Parts;
 use axum::http::uri::Authority;
 use axum::http::{HeaderMap, HeaderName};
-use encoding_rs::Encoding;
 use tracing::Span;
 
 use super::connection::ConnectionInfo;
@@ -18,17 +16,21 @@ use crate::auth::{Caller, Credentials, Protocol, Refusal};
 use crate::xcap::{Preconditions, TagList};
 use crate::{peer, service};
 
-const ASSERTED: [&str; 2] = ["x-3gpp-asserted-identity", "x-xcap-asserted-identity"];
+static ASSERTED: [HeaderName; 2] = [
+    HeaderName::from_static("x-3gpp-asserted-identity"),
+    HeaderName::from_static("x-xcap-asserted-identity"),
+];
+static MEMBER_OF: HeaderName = HeaderName::from_static(peer::MEMBER_OF);
 
 pub async fn caller(app: &App, request: &Parts) -> Result<Caller, Error> {
     let connection_info = connection_info(request)?;
-    let member_of: Vec<&str> = values(&request.headers, peer::MEMBER_OF).collect();
+    let member_of: Vec<&str> = values(&request.headers, &MEMBER_OF).collect();
     let asserted: Vec<&str> =
         ASSERTED.iter().flat_map(|name| values(&request.headers, name)).collect();
     let credentials = Credentials {
         address: connection_info.remote.ip(),
         certified: connection_info.certified.as_ref(),
-        authorization: values(&request.headers, AUTHORIZATION.as_str()).next(),
+        authorization: values(&request.headers, &AUTHORIZATION).next(),
         asserted: &asserted,
         member_of: &member_of,
         protocol: Protocol::Http,
@@ -73,7 +75,7 @@ async fn authenticate(
     match app.authenticator.authenticate(credentials).await {
         Ok(caller) => {
             Span::current().record("caller", tracing::field::display(&caller.identity));
-            let mut via = values(&request.headers, VIA.as_str()).flat_map(|line| line.split(','));
+            let mut via = values(&request.headers, &VIA).flat_map(|line| line.split(','));
             let relayed = caller.relayed || via.any(|hop| hop.trim() == peer::VIA);
             Ok(Caller { relayed, ..caller })
         }
@@ -108,7 +110,7 @@ fn origin(app: &App, connection_info: &ConnectionInfo, request: &Parts) -> Strin
     if let Some(origin) = &app.config.origin {
         return origin.clone();
     }
-    let host = || values(&request.headers, HOST.as_str()).next()?.parse::<Authority>().ok();
+    let host = || values(&request.headers, &HOST).next()?.parse::<Authority>().ok();
     let authority = request.uri.authority().cloned().or_else(host);
     let authority = authority.filter(|a| a.as_str().len() <= 255 && !a.as_str().contains('@'));
     let scheme = if connection_info.secure { "https" } else { "http" };
@@ -120,7 +122,7 @@ fn origin(app: &App, connection_info: &ConnectionInfo, request: &Parts) -> Strin
 
 pub fn preconditions(headers: &HeaderMap) -> Result<Preconditions, Error> {
     let list = |name: HeaderName| {
-        let lines: Vec<&str> = values(headers, name.as_str()).collect();
+        let lines: Vec<&str> = values(headers, &name).collect();
         let malformed = || Error::Malformed(format!("{name} must be * or a list of entity tags"));
         (!lines.is_empty())
             .then(|| TagList::parse(&lines.join(",")).ok_or_else(malformed))
@@ -134,11 +136,7 @@ pub fn content_type(headers: &HeaderMap, accepted: &[&'static str]) -> Result<&'
     if headers.contains_key(CONTENT_RANGE) {
         return Err(Error::Malformed("a body cannot be sent in ranges".into()));
     }
-    let mut codings = values(headers, CONTENT_ENCODING.as_str()).flat_map(|line| line.split(','));
-    if !codings.all(leaves_body_as_it_is) {
-        return Err(Error::UnsupportedMediaType("send the body without a Content-Encoding".into()));
-    }
-    let sent = values(headers, CONTENT_TYPE.as_str()).next().unwrap_or_default();
+    let sent = values(headers, &CONTENT_TYPE).next().unwrap_or_default();
     let bare = sent.split(';').next().unwrap_or_default().trim();
     accepted.iter().copied().find(|known| known.eq_ignore_ascii_case(bare)).ok_or_else(|| {
         let expected = accepted.join(" or ");
@@ -146,16 +144,10 @@ pub fn content_type(headers: &HeaderMap, accepted: &[&'static str]) -> Result<&'
     })
 }
 
-/// Some clients, such as Jitsi, put a character set in `Content-Encoding`. Whichever it is, the body
-/// is still refused later if it is not UTF-8.
-fn leaves_body_as_it_is(coding: &str) -> bool {
-    let coding = coding.trim();
-    coding.is_empty()
-        || coding.eq_ignore_ascii_case("identity")
-        || Encoding::for_label(coding.as_bytes()).is_some_and(Encoding::is_ascii_compatible)
-}
-
 /// A value that is not UTF-8 comes as empty.
-fn values<'a>(headers: &'a HeaderMap, name: &str) -> impl Iterator<Item = &'a str> + use<'a> {
+pub fn values<'a>(
+    headers: &'a HeaderMap,
+    name: &HeaderName,
+) -> impl Iterator<Item = &'a str> + use<'a> {
     headers.get_all(name).into_iter().map(|value| str::from_utf8(value.as_bytes()).unwrap_or(""))
 }

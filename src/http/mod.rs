@@ -3,9 +3,11 @@
 mod api;
 mod body;
 mod capacity;
+mod coding;
 mod connection;
 mod error;
 mod headers;
+mod inflate;
 mod observe;
 mod xcap;
 

@@ -2,12 +2,16 @@
 
 use std::sync::Arc;
 
+use axum::body::Body;
 use axum::extract::{Request, State};
-use axum::http::header::{CACHE_CONTROL, CONTENT_LOCATION, CONTENT_TYPE, ETAG};
+use axum::http::header::{
+    CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LOCATION, CONTENT_TYPE, ETAG, VARY,
+};
 use axum::http::request::Parts;
-use axum::http::{Method, StatusCode};
+use axum::http::{HeaderMap, HeaderValue, Method, StatusCode};
 use axum::response::{IntoResponse, Response};
 
+use super::coding::Coding;
 use super::{App, Error, body, headers};
 use crate::auth::Caller;
 use crate::gmop::{self, Answer, Gmop};
@@ -18,9 +22,15 @@ use crate::xcap::{ETag, Precondition, Preconditions, XcapUri};
 
 /// `private`, because callers get different views under one ETag. `no-cache`, because a write to
 /// one URI changes what other URIs return (RFC 4825 9).
-const CACHE_POLICY: &str = "private, no-cache";
+const CACHE_POLICY: HeaderValue = HeaderValue::from_static("private, no-cache");
+
+const VARIES_BY: HeaderValue = HeaderValue::from_static("Accept-Encoding");
 
 pub async fn handle(State(app): State<Arc<App>>, request: Request) -> Result<Response, Error> {
+    respond(&app, request).await
+}
+
+pub async fn respond(app: &App, request: Request) -> Result<Response, Error> {
     let (request, body) = request.into_parts();
     let (service, limits, root) = (&app.service, &app.service.limits, app.config.root.as_str());
     let length = request.uri.path_and_query().map_or(0, |target| target.as_str().len());
@@ -34,30 +44,55 @@ pub async fn handle(State(app): State<Arc<App>>, request: Request) -> Result<Res
 
     // No body is read until the sender is known.
     let uri = XcapUri::parse(path, request.uri.query().unwrap_or_default());
-    let caller = match headers::caller(&app, &request).await {
+    let caller = match headers::caller(app, &request).await {
         Err(refusal @ Error::Unauthenticated { sent_nothing: true, .. }) => {
-            return read_public(&app, &request, None, uri.ok()).await?.ok_or(refusal);
+            return Box::pin(read_public(app, &request, None, uri.ok())).await?.ok_or(refusal);
         }
         caller => caller?,
     };
     let uri = uri.map_err(service::Error::from)?;
     if !service.is_in_scope(&caller, &uri.document)
         && let Some(response) =
-            read_public(&app, &request, Some(&caller), Some(uri.clone())).await?
+            Box::pin(read_public(app, &request, Some(&caller), Some(uri.clone()))).await?
     {
         return Ok(response);
     }
-    let target = service.resolve(&caller, headers::root(&app, &request)?, uri)?;
+    let target = service.resolve(&caller, headers::root(app, &request)?, uri)?;
     let preconditions = headers::preconditions(&request.headers)?;
 
+    if !matches!(request.method, Method::GET | Method::HEAD) {
+        // Boxed, or each read would have to set aside and copy all the memory that a write needs.
+        return Box::pin(write(app, &request, body, caller, target, preconditions)).await;
+    }
+    let found = match ask_partner(app, &caller, &target, &preconditions).await {
+        Some(partners_answer) => partners_answer?,
+        None => service.read(&caller, &target).await?,
+    };
+    answer_read(app, &request.headers, Some(&caller), &target, &preconditions, found).await
+}
+
+/// `None` if the target is not a partner's.
+async fn ask_partner(
+    app: &App,
+    caller: &Caller,
+    target: &Target,
+    preconditions: &Preconditions,
+) -> Option<Result<Representation, service::Error>> {
+    app.peers.responsible_for(caller, target)?;
+    Box::pin(app.peers.read(caller, target, preconditions, None)).await
+}
+
+/// Every method but GET and HEAD.
+async fn write(
+    app: &App,
+    request: &Parts,
+    body: Body,
+    caller: Caller,
+    target: Target,
+    preconditions: Preconditions,
+) -> Result<Response, Error> {
+    let service = &app.service;
     match request.method {
-        Method::GET | Method::HEAD => {
-            let found = match app.peers.read(&caller, &target, &preconditions, None).await {
-                Some(partners_answer) => partners_answer?,
-                None => service.read(&caller, &target).await?,
-            };
-            answer_read(&app, Some(&caller), &target, &preconditions, found)
-        }
         Method::PUT if target.writable().is_some() => {
             let has_media_type_of = |other: &Descriptor| {
                 headers::content_type(&request.headers, &[other.mime_type]).is_ok()
@@ -69,7 +104,7 @@ pub async fn handle(State(app): State<Arc<App>>, request: Request) -> Result<Res
                     .map_err(service::Error::from)?;
             }
             headers::content_type(&request.headers, &[target.mime_type()])?;
-            let (body, _memory) = body::read(body, &app, &caller).await?;
+            let (body, _memory) = body::read(&request.headers, body, app, &caller).await?;
             Ok(answer_write(
                 service.write(&caller, &target, &preconditions, Change::Put(body)).await?,
             ))
@@ -82,16 +117,25 @@ pub async fn handle(State(app): State<Arc<App>>, request: Request) -> Result<Res
         }
         Method::POST if Gmop::serves(&target) => {
             let sent = headers::content_type(&request.headers, &GMOP_TYPES)?;
-            let (body, _memory) = body::read(body, &app, &caller).await?;
+            let (body, _memory) = body::read(&request.headers, body, app, &caller).await?;
             let services = gmop::services_in(&request.headers);
             match app.gmop.post(&caller, &target, &preconditions, body, services).await? {
                 Answer::Group(group) => {
-                    answer_with_body(&app, Some(&caller), target.mime_type(), group)
+                    answer_with_body(
+                        app,
+                        &request.headers,
+                        Some(&caller),
+                        target.mime_type(),
+                        group,
+                    )
+                    .await
                 }
                 Answer::Accepted(etag, shared) => {
                     Ok(with_etag(&etag, [(gmop::SERVICES, shared.to_keywords())]))
                 }
-                Answer::Gmop(response) => answer_with_body(&app, Some(&caller), sent, response),
+                Answer::Gmop(response) => {
+                    answer_with_body(app, &request.headers, Some(&caller), sent, response).await
+                }
             }
         }
         _ => Err(Error::MethodNotAllowed(allowed_methods(&target))),
@@ -114,12 +158,13 @@ async fn read_public(
         headers::admit_anonymous(app, request)?;
     }
     let (target, preconditions) = (target?, headers::preconditions(&request.headers)?);
-    let found = app.service.read_public(&target).await?;
-    found.map(|found| answer_read(app, caller, &target, &preconditions, found)).transpose()
+    let Some(found) = app.service.read_public(&target).await? else { return Ok(None) };
+    answer_read(app, &request.headers, caller, &target, &preconditions, found).await.map(Some)
 }
 
-fn answer_read(
+async fn answer_read(
     app: &App,
+    request: &HeaderMap,
     caller: Option<&Caller>,
     target: &Target,
     preconditions: &Preconditions,
@@ -128,21 +173,41 @@ fn answer_read(
     let location =
         found.stand_in.as_ref().map(|path| [(CONTENT_LOCATION, format!("{}/{path}", target.root))]);
     let response = match preconditions.check(Some(&found.etag)) {
-        Ok(()) => answer_with_body(app, caller, target.mime_type(), found)?,
-        Err(Precondition::IfNoneMatch) => with_etag(&found.etag, StatusCode::NOT_MODIFIED),
+        Ok(()) => answer_with_body(app, request, caller, target.mime_type(), found).await?,
+        Err(Precondition::IfNoneMatch) => {
+            with_etag(&found.etag, (StatusCode::NOT_MODIFIED, [(VARY, VARIES_BY)]))
+        }
         Err(failed) => return Err(Error::Service(failed.into())),
     };
-    Ok((location, response).into_response())
+    Ok(match location {
+        Some(location) => (location, response).into_response(),
+        None => response,
+    })
 }
 
-fn answer_with_body(
+/// The ETag is the same with gzip as without. In XCAP it names the document's version, and clients
+/// compare it with those that writes and NOTIFYs give them.
+async fn answer_with_body(
     app: &App,
+    request: &HeaderMap,
     caller: Option<&Caller>,
     mime_type: &'static str,
-    Representation { etag, body, .. }: Representation,
+    found: Representation,
 ) -> Result<Response, Error> {
-    let body = app.capacity.download(caller, body.into_bytes())?;
-    Ok(with_etag(&etag, ([(CONTENT_TYPE, mime_type)], body)))
+    let compressed = match Coding::for_answer(request, found.body.len()) {
+        Coding::Gzip => Box::pin(app.service.gzip.compressed(&found)).await,
+        Coding::Identity => None,
+    };
+    let mut headers = HeaderMap::with_capacity(8);
+    headers.insert(CONTENT_TYPE, HeaderValue::from_static(mime_type));
+    headers.insert(VARY, VARIES_BY);
+    if compressed.is_some() {
+        headers.insert(CONTENT_ENCODING, HeaderValue::from_static("gzip"));
+    }
+    let body = compressed.unwrap_or_else(|| found.body.into_bytes());
+    let mut response = Response::new(Body::from(app.capacity.download(caller, body)?));
+    *response.headers_mut() = headers;
+    Ok(with_etag(&found.etag, response))
 }
 
 fn allowed_methods(target: &Target) -> &'static str {
@@ -159,5 +224,11 @@ fn answer_write(Written { created, etag }: Written) -> Response {
 }
 
 fn with_etag(etag: &ETag, response: impl IntoResponse) -> Response {
-    ([(ETAG, etag.to_string())], [(CACHE_CONTROL, CACHE_POLICY)], response).into_response()
+    let mut response = response.into_response();
+    // Our own ETags are hex digits, and a partner's has come in a header.
+    if let Ok(quoted) = HeaderValue::try_from(["\"", etag.as_str(), "\""].concat()) {
+        response.headers_mut().insert(ETAG, quoted);
+    }
+    response.headers_mut().insert(CACHE_CONTROL, CACHE_POLICY);
+    response
 }

@@ -4,17 +4,20 @@ mod access;
 mod audit;
 mod edit;
 mod error;
+mod gzip;
 mod queues;
 mod read;
 mod store_checks;
 mod target;
+mod view_text;
 mod write;
 
 pub use self::access::Access;
 pub use self::edit::Change;
 pub use self::error::Error;
+use self::gzip::GzipCache;
 use self::queues::WriteQueues;
-pub use self::read::{Representation, Visibility, cut};
+pub use self::read::{Extent, Representation, Visibility, cut};
 pub use self::target::Target;
 pub use self::write::{DeletionHook, FollowUp, Written};
 use crate::auth::Caller;
@@ -30,7 +33,9 @@ pub struct Service {
     pub limits: Limits,
     pub registry: Registry,
     pub queues: WriteQueues,
-    /// A cache of reduced views. A view depends only on the version and on the viewer's identities.
+    pub gzip: GzipCache,
+    /// Reduced views that have been parsed, as for a selector. A view depends only on the version
+    /// and on the viewer's identities.
     views: Versions<(ETag, Vec<Identity>)>,
     deletion_hook: Box<dyn DeletionHook>,
 }
@@ -48,6 +53,7 @@ impl Service {
             limits: config.limits,
             registry,
             queues: WriteQueues::default(),
+            gzip: GzipCache::new(config.store.cache.as_u64() / 16),
             views,
             deletion_hook,
         }

@@ -2,17 +2,19 @@
 //!
 //! Selectors run on the view, never on the whole, so no answer can betray what was cut.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytestring::ByteString;
 use sha2::{Digest, Sha256};
 
+use super::view_text::ViewText;
 use super::{Access, Error, Service, Target};
 use crate::auth::Caller;
 use crate::offload::offload;
 use crate::store::{self, Version};
 use crate::usage::{Address, DocumentSummary, Index, Inventory, Share, Source};
-use crate::xcap::{DocumentSelector, ETag};
+use crate::xcap::{DocumentSelector, ETag, NodeSelector};
 use crate::xml::{Document, Splice};
 
 pub struct Representation {
@@ -20,11 +22,22 @@ pub struct Representation {
     pub body: ByteString,
     /// The document's own path, if it stands in for the one that was asked for, as a master does.
     pub stand_in: Option<DocumentSelector>,
+    pub extent: Extent,
+}
+
+/// How much of the version with that ETag a [`Representation`] holds.
+pub enum Extent {
+    /// All of one of our own documents.
+    Document,
+    /// A reduced view. The range is the part of the body that is left of the member list.
+    View { own_entries: Range<usize> },
+    /// Anything else, such as one node or a partner's answer.
+    Other,
 }
 
 impl Representation {
     pub fn new(etag: ETag, body: ByteString) -> Self {
-        Self { etag, body, stand_in: None }
+        Self { etag, body, stand_in: None, extent: Extent::Other }
     }
 }
 
@@ -41,7 +54,14 @@ pub enum Visibility {
 
 impl Service {
     pub async fn read(&self, caller: &Caller, target: &Target) -> Result<Representation, Error> {
-        select(target, self.view(caller, target).await?).await
+        let (version, visibility) = self.version_and_visibility(caller, target).await?;
+        match (visibility, &target.node) {
+            (Visibility::Reduced, None) => whole_view(caller, target, version).await,
+            (_, None) => Ok(whole_document(target, &version)),
+            (_, Some(node)) => {
+                select(node, self.reduce(caller, target, version, visibility).await?).await
+            }
+        }
     }
 
     /// A read without credentials. `None` if the document turns out to need them.
@@ -50,7 +70,10 @@ impl Service {
         if !is_public(target, &version).await {
             return Ok(None);
         }
-        select(target, version).await.map(Some)
+        Ok(Some(match &target.node {
+            None => whole_document(target, &version),
+            Some(node) => select(node, version).await?,
+        }))
     }
 
     /// The stored document that a read of the target gets, whoever asks.
@@ -89,17 +112,14 @@ impl Service {
             return Ok(version);
         }
         let key = (version.etag.clone(), caller.identities());
+        if let Some(view) = self.views.get(&key) {
+            return Ok(view);
+        }
         let reduce = async {
-            let (usage, viewer, whole) =
-                (target.usage.clone(), caller.identities(), version.clone());
-            let cuts = offload(size_without_members(&version), move || {
-                usage
-                    .sharing()
-                    .map(|sharing| sharing.redact(&viewer, &whole.document, &whole.index))
-            });
-            cut(version, cuts.await.ok_or_else(|| may_not_read(caller))?).await.map(Arc::new)
+            let cuts = cuts_for(caller, target, &version).await?;
+            cut(version, cuts).await.map(Arc::new)
         };
-        self.views.get_or_insert_async(&key, reduce).await
+        Box::pin(self.views.get_or_insert_async(&key, reduce)).await
     }
 
     /// The target's document, whole, and how much of it the caller may be shown.
@@ -116,7 +136,7 @@ impl Service {
             }
             Source::Generated => {
                 return Ok((
-                    Arc::new(self.generate(caller, target).await?),
+                    Arc::new(Box::pin(self.generate(caller, target)).await?),
                     Visibility::Privileged,
                 ));
             }
@@ -150,7 +170,8 @@ impl Service {
             Share::Part => Visibility::Reduced,
             Share::PartIfMemberOf(groups)
                 if groups.iter().any(|id| caller.member_of.contains(id))
-                    || self.store.is_member_of_any(&caller.identities(), &groups).await? =>
+                    || Box::pin(self.store.is_member_of_any(&caller.identities(), &groups))
+                        .await? =>
             {
                 Visibility::Reduced
             }
@@ -201,13 +222,49 @@ impl Service {
 /// Running a selector is about this many times as fast as parsing and validating.
 const SELECTOR_SPEEDUP: usize = 32;
 
-/// The target's node in `view`, or all of it.
-async fn select(target: &Target, view: Arc<Version>) -> Result<Representation, Error> {
+/// Copying a text is at least this many times as fast.
+const COPYING_SPEEDUP: usize = 32;
+
+fn whole_document(target: &Target, version: &Version) -> Representation {
+    Representation {
+        etag: version.etag.clone(),
+        body: version.document.text().clone(),
+        stand_in: stand_in(target, version),
+        extent: Extent::Document,
+    }
+}
+
+/// All of the caller's reduced view. No selector runs on it, so it is not parsed.
+async fn whole_view(
+    caller: &Caller,
+    target: &Target,
+    version: Arc<Version>,
+) -> Result<Representation, Error> {
+    let cuts = cuts_for(caller, target, &version).await?;
+    let (etag, stand_in) = (version.etag.clone(), stand_in(target, &version));
+    let largest_cut = cuts.iter().map(|cut| cut.range.len()).max().unwrap_or_default();
+    let joining = offload((version.text().len() - largest_cut) / COPYING_SPEEDUP, move || {
+        ViewText::new(version.text(), cuts, version.index.member_span.clone())
+    });
+    let ViewText { text, own_entries } = joining.await;
+    Ok(Representation { etag, body: text.into(), stand_in, extent: Extent::View { own_entries } })
+}
+
+/// What must be cut from `version` to leave the caller's reduced view.
+async fn cuts_for(
+    caller: &Caller,
+    target: &Target,
+    version: &Arc<Version>,
+) -> Result<Vec<Splice>, Error> {
+    let (usage, viewer, whole) = (target.usage.clone(), caller.identities(), version.clone());
+    let cuts = offload(size_without_members(version), move || {
+        usage.sharing().map(|sharing| sharing.redact(&viewer, &whole.document, &whole.index))
+    });
+    cuts.await.ok_or_else(|| may_not_read(caller))
+}
+
+async fn select(node: &NodeSelector, view: Arc<Version>) -> Result<Representation, Error> {
     let etag = view.etag.clone();
-    let Some(node) = &target.node else {
-        let stand_in = is_stand_in(target, &view).then(|| view.selector.clone());
-        return Ok(Representation { etag, body: view.document.text().clone(), stand_in });
-    };
     let selected = if view.text().len() <= Version::LARGE {
         node.read(&view.document)
     } else {
@@ -216,6 +273,10 @@ async fn select(target: &Target, view: Arc<Version>) -> Result<Representation, E
     };
     // A copy, so that a slow reader of one node does not keep the whole in memory.
     Ok(Representation::new(etag, selected.map_err(Error::not_found)?.to_string().into()))
+}
+
+fn stand_in(target: &Target, version: &Version) -> Option<DocumentSelector> {
+    is_stand_in(target, version).then(|| version.selector.clone())
 }
 
 fn is_stand_in(target: &Target, version: &Version) -> bool {

@@ -113,7 +113,7 @@ async fn the_wrong_media_type_is_415_and_names_the_right_one(backend: Backend) {
             owner.send(method, &path, sent, &body).await.is(415).says(expected);
         }
     }
-    for coding in ["gzip", "UTF-8, gzip", "UTF-16"] {
+    for coding in ["br", "UTF-8, br", "UTF-16"] {
         owner.with("Content-Encoding", coding).put(&path("north"), &body).await.is(415);
     }
     owner.with("Content-Range", "bytes 0-9/99").put(&path("north"), &body).await.is(400);

@@ -35,6 +35,7 @@ mod bad_input;
 mod blocks;
 mod changes;
 mod check;
+mod compression;
 mod concurrency;
 mod conditional;
 mod config;

@@ -62,7 +62,7 @@ pub async fn check(
     let (Parts { headers, .. }, body) = request.into_parts();
     let uri = XcapUri::parse(&query.document, "").map_err(service::Error::from)?;
     let target = app.service.resolve(&caller, app.config.root.as_str().into(), uri)?;
-    let (body, _memory) = body::read(body, &app, &caller).await?;
+    let (body, _memory) = body::read(&headers, body, &app, &caller).await?;
     app.service.validate_only(&caller, &target, &headers::preconditions(&headers)?, body).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -134,7 +134,7 @@ impl FromRequest<Arc<App>> for Sent {
     async fn from_request(request: Request, app: &Arc<App>) -> Result<Self> {
         let (parts, body) = request.into_parts();
         let caller = headers::caller(app, &parts).await?;
-        let (bytes, _memory) = body::read(body, app, &caller).await?;
+        let (bytes, _memory) = body::read(&parts.headers, body, app, &caller).await?;
         if bytes.is_empty() {
             return Ok(Self { caller, body: json!({}), _memory });
         }
