@@ -9,7 +9,7 @@ use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
 use crate::concurrency::{Cluster, count};
-use crate::support::Behaviour::{Crash, Garbage, Hang, Held, Late, Status};
+use crate::support::Behaviour::{Crash, Garbage, Hang, Held, Late, Says, Status};
 use crate::support::fixtures::*;
 use crate::support::{Backend, Client, Gms, ScriptedPeer, Step, eventually};
 
@@ -27,6 +27,7 @@ on_both_stores!(
     a_failed_notification_is_undone,
     a_notification_that_lands_late_is_undone_too,
     the_id_stays_reserved_while_any_delete_may_land,
+    a_maintenance_page_with_200_does_not_end_a_clean_up,
     a_hung_peer_holds_up_neither_a_tear_down_nor_another_peer,
     a_retry_during_an_attempt_is_waited_for_too,
     a_constituent_lost_while_peers_are_notified_undoes_the_formation,
@@ -181,7 +182,7 @@ async fn a_notification_that_lands_late_is_undone_too(backend: Backend) {
 }
 
 async fn the_id_stays_reserved_while_any_delete_may_land(backend: Backend) {
-    for then in [Status(200), Status(403)] {
+    for then in [Says(200, ""), Status(403)] {
         let (_gms, admin, peer) = start(backend, PATIENT).await;
         admin.regroup("incident", &[LADDER]).await.is(200);
         peer.on(Step::Delete, LADDER, Status(502));
@@ -193,6 +194,15 @@ async fn the_id_stays_reserved_while_any_delete_may_land(backend: Backend) {
             .await;
         assert_reserved(&admin).await;
     }
+}
+
+async fn a_maintenance_page_with_200_does_not_end_a_clean_up(backend: Backend) {
+    let (_gms, admin, peer) = start(backend, "settle = '0s'").await;
+    admin.regroup("incident", &[LADDER]).await.is(200);
+    peer.on(Step::Delete, LADDER, Says(200, "<html>Back soon</html>"));
+    admin.delete(&path("incident")).await.is(200);
+    eventually("the DELETE is sent again", async || peer.count(Step::Delete) > 1).await;
+    assert_reserved(&admin).await;
 }
 
 async fn a_hung_peer_holds_up_neither_a_tear_down_nor_another_peer(backend: Backend) {
