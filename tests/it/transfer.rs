@@ -169,7 +169,7 @@ async fn files_are_read_as_people_save_them(backend: Backend) {
         (ROSTER.replace(',', "|").into_bytes(), "no row has the headers"),
         (b"PK\x03\x04".to_vec(), "save the roster as CSV"),
         (Vec::new(), "the file is empty"),
-        (format!("{ROSTER}member,group\nsip:a@a,sip:g@a\n").into_bytes(), "in:8: group: "),
+        (format!("{ROSTER}member,group\nsip:a@a,sip:g@a\n").into_bytes(), "in:8: these headers differ"),
         (format!("sip:g@a,sip:a@a\n{ROSTER}").into_bytes(), "in:1: this row is above"),
         (
             b"group,member,member name\nsip:g@a,sip:a@a,\"Big\" Al".to_vec(),
@@ -290,5 +290,5 @@ async fn a_copy_to_postgres_keeps_etags_history_and_temporary_groups() {
     let tables = "SELECT name FROM sqlite_schema WHERE type = 'table' AND name NOT LIKE '%sql%'";
     let tables: Vec<String> =
         sqlx::query_scalar(tables).fetch_all(&mut gms.sql().await).await.unwrap();
-    assert_eq!(tables.len(), 13, "decide whether `gms copy` takes each of {tables:?}");
+    assert_eq!(tables.len(), 20, "decide whether `gms copy` takes each of {tables:?}");
 }
