@@ -6,7 +6,7 @@ use tokio::net::TcpStream;
 
 use crate::subscriptions::SIP;
 use crate::support::fixtures::*;
-use crate::support::{Backend, Gms, Radio, Running, eventually, free_port, text};
+use crate::support::{Backend, Gms, Radio, Running, eventually, free_port, free_ports, text};
 
 on_both_stores!(needs "sipp": sipp_subscribes_over_udp_and_tcp);
 on_both_stores!(needs "sipp and Kamailio": sipp_subscribes_through_kamailio);
@@ -55,8 +55,9 @@ async fn run_sipp(gms: &Gms, server: &str, transport: &str) {
         "127.0.0.1",
         "-mi",
         "127.0.0.1",
+        // It also binds the port two above this one, for video.
         "-mp",
-        &free_port().to_string(),
+        &free_ports(4).to_string(),
         "-cp",
         &free_port().to_string(),
     ]);

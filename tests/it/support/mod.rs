@@ -21,7 +21,7 @@ pub use cluster::Cluster;
 pub use database::Backend;
 pub use peer::{Behaviour, ScriptedPeer, Step};
 pub use pki::Authority;
-pub use process::{Gms, Running, Site, free_port, text};
+pub use process::{Gms, Running, Site, free_port, free_ports, text};
 pub use radio::{Message, Radio};
 pub use relay::Relay;
 

@@ -240,13 +240,20 @@ impl Drop for Running {
 /// For a program that cannot be asked to pick one. It is below those that the system hands out.
 /// No port is given twice, since the test that has it may not be listening on it yet.
 pub fn free_port() -> u16 {
+    free_ports(1)
+}
+
+/// The first of `count` free ports in a row.
+pub fn free_ports(count: u16) -> u16 {
     static NEXT: LazyLock<AtomicU16> =
         LazyLock::new(|| AtomicU16::new(rand::random_range(20_000..30_000)));
-    let is_free = |&port: &u16| {
+    let is_free = |port: u16| {
         let address = ("127.0.0.1", port);
         std::net::TcpListener::bind(address).is_ok() && std::net::UdpSocket::bind(address).is_ok()
     };
-    std::iter::repeat_with(|| NEXT.fetch_add(1, Ordering::Relaxed)).find(is_free).unwrap()
+    std::iter::repeat_with(|| NEXT.fetch_add(count, Ordering::Relaxed))
+        .find(|&first| (first..first + count).all(is_free))
+        .unwrap()
 }
 
 pub fn text(bytes: &[u8]) -> String {
