@@ -11,6 +11,8 @@ pub mod passwords;
 mod rate_limit;
 mod reloading;
 pub mod secret_file;
+mod ticket_keys;
+mod tickets;
 mod tls;
 mod token;
 mod verified;

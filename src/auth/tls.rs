@@ -7,26 +7,37 @@ use std::sync::Arc;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
-use rustls::server::WebPkiClientVerifier;
+use rustls::server::danger::ClientCertVerifier;
+use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use rustls_platform_verifier::BuilderVerifierExt;
 use tokio::net::TcpStream;
 use tokio_rustls::server::TlsStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector, client};
+use zeroize::Zeroizing;
 
-use super::SetupError;
 use super::reloading::WatchedFiles;
+use super::ticket_keys::{Seeds, TicketKeys};
+use super::tickets::{self, NotingVerifier, Tickets};
+use super::{KeyRing, Protocol, SetupError, secret_file};
 use crate::config::{PeerConfig, TlsConfig};
+use crate::store::Store;
 use crate::xcap::Identity;
+
+/// What the HTTP listener offers by ALPN, best first. A client that asks only for something else is
+/// refused, and curl asks for `http/1.0` by name.
+const HTTP_VERSIONS: [&[u8]; 3] = [b"h2", b"http/1.1", b"http/1.0"];
 
 pub struct Tls {
     roles: WatchedFiles<Roles>,
+    seeds: Arc<Seeds>,
     /// `auth.trusted_proxy_certificates`.
     proxies: Vec<Identity>,
 }
 
 struct Roles {
-    server: Arc<ServerConfig>,
+    http_server: Arc<ServerConfig>,
+    sip_server: Arc<ServerConfig>,
     client: Option<Arc<ClientConfig>>,
 }
 
@@ -37,11 +48,23 @@ pub struct PeerTls(WatchedFiles<Option<Arc<ClientConfig>>>);
 type Certified<S> = io::Result<(S, Option<Identity>)>;
 
 impl Tls {
-    pub fn new(config: &TlsConfig, proxies: Vec<Identity>) -> Result<Self, SetupError> {
-        let config = config.clone();
-        let paths = [&config.certificate, &config.key].into_iter().chain(&config.client_ca);
-        let roles = WatchedFiles::new(paths.cloned().collect(), move || load(&config))?;
-        Ok(Self { roles, proxies })
+    pub fn new(
+        config: &TlsConfig,
+        data_dir: &Path,
+        proxies: Vec<Identity>,
+    ) -> Result<Self, SetupError> {
+        let (config, token_key) = (config.clone(), KeyRing::ensure(data_dir)?);
+        let paths = [&config.certificate, &config.key, &token_key].into_iter();
+        let paths = paths.chain(&config.client_ca).cloned().collect();
+        let seeds = Arc::<Seeds>::default();
+        let for_loading = seeds.clone();
+        let roles = WatchedFiles::new(paths, move || load(&config, &token_key, &for_loading))?;
+        Ok(Self { roles, seeds, proxies })
+    }
+
+    /// From now on, a session can be resumed on any node of this database, and after a restart.
+    pub async fn share_sessions(&self, store: Store) {
+        self.seeds.clone().follow(store).await;
     }
 
     /// Connects back to one of our clients, such as a SIP proxy, trusting the same authorities.
@@ -55,9 +78,16 @@ impl Tls {
         Ok((stream, identity))
     }
 
-    pub async fn accept(&self, stream: TcpStream) -> Certified<TlsStream<TcpStream>> {
-        let stream =
-            TlsAcceptor::from(self.roles.get().await.server.clone()).accept(stream).await?;
+    pub async fn accept(
+        &self,
+        listener: Protocol,
+        stream: TcpStream,
+    ) -> Certified<TlsStream<TcpStream>> {
+        let config = match listener {
+            Protocol::Http => self.roles.get().await.http_server.clone(),
+            Protocol::Sip => self.roles.get().await.sip_server.clone(),
+        };
+        let stream = tickets::in_handshake(TlsAcceptor::from(config).accept(stream)).await?;
         let identity = self.identity_in(stream.get_ref().1.peer_certificates());
         Ok((stream, identity))
     }
@@ -110,26 +140,51 @@ async fn connect(
     TlsConnector::from(config).connect(name, stream).await
 }
 
-fn load(config: &TlsConfig) -> Result<Roles, SetupError> {
+fn load(config: &TlsConfig, token_key: &Path, seeds: &Arc<Seeds>) -> Result<Roles, SetupError> {
     let (chain, key) = (certificates(&config.certificate)?, private_key(&config.key)?);
     let roots = config.client_ca.as_deref().map(authorities).transpose()?;
-    let verifier = match roots.clone().zip(config.client_ca.as_deref()) {
-        None => WebPkiClientVerifier::no_client_auth(),
-        Some((roots, path)) => {
-            let mut verifier =
-                WebPkiClientVerifier::builder_with_provider(roots.into(), provider());
-            if !config.require_client_certificate {
-                verifier = verifier.allow_unauthenticated();
-            }
-            verifier.build().map_err(SetupError::about(path))?
+    let verifier = client_verifier(config, roots.clone())?;
+    let token_keys = Zeroizing::new(secret_file::read(token_key)?);
+    let signing_key = token_keys.split_whitespace().next().unwrap_or_default();
+    let server = |listener: &str, application_protocols: &[&[u8]]| {
+        let mut server = ServerConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .and_then(|server| {
+                server
+                    .with_client_cert_verifier(Arc::new(NotingVerifier(verifier.clone())))
+                    .with_single_cert(chain.clone(), key.clone_key())
+            })
+            .map_err(SetupError::about(&config.certificate))?;
+        server.alpn_protocols = application_protocols.iter().map(|name| name.to_vec()).collect();
+        let keys = TicketKeys::new(signing_key, listener, roots.as_ref(), seeds.clone())?;
+        server.ticketer = Arc::new(Tickets { keys, verifier: verifier.clone() });
+        // Each resumption brings a new ticket, so a second one would only cost air time.
+        server.send_tls13_tickets = 1;
+        if roots.is_some() {
+            // Resuming by TLS 1.2's session ID would not check the client's certificate again.
+            server.session_storage = Arc::new(NoServerSessionStorage {});
         }
+        Ok::<_, SetupError>(Arc::new(server))
     };
-    let client = client_config(roots, Some((chain.clone(), key.clone_key())));
-    let server = ServerConfig::builder_with_provider(provider())
-        .with_safe_default_protocol_versions()
-        .and_then(|server| server.with_client_cert_verifier(verifier).with_single_cert(chain, key))
-        .map_err(SetupError::about(&config.certificate))?;
-    Ok(Roles { server: server.into(), client })
+    Ok(Roles {
+        http_server: server("http", &HTTP_VERSIONS)?,
+        sip_server: server("sip", &[])?,
+        client: client_config(roots, Some((chain, key))),
+    })
+}
+
+fn client_verifier(
+    config: &TlsConfig,
+    roots: Option<RootCertStore>,
+) -> Result<Arc<dyn ClientCertVerifier>, SetupError> {
+    let Some((roots, path)) = roots.zip(config.client_ca.as_deref()) else {
+        return Ok(WebPkiClientVerifier::no_client_auth());
+    };
+    let mut verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), provider());
+    if !config.require_client_certificate {
+        verifier = verifier.allow_unauthenticated();
+    }
+    verifier.build().map_err(SetupError::about(path))
 }
 
 /// Without `roots` it trusts the system's authorities. `None` if the system has none: then only

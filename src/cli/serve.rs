@@ -40,12 +40,10 @@ impl Serve {
     pub async fn run(self) -> Result {
         let Self { storage, listen: http_listen, sip_listen } = self;
         let config = load(Overrides { listen: http_listen, sip_listen, ..storage.into() })?;
-        let tls = config
-            .tls
-            .as_ref()
-            .map(|tls| Tls::new(tls, config.auth.trusted_proxy_certificates.clone()));
-        let tls = tls.transpose()?.map(Arc::new);
         auth::create_folder(&config.data_dir)?;
+        let proxies = &config.auth.trusted_proxy_certificates;
+        let tls = config.tls.as_ref().map(|tls| Tls::new(tls, &config.data_dir, proxies.clone()));
+        let tls = tls.transpose()?.map(Arc::new);
         let metrics = http::record_metrics()?;
         let registry = Registry::new(config.usage_settings());
         let store = Store::open(&config, registry.clone()).await?;
@@ -58,6 +56,9 @@ impl Serve {
         let manager = Manager::new(&config, service.clone(), gmop.clone(), cleanups, keys.clone());
         let authenticator = Arc::new(Authenticator::new(&config, store.clone()).await?);
         let hub = Hub::start(service.clone()).await?;
+        if let Some(tls) = &tls {
+            tls.share_sessions(store.clone()).await;
+        }
         tokio::spawn(store.clone().keep_pruning(config.store.retention));
 
         let stopping = on_signal()?;

@@ -1,5 +1,6 @@
 //! The HTTP edge: wire requests become typed ones, and results become responses.
 
+mod accept;
 mod api;
 mod body;
 mod capacity;
@@ -7,6 +8,9 @@ mod coding;
 mod connection;
 mod error;
 mod headers;
+mod http1;
+mod http2;
+mod http2_stream;
 mod inflate;
 mod observe;
 mod xcap;

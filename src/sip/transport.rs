@@ -16,7 +16,7 @@ use super::connection::{Connection, Flow, Received};
 use super::protocol::endpoint::{Endpoint, Transport};
 use super::protocol::message::Message;
 use super::protocol::request::Request;
-use crate::auth::{PeerTls, Tls};
+use crate::auth::{PeerTls, Protocol, Tls};
 use crate::config::{Config, SetupError};
 use crate::listen::{accept, listen};
 use crate::sync::lock;
@@ -220,7 +220,8 @@ impl Sockets {
             let (stream, address) = accept(&listener).await;
             let (sockets, tls) = (self.clone(), tls.clone());
             tokio::spawn(async move {
-                let handshake = timeout(sockets.stall_timeout, tls.accept(stream)).await;
+                let handshake =
+                    timeout(sockets.stall_timeout, tls.accept(Protocol::Sip, stream)).await;
                 if let Ok(Ok((stream, certified))) = handshake {
                     sockets.serve(stream, address, Transport::Tls, certified);
                 }

@@ -31,6 +31,7 @@ mod roll_calls;
 mod rows;
 mod search;
 mod statement;
+mod ticket_seeds;
 mod transfer;
 mod tunnel;
 mod version;

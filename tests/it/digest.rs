@@ -26,7 +26,7 @@ async fn site(backend: Backend, more: &str) -> Site {
     site
 }
 
-fn nonce(challenge: &Reply) -> String {
+pub fn nonce(challenge: &Reply) -> String {
     challenge
         .header("www-authenticate")
         .split("nonce=\"")
@@ -39,7 +39,7 @@ fn nonce(challenge: &Reply) -> String {
 }
 
 /// An `Authorization` value for a GET of the capabilities.
-fn answer(algorithm: &str, name: &str, password: &str, nonce: &str, count: u32) -> String {
+pub fn answer(algorithm: &str, name: &str, password: &str, nonce: &str, count: u32) -> String {
     answer_for("GET", algorithm, name, password, nonce, count)
 }
 

@@ -1,17 +1,39 @@
 //! TLS and client certificates.
 
+use rustls::ClientConfig;
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
+
 use crate::support::fixtures::*;
 use crate::support::{Authority, Backend, Client, Gms, Site, eventually};
 
 pub const TLS: &str = "[tls]\ncertificate = 'server.pem'\nkey = 'server.pem'\n";
 
+/// To follow [`TLS`].
+pub const SIP_OVER_TLS: &str = "[sip]\nlisten = '127.0.0.1:0'\ntls_listen = '127.0.0.1:0'\n";
+
 on_both_stores!(a_renewed_certificate_is_picked_up, a_client_certificate_is_an_identity);
 
-async fn start(backend: Backend, authority: &Authority, more: &str) -> Gms {
+pub async fn start(backend: Backend, authority: &Authority, more: &str) -> Gms {
     let site = Site::new(backend, &format!("{TLS}{more}")).await;
     site.write("server.pem", authority.issue("sip:gms@police.example"));
     site.write("ca.pem", authority.pem());
     site.start().await
+}
+
+pub async fn connect(
+    address: &str,
+    config: &ClientConfig,
+) -> std::io::Result<TlsStream<TcpStream>> {
+    let stream = TcpStream::connect(address).await?;
+    stream.set_nodelay(true)?;
+    let connector = TlsConnector::from(std::sync::Arc::new(config.clone()));
+    connector.connect("127.0.0.1".try_into().unwrap(), stream).await
+}
+
+pub fn sip_tls_address(gms: &Gms) -> String {
+    format!("127.0.0.1:{}", gms.log().split("TLS on port ").nth(1).unwrap().lines().next().unwrap())
 }
 
 async fn connects(client: Client) -> bool {

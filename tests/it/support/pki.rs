@@ -1,4 +1,10 @@
+use std::sync::Arc;
+use std::time::SystemTime;
+
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, SanType};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::{ClientConfig, RootCertStore, SupportedProtocolVersion};
 
 /// A private certificate authority.
 pub struct Authority(CertifiedIssuer<'static, KeyPair>);
@@ -17,8 +23,13 @@ impl Authority {
 
     /// A certificate for 127.0.0.1 and `identity`, followed by its key.
     pub fn issue(&self, identity: &str) -> String {
-        let mut params = CertificateParams::new(["127.0.0.1".to_owned()]).unwrap();
-        params.subject_alt_names.push(SanType::URI(identity.try_into().unwrap()));
+        self.sign(&naming(identity))
+    }
+
+    /// The same, but it expires at `end`.
+    pub fn issue_until(&self, identity: &str, end: SystemTime) -> String {
+        let mut params = naming(identity);
+        params.not_after = end.into();
         self.sign(&params)
     }
 
@@ -37,4 +48,27 @@ impl Authority {
         let root = reqwest::Certificate::from_pem(self.pem().as_bytes()).unwrap();
         reqwest::Client::builder().tls_certs_only([root])
     }
+
+    /// Settings for a TLS client that trusts this authority alone, and shows `own` if asked.
+    pub fn tls_client(
+        &self,
+        version: &'static SupportedProtocolVersion,
+        own: Option<&str>,
+    ) -> ClientConfig {
+        let mut roots = RootCertStore::empty();
+        roots.add(self.0.der().clone()).unwrap();
+        let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+        let builder =
+            ClientConfig::builder_with_provider(provider).with_protocol_versions(&[version]);
+        let builder = builder.unwrap().with_root_certificates(roots);
+        let Some(own) = own.map(str::as_bytes) else { return builder.with_no_client_auth() };
+        let chain = vec![CertificateDer::from_pem_slice(own).unwrap()];
+        builder.with_client_auth_cert(chain, PrivateKeyDer::from_pem_slice(own).unwrap()).unwrap()
+    }
+}
+
+fn naming(identity: &str) -> CertificateParams {
+    let mut params = CertificateParams::new(["127.0.0.1".to_owned()]).unwrap();
+    params.subject_alt_names.push(SanType::URI(identity.try_into().unwrap()));
+    params
 }
