@@ -24,6 +24,7 @@ mod auth;
 mod client;
 mod config;
 mod listen;
+mod log;
 mod offload;
 mod store;
 mod sync;

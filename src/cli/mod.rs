@@ -18,14 +18,14 @@ mod serve;
 mod storage;
 mod table;
 
-use std::io::{IsTerminal, Write};
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{Args, CommandFactory, Parser, Subcommand};
-use tracing_subscriber::EnvFilter;
 
 use crate::config::{Config, DatabaseUrl, Overrides};
+use crate::log;
 use crate::store::Store;
 use crate::usage::Registry;
 
@@ -141,23 +141,10 @@ impl From<Storage> for Overrides {
 /// Runs the `gms` program on this process's arguments.
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
-    let filter = EnvFilter::try_from_env("GMS_LOG").unwrap_or_else(|_| "info,sqlx=warn".into());
-    // sqlx would quote a malformed line of the password file, password and all.
-    let hide_passwords = "sqlx_postgres::options::pgpass[{line}]=off".parse();
-    let filter = hide_passwords.into_iter().fold(filter, EnvFilter::add_directive);
-    let log = tracing_subscriber::fmt().with_env_filter(filter).with_target(false);
-    // On a full disk, complaining that the log cannot be written would panic.
-    let log = log.log_internal_errors(false);
-    let log = log.with_writer(std::io::stderr);
-    _ = match std::env::var("GMS_LOG_FORMAT").as_deref() {
-        Ok("json") => log.json().flatten_event(true).with_span_list(false).try_init(),
-        Ok("text" | "") | Err(_) => log.with_ansi(std::io::stderr().is_terminal()).try_init(),
-        Ok(other) => {
-            eprintln!("gms: GMS_LOG_FORMAT is text or json, not {other}");
-            return ExitCode::from(2);
-        }
-    };
-
+    if let Err(error) = log::start() {
+        eprintln!("gms: {error}");
+        return ExitCode::from(2);
+    }
     let outcome = match cli.command.unwrap_or(Command::Serve(cli.serve)) {
         Command::Serve(command) => block_on(command.run()),
         Command::Token(command) => command.run(),
@@ -182,6 +169,7 @@ pub fn main() -> ExitCode {
         Command::Migrate(command) => block_on(command.run()),
         Command::Completions { shell } => completions(shell),
     };
+    log::flush();
     outcome.unwrap_or_else(|error| {
         eprintln!("gms: {error}");
         ExitCode::FAILURE

@@ -8,11 +8,11 @@ use axum::http::header::{
 use axum::http::request::Parts;
 use axum::http::uri::Authority;
 use axum::http::{HeaderMap, HeaderName};
-use tracing::Span;
 
 use super::connection::ConnectionInfo;
 use super::{App, Error};
 use crate::auth::{Caller, Credentials, Protocol, Refusal};
+use crate::log::RequestContext;
 use crate::xcap::{Preconditions, TagList};
 use crate::{peer, service};
 
@@ -74,7 +74,7 @@ async fn authenticate(
 ) -> Result<Caller, Error> {
     match app.authenticator.authenticate(credentials).await {
         Ok(caller) => {
-            Span::current().record("caller", tracing::field::display(&caller.identity));
+            RequestContext::set_caller(&caller.identity);
             let mut via = values(&request.headers, &VIA).flat_map(|line| line.split(','));
             let relayed = caller.relayed || via.any(|hop| hop.trim() == peer::VIA);
             Ok(Caller { relayed, ..caller })
@@ -97,27 +97,25 @@ async fn authenticate(
 
 /// The absolute URI of the XCAP root, as the client knows it.
 pub fn root(app: &App, request: &Parts) -> Result<String, Error> {
-    Ok(origin(app, connection_info(request)?, request) + app.config.root.as_str())
+    let root = app.config.root.as_str();
+    if let Some(origin) = &app.config.origin {
+        return Ok([origin, root].concat());
+    }
+    let connection_info = connection_info(request)?;
+    let host = || values(&request.headers, &HOST).next()?.parse::<Authority>().ok();
+    let authority = request.uri.authority().cloned().or_else(host);
+    let authority = authority.filter(|a| a.as_str().len() <= 255 && !a.as_str().contains('@'));
+    let scheme = if connection_info.secure { "https://" } else { "http://" };
+    Ok(match authority {
+        Some(authority) => [scheme, authority.as_str(), root].concat(),
+        None => format!("{scheme}{}{root}", connection_info.local),
+    })
 }
 
 fn connection_info(request: &Parts) -> Result<&ConnectionInfo, Error> {
     let connection_info = request.extensions.get::<Arc<ConnectionInfo>>();
     Ok(connection_info
         .ok_or_else(|| Error::Malformed("the request came by no connection".into()))?)
-}
-
-fn origin(app: &App, connection_info: &ConnectionInfo, request: &Parts) -> String {
-    if let Some(origin) = &app.config.origin {
-        return origin.clone();
-    }
-    let host = || values(&request.headers, &HOST).next()?.parse::<Authority>().ok();
-    let authority = request.uri.authority().cloned().or_else(host);
-    let authority = authority.filter(|a| a.as_str().len() <= 255 && !a.as_str().contains('@'));
-    let scheme = if connection_info.secure { "https" } else { "http" };
-    format!(
-        "{scheme}://{}",
-        authority.map_or_else(|| connection_info.local.to_string(), |a| a.to_string())
-    )
 }
 
 pub fn preconditions(headers: &HeaderMap) -> Result<Preconditions, Error> {

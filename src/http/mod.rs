@@ -13,6 +13,7 @@ mod http2;
 mod http2_stream;
 mod inflate;
 mod observe;
+mod series;
 mod xcap;
 
 use std::sync::Arc;

@@ -7,11 +7,14 @@ use axum::extract::State;
 use axum::http::header::CONTENT_TYPE;
 use axum::http::{HeaderName, HeaderValue, Request};
 use axum::response::{IntoResponse, Response};
-use metrics::{counter, gauge, histogram};
+use futures_util::FutureExt;
+use metrics::gauge;
 use metrics_exporter_prometheus::{BuildError, PrometheusBuilder, PrometheusHandle};
-use tracing::{Instrument, field};
+use tracing::Level;
 
 use super::App;
+use super::series::Series;
+use crate::log::{self, RequestContext};
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
@@ -29,39 +32,26 @@ pub fn record_metrics() -> Result<PrometheusHandle, BuildError> {
     Ok(handle)
 }
 
-/// Leaves the headers and the query out of the log, since a client might put a token there.
-pub async fn around<B, F>(request: Request<B>, serve: impl FnOnce(Request<B>) -> F) -> Response
+/// Serves a request, and then logs and counts it.
+pub fn around<B, F>(
+    request: Request<B>,
+    serve: impl FnOnce(Request<B>) -> F,
+) -> impl Future<Output = Response>
 where
     F: Future<Output = Response>,
 {
-    let (began, id, path) = (Instant::now(), request_id(&request), request.uri().path());
-    // No label takes its value from the request, so a client cannot multiply the series.
-    let known = ["GET", "PUT", "PATCH", "DELETE", "POST", "HEAD"];
-    let method = known.into_iter().find(|&known| request.method() == known).unwrap_or("other");
-    let area = match path.split('/').nth(1) {
-        Some("api") => "api",
-        Some("console") => "console",
-        Some("healthz" | "readyz" | "metrics") => "probe",
-        _ => "xcap",
-    };
-    let span = tracing::info_span!(
-        "request",
-        id = %id.to_str().unwrap_or_default(),
-        method = %request.method(),
-        path = %&path[..path.floor_char_boundary(1024)],
-        caller = field::Empty,
-    );
-    let mut response = serve(request).instrument(span.clone()).await;
-
-    let (status, seconds) = (response.status(), began.elapsed().as_secs_f64());
-    span.in_scope(|| tracing::info!(status = status.as_u16(), seconds));
-    let status = status.as_str().to_owned();
-    counter!("gms_http_requests_total", "area" => area, "method" => method, "status" => status)
-        .increment(1);
-    histogram!("gms_http_request_duration_seconds", "area" => area, "method" => method)
-        .record(seconds);
-    response.headers_mut().insert(REQUEST_ID, id);
-    response
+    let (began, id) = (Instant::now(), request_id(&request));
+    let (series, context) = (Series::of(&request), RequestContext::new(id.clone(), &request));
+    // Not an async function, which would hold the large future of `serve` twice.
+    context.clone().scope(serve(request)).map(move |mut response| {
+        let (status, took) = (response.status(), began.elapsed());
+        if tracing::event_enabled!(Level::INFO) {
+            log::answered(&context, status, took);
+        }
+        series.record(status, took);
+        response.headers_mut().insert(REQUEST_ID, id);
+        response
+    })
 }
 
 /// A proxy's ID is kept, if it is fit for a log.

@@ -54,6 +54,7 @@ mod identity_server;
 mod keys;
 mod lifecycle;
 mod load;
+mod log;
 mod masters;
 mod nodes;
 mod openapi;
