@@ -7,7 +7,7 @@ use jsonwebtoken::{Header, Validation};
 
 use super::claims::Claims;
 use super::jwks::{KeySet, KeySource};
-use super::verified::VerifiedTokens;
+use super::verified::{TokenDigest, VerifiedTokens};
 use super::{Caller, Proof, token};
 use crate::config::{IssuerConfig, SetupError};
 
@@ -20,6 +20,7 @@ pub struct Issuers(Vec<Issuer>);
 struct Issuer {
     config: IssuerConfig,
     keys: KeySource,
+    /// The callers here lack their proof, so that the tokens themselves are not kept.
     verified: VerifiedTokens<KeySet, Caller>,
 }
 
@@ -27,6 +28,20 @@ impl Issuers {
     pub fn new(configs: &[IssuerConfig], data_dir: &Path) -> Result<Self, SetupError> {
         let issuers = configs.iter().map(|config| Issuer::new(config, data_dir));
         issuers.collect::<Result<_, _>>().map(Self)
+    }
+
+    /// The holder of a token that [`Self::verify`] has accepted before, if that verdict still holds.
+    pub async fn verified(&self, token: &str, digest: &TokenDigest) -> Option<Caller> {
+        for issuer in &self.0 {
+            if let Some((holder, expires)) = issuer.verified.get(digest, &issuer.keys.known().await)
+            {
+                return Some(Caller {
+                    proof: Proof::Token { text: token.into(), expires },
+                    ..holder
+                });
+            }
+        }
+        None
     }
 
     /// `iss` is what the token claims. It only chooses whose keys are tried.
@@ -71,9 +86,6 @@ impl Issuer {
 
     /// `None` if none of the keys signed the token.
     fn verify(&self, token: &str, key_set: Arc<KeySet>) -> Option<Result<Caller, String>> {
-        if let Some(caller) = self.verified.get(token, &key_set) {
-            return Some(Ok(caller));
-        }
         let Ok(header) = jsonwebtoken::decode_header(token) else {
             return Some(Err("the token's header is malformed, or its alg is unknown".into()));
         };
@@ -86,10 +98,9 @@ impl Issuer {
             candidate_keys.map(|key| jsonwebtoken::decode(token, &key.decoding, &validation));
         Some(token::first_with_valid_signature(attempts)?.and_then(|claims: Claims| {
             let expires = token::from_seconds(claims.expiry());
-            let proof = Proof::Token { text: token.into(), expires };
-            let caller = Caller { proof, ..claims.holder(&self.config)? };
-            self.verified.insert(token, key_set.clone(), expires, caller.clone());
-            Ok(caller)
+            let holder = claims.holder(&self.config)?;
+            self.verified.insert(TokenDigest::of(token), key_set.clone(), expires, holder.clone());
+            Ok(Caller { proof: Proof::Token { text: token.into(), expires }, ..holder })
         }))
     }
 

@@ -33,7 +33,7 @@ use self::issuer::Issuers;
 use self::rate_limit::RateLimiter;
 use self::reloading::Reloading;
 use self::token::Claims;
-use self::verified::VerifiedTokens;
+use self::verified::{TokenDigest, VerifiedTokens};
 use crate::config::{AuthConfig, Config, PeerConfig, SetupError};
 use crate::group::GroupId;
 use crate::store::{self, Store};
@@ -208,20 +208,29 @@ impl Authenticator {
         match &self.digest {
             _ if scheme.eq_ignore_ascii_case("Bearer") => self.bearer(rest.trim()).await.map(Some),
             Some(digest) if scheme.eq_ignore_ascii_case("Digest") => {
-                digest.verify(header, credentials).await.map(Some)
+                Box::pin(digest.verify(header, credentials)).await.map(Some)
             }
             _ => Err(Refusal::Other("that authentication scheme is not offered")),
         }
     }
 
     async fn bearer(&self, token: &str) -> Result<Caller, Refusal> {
+        let (keys, digest) = (self.keys.get().await, TokenDigest::of(token));
+        if let Some((claims, _)) = self.verified.get(&digest, &keys) {
+            return self.unless_revoked(token, &claims).await;
+        }
+        match self.issuers.verified(token, &digest).await {
+            Some(caller) => Ok(caller),
+            // Boxed, or each request would have to set aside the memory for fetching keys.
+            None => Box::pin(self.verify(token, keys)).await,
+        }
+    }
+
+    /// For a token that is not in a cache.
+    async fn verify(&self, token: &str, keys: Arc<KeyRing>) -> Result<Caller, Refusal> {
         #[derive(serde::Deserialize)]
         struct Unverified {
             iss: Option<serde_json::Value>,
-        }
-        let keys = self.keys.get().await;
-        if let Some(claims) = self.verified.get(token, &keys) {
-            return self.unless_revoked(token, &claims).await;
         }
         // This only chooses the keys to try. Each verifier checks the issuer again.
         let Unverified { iss } = jsonwebtoken::dangerous::insecure_decode_claims(token)
@@ -230,7 +239,7 @@ impl Authenticator {
         let iss = iss.as_ref().map(|iss| iss.as_str().ok_or_else(not_text)).transpose()?;
         if iss == Some(token::ISSUER) {
             let claims = Arc::new(keys.verify(token).map_err(Refusal::Token)?);
-            self.verified.insert(token, keys, claims.expires(), claims.clone());
+            self.verified.insert(TokenDigest::of(token), keys, claims.expires(), claims.clone());
             return self.unless_revoked(token, &claims).await;
         }
         self.issuers.verify(token, iss).await.map_err(Refusal::Token)

@@ -3,18 +3,21 @@
 
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant, SystemTime};
 
-use tokio::sync::RwLock;
-
 use super::SetupError;
+use crate::sync::lock;
 
 /// The longest that a node goes on using an old value. A command that waits this long after a
 /// change can be sure that every node has it.
 pub const MAX_AGE: Duration = Duration::from_secs(1);
 
-pub struct Reloading<T>(RwLock<Loaded<T>>);
+pub struct Reloading<T> {
+    loaded: Mutex<Loaded<T>>,
+    /// Held during a reload.
+    turn: tokio::sync::Mutex<()>,
+}
 
 struct Loaded<T> {
     /// `None` until the first reload.
@@ -24,24 +27,32 @@ struct Loaded<T> {
 
 impl<T: Clone> Reloading<T> {
     pub fn new(initial: T) -> Self {
-        Self(RwLock::new(Loaded { at: None, value: initial }))
+        Self { loaded: Mutex::new(Loaded { at: None, value: initial }), turn: Default::default() }
     }
 
     /// `reload` gets the previous value. Callers that arrive together share one call of it.
     pub async fn get<F: Future<Output = T>>(&self, reload: impl FnOnce(T) -> F) -> T {
         let arrived = Instant::now();
-        let is_stale = |loaded: Option<Instant>| loaded.is_none_or(|at| at + MAX_AGE <= arrived);
-        if let Loaded { at, value } = &*self.0.read().await
-            && !is_stale(*at)
-        {
-            return value.clone();
+        if let Some(value) = self.fresh_at(arrived) {
+            return value;
         }
-        let mut state = self.0.write().await;
-        if is_stale(state.at) {
-            let started = Instant::now();
-            *state = Loaded { at: Some(started), value: reload(state.value.clone()).await };
-        }
-        state.value.clone()
+        // Boxed, or each request would have to set aside the memory for a reload.
+        Box::pin(async move {
+            let _turn = self.turn.lock().await;
+            if let Some(value) = self.fresh_at(arrived) {
+                return value;
+            }
+            let (started, previous) = (Instant::now(), lock(&self.loaded).value.clone());
+            let value = reload(previous).await;
+            *lock(&self.loaded) = Loaded { at: Some(started), value: value.clone() };
+            value
+        })
+        .await
+    }
+
+    fn fresh_at(&self, time: Instant) -> Option<T> {
+        let Loaded { at, value } = &*lock(&self.loaded);
+        at.is_some_and(|at| time < at + MAX_AGE).then(|| value.clone())
     }
 }
 
