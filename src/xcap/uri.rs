@@ -1,5 +1,6 @@
 //! XCAP URIs below the root (RFC 4825 section 6).
 
+use std::borrow::Cow;
 use std::fmt;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
@@ -66,7 +67,7 @@ pub enum UriError {
 impl XcapUri {
     /// Parses the path that follows the XCAP root, and the query.
     pub fn parse(path: &str, query: &str) -> Result<Self, UriError> {
-        let mut segments = Vec::new();
+        let mut segments = Vec::with_capacity(4);
         let mut node = None;
         let mut rest = path.trim_start_matches('/');
         loop {
@@ -87,15 +88,15 @@ impl XcapUri {
             && let Some(canonical) = DeviceId::parse(xui).and_then(|device| device.xui())
         {
             has_uuid_as_xui = !xui.eq_ignore_ascii_case(canonical.as_str());
-            *xui = canonical.to_string();
+            *xui = canonical.to_string().into();
         }
         let document = DocumentSelector::new(segments)?;
-        Ok(Self { document, node, query: decode(query)?, has_uuid_as_xui })
+        Ok(Self { document, node, query: decode(query)?.into(), has_uuid_as_xui })
     }
 }
 
 impl DocumentSelector {
-    fn new(segments: Vec<String>) -> Result<Self, UriError> {
+    fn new(segments: Vec<Cow<'_, str>>) -> Result<Self, UriError> {
         let unknown = || {
             UriError::NoSuchResource(
                 "a document is at <AUID>/users/<XUI>/<name> or <AUID>/global/<name>".into(),
@@ -109,7 +110,7 @@ impl DocumentSelector {
             }
             _ => return Err(unknown()),
         };
-        if path.is_empty() || path.iter().any(|name| matches!(name.as_str(), "" | "." | "..")) {
+        if path.is_empty() || path.iter().any(|name| matches!(&**name, "" | "." | "..")) {
             return Err(unknown());
         }
         if path.iter().any(|name| name.contains(char::is_control)) {
@@ -118,7 +119,8 @@ impl DocumentSelector {
         if matches!(path, [name] if name.len() > MAX_NAME_LENGTH) {
             return Err(UriError::Malformed("a document name has at most 255 bytes"));
         }
-        Ok(Self { auid: auid.clone(), tree, path: path.to_vec() })
+        let path = path.iter().map(|name| String::from(&**name)).collect();
+        Ok(Self { auid: String::from(&**auid), tree, path })
     }
 
     pub fn xui(&self) -> Option<&Identity> {
@@ -149,12 +151,18 @@ impl DocumentSelector {
 
 impl fmt::Display for DocumentSelector {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}/", utf8_percent_encode(&self.auid, SEGMENT))?;
+        utf8_percent_encode(&self.auid, SEGMENT).fmt(f)?;
         match &self.tree {
-            Tree::Global => f.write_str("global")?,
-            Tree::User(xui) => write!(f, "users/{}", utf8_percent_encode(xui.as_str(), SEGMENT))?,
+            Tree::Global => f.write_str("/global")?,
+            Tree::User(xui) => {
+                f.write_str("/users/")?;
+                utf8_percent_encode(xui.as_str(), SEGMENT).fmt(f)?;
+            }
         }
-        self.path.iter().try_for_each(|name| write!(f, "/{}", utf8_percent_encode(name, SEGMENT)))
+        self.path.iter().try_for_each(|name| {
+            f.write_str("/")?;
+            utf8_percent_encode(name, SEGMENT).fmt(f)
+        })
     }
 }
 
@@ -163,13 +171,16 @@ pub fn encode(segment: &str) -> String {
     utf8_percent_encode(segment, SEGMENT).to_string()
 }
 
-fn decode(text: &str) -> Result<String, UriError> {
+fn decode(text: &str) -> Result<Cow<'_, str>, UriError> {
+    if !text.contains('%') {
+        return Ok(text.into());
+    }
     let is_escape = |after: &str| after.bytes().take(2).filter(u8::is_ascii_hexdigit).count() == 2;
     if !text.split('%').skip(1).all(is_escape) {
         return Err(UriError::Malformed("\"%\" in a URI must be followed by two hex digits"));
     }
     match percent_decode_str(text).decode_utf8() {
-        Ok(decoded) => Ok(decoded.into_owned()),
+        Ok(decoded) => Ok(decoded),
         Err(_) => Err(UriError::Malformed("the percent-encoded bytes in the URI are not UTF-8")),
     }
 }
