@@ -4,7 +4,7 @@ use crate::rivals::{Kamailio, Nginx};
 use crate::support::fixtures::*;
 use crate::support::{Backend, Client, Gms};
 use crate::wrk::{Load, Request, setting};
-use crate::{heading, node, verdict};
+use crate::{heading, node, radios, verdict};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Kind {
@@ -22,14 +22,17 @@ struct Size {
     /// The shorter the rounds, the less the machine's speed changes within one.
     rounds: usize,
     seconds: usize,
+    /// The share of nginx's figure to reach, in GETs of a whole group.
+    nginx_target: f64,
 }
 
-const SMALL: Size = Size { members: 50, documents: 256, rounds: 15, seconds: 1 };
-const LARGE: Size = Size { members: 5000, documents: 64, rounds: 5, seconds: 3 };
+const SMALL: Size =
+    Size { members: 50, documents: 256, rounds: 15, seconds: 1, nginx_target: 0.65 };
+const LARGE: Size = Size { members: 5000, documents: 64, rounds: 5, seconds: 3, nginx_target: 0.5 };
 
 /// With the multiple of Kamailio's figure to reach.
 const CASES: [(&str, Size, Kind, f64); 9] = [
-    ("GET, 50 members", SMALL, Kind::Get, 10.0),
+    ("GET, 50 members", SMALL, Kind::Get, 12.0),
     ("Conditional GET, 50", SMALL, Kind::Conditional, 3.0),
     ("Element GET, 50", SMALL, Kind::ElementGet, 10.0),
     ("Element PUT, 50", SMALL, Kind::ElementPut, 2.5),
@@ -37,8 +40,10 @@ const CASES: [(&str, Size, Kind, f64); 9] = [
     ("GET, 5,000 members", LARGE, Kind::Get, 10.0),
     ("Element GET, 5,000", LARGE, Kind::ElementGet, 100.0),
     ("Element PUT, 5,000", LARGE, Kind::ElementPut, 4.0),
-    ("Document PUT, 5,000", LARGE, Kind::DocumentPut, 1.0),
+    ("Document PUT, 5,000", LARGE, Kind::DocumentPut, 4.0),
 ];
+
+const USUAL_NOTE: &str = "Patrol unit:";
 
 /// One server's documents of one usage, as one caller uses them.
 #[derive(Clone)]
@@ -75,38 +80,20 @@ impl Subject {
         )
     }
 
-    /// About 200 bytes in either usage.
     fn entry(&self, number: usize, note: &str) -> String {
-        let (uri, noise) = (member(number), (number as u64).wrapping_mul(0x9E37_79B9_7F4A_7C15));
-        let content = match self.is_group {
-            true => format!(
-                "<rl:display-name>{note} {:06x}</rl:display-name>{}{}",
-                noise >> 40,
-                gi("user-priority", "3"),
-                gi("participant-type", "unit")
-            ),
-            false => format!(
-                "<display-name xml:lang=\"en\">{note} {noise:016x}, of the northern division's second watch, reached by radio or by telephone</display-name>"
-            ),
-        };
-        format!("<entry uri=\"{uri}\">{content}</entry>")
+        if self.is_group { group_entry(number, note) } else { list_entry(number, note) }
     }
 
     fn body(&self, size: Size, document: usize, note: &str) -> String {
         let entry = |number| {
-            self.entry(number, if number == size.members / 2 { note } else { "Patrol unit:" })
-                + "\n"
+            self.entry(number, if number == size.members / 2 { note } else { USUAL_NOTE }) + "\n"
         };
-        let list = format!("<list>\n{}</list>", (0..size.members).map(entry).collect::<String>());
+        let entries: String = (0..size.members).map(entry).collect();
         match self.is_group {
-            true => group_of(
-                &format!("g{}-{document}", size.members),
-                &(list
-                    + SERVICES
-                    + &rules(&[("<is-list-member/>", "<join-handling>true</join-handling>")])),
-            ),
+            true => group_around(&format!("g{}-{document}", size.members), &entries),
             false => {
-                format!("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n{}\n", resource_lists(&list))
+                let lists = resource_lists(&format!("<list>\n{entries}</list>"));
+                format!("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n{lists}\n")
             }
         }
     }
@@ -185,33 +172,81 @@ impl Subject {
     }
 }
 
-fn member(number: usize) -> String {
+pub fn member(number: usize) -> String {
     uri(&format!("unit-{number:05}"))
 }
 
+/// Digits that differ from member to member, as names do.
+fn noise(number: usize) -> u64 {
+    (number as u64).wrapping_mul(0x9E37_79B9_7F4A_7C15)
+}
+
+/// About 200 bytes.
+fn group_entry(number: usize, note: &str) -> String {
+    let name = format!("<rl:display-name>{note} {:06x}</rl:display-name>", noise(number) >> 40);
+    let details = gi("user-priority", "3") + &gi("participant-type", "unit");
+    format!("<entry uri=\"{}\">{name}{details}</entry>", member(number))
+}
+
+/// About 200 bytes too.
+fn list_entry(number: usize, note: &str) -> String {
+    format!(
+        "<entry uri=\"{}\"><display-name xml:lang=\"en\">{note} {:016x}, of the northern division's \
+         second watch, reached by radio or by telephone</display-name></entry>",
+        member(number),
+        noise(number)
+    )
+}
+
+/// A group whose members may not see each other.
+fn group_around(name: &str, entries: &str) -> String {
+    let rules = rules(&[("<is-list-member/>", "<join-handling>true</join-handling>")]);
+    group_of(name, &format!("<list>\n{entries}</list>{SERVICES}{rules}"))
+}
+
+pub fn group_document(name: &str, members: impl IntoIterator<Item = usize>) -> String {
+    let entry = |number| group_entry(number, USUAL_NOTE) + "\n";
+    group_around(name, &String::from_iter(members.into_iter().map(entry)))
+}
+
 pub async fn run() {
-    let (postgres, sqlite) = (node(Backend::Postgres, "").await, node(Backend::Sqlite, "").await);
+    let only = std::env::var("BENCH_ONLY").unwrap_or_default();
+    if CASES.iter().any(|case| case.0.contains(&only)) {
+        against_rivals(&only).await;
+    }
+    if "30,000 radios".contains(&only) {
+        radios::run().await;
+    }
+    if "gzip".contains(&only) {
+        bytes_with_gzip().await;
+    }
+}
+
+async fn against_rivals(only: &str) {
     let (kamailio, nginx) = (Kamailio::start(), Nginx::start().await);
-    let writers = [
-        Subject { origin: kamailio.origin.clone(), token: None, is_group: false },
-        Subject::of(&postgres, OWNER, false),
-        Subject::of(&postgres, OWNER, true),
-        Subject::of(&sqlite, OWNER, false),
-    ];
     let columns = [
         "Request",
         "Kamailio",
         "gms",
         "× Kamailio",
-        "× nginx",
         "Groups",
+        "nginx",
+        "Groups × nginx",
         "A member's view",
         "SQLite",
     ];
     heading("Requests per second", &columns);
 
-    let only = std::env::var("BENCH_ONLY").unwrap_or_default();
-    for (name, size, kind, target) in CASES.into_iter().filter(|case| case.0.contains(&only)) {
+    for (name, size, kind, target) in CASES.into_iter().filter(|case| case.0.contains(only)) {
+        // New nodes for each case, or their logs would grow to gigabytes.
+        let postgres = node(Backend::Postgres, "").await;
+        let sqlite = node(Backend::Sqlite, "").await;
+        let writers = [
+            Subject { origin: kamailio.origin.clone(), token: None, is_group: false },
+            Subject::of(&postgres, OWNER, false),
+            Subject::of(&postgres, OWNER, true),
+            Subject::of(&sqlite, OWNER, false),
+        ];
         let is_write = matches!(kind, Kind::ElementPut | Kind::DocumentPut);
         let mut loads = Vec::new();
         for subject in &writers {
@@ -225,16 +260,14 @@ pub async fn run() {
         }
         if kind == Kind::Get {
             let publish = |document| {
-                nginx.publish(
-                    &format!("{document}.xml"),
-                    &writers[1].body(size, document, "000000000000"),
-                );
-                Request { path: format!("/{document}.xml"), ..Request::default() }
+                let name = format!("{}-{document}.xml", size.members);
+                nginx.publish(&name, &writers[2].body(size, document, "000000000000"));
+                Request { path: format!("/{name}"), ..Request::default() }
             };
             loads.push(Load {
                 origin: nginx.origin.clone(),
                 requests: (0..size.documents).map(publish).collect(),
-                ..loads[1].clone()
+                ..loads[2].clone()
             });
         }
 
@@ -253,29 +286,48 @@ pub async fn run() {
                 assert!(changed.count() >= size.documents / 4, "{} wrote too little", load.origin);
             }
         }
-        let ratio = |of: Option<&Vec<f64>>, to: Option<&Vec<f64>>, target: f64| {
-            of.zip(to)
-                .map(|(of, to)| median(of.iter().zip(to).map(|(of, to)| of / to)))
-                .map(|ratio| format!("{ratio:.2} ({target}: {})", verdict(ratio >= target)))
-                .unwrap_or_default()
-        };
-        let [theirs, ours, groups, sqlite, view, nginx] =
-            std::array::from_fn(|index| rates.get(index));
+        let [theirs, ours, groups, sqlite] = std::array::from_fn(|index| &rates[index]);
+        let (view, nginx) = (rates.get(4), rates.get(5));
         println!(
-            "| {name} | {:.0} | {:.0} | {} | {} | {} | {} | {:.0} |",
-            median(rates[0].iter().copied()),
-            median(rates[1].iter().copied()),
+            "| {name} | {:.0} | {:.0} | {} | {} | {} | {} | {} | {:.0} |",
+            median(theirs),
+            median(ours),
             ratio(ours, theirs, target),
-            ratio(ours, nginx, 0.5),
             ratio(groups, ours, 0.7),
-            ratio(view, ours, 0.7),
-            median(sqlite.unwrap().iter().copied()),
+            nginx.map(|nginx| format!("{:.0}", median(nginx))).unwrap_or_default(),
+            nginx.map(|nginx| ratio(groups, nginx, size.nginx_target)).unwrap_or_default(),
+            view.map(|view| ratio(view, ours, 0.7)).unwrap_or_default(),
+            median(sqlite),
         );
     }
 }
 
-fn median(figures: impl Iterator<Item = f64>) -> f64 {
-    let mut figures = Vec::from_iter(figures);
+async fn bytes_with_gzip() {
+    let (gms, group) =
+        (node(Backend::Postgres, "").await, group_document("north", 0..SMALL.members));
+    gms.owner().put(&path("north"), &group).await.is(201);
+    let columns = ["Reader", "Plain", "With gzip", "Share of the whole group's plain bytes"];
+    heading("Bytes in the body of a GET of a 50-member group", &columns);
+    for (name, reader) in [("Its owner", gms.owner()), ("A member", gms.user(&member(0)))] {
+        let size = async |coding| {
+            let reader = reader.with("Accept-Encoding", coding);
+            let answer = reader.open(&format!("/xcap-root/{}", by_id("north"))).await;
+            answer.error_for_status().unwrap().bytes().await.unwrap().len()
+        };
+        let (plain, gzip) = (size("identity").await, size("gzip").await);
+        let share = gzip as f64 / group.len() as f64;
+        println!("| {name} | {plain} | {gzip} | {share:.3} (0.2: {}) |", verdict(share <= 0.2));
+    }
+}
+
+/// The median of the rounds' ratios, beside its target.
+pub fn ratio(of: &[f64], to: &[f64], target: f64) -> String {
+    let ratio = median(&Vec::from_iter(of.iter().zip(to).map(|(of, to)| of / to)));
+    format!("{ratio:.2} ({target}: {})", verdict(ratio >= target))
+}
+
+pub fn median(figures: &[f64]) -> f64 {
+    let mut figures = figures.to_vec();
     figures.sort_by(f64::total_cmp);
     figures[figures.len() / 2]
 }

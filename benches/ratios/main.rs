@@ -19,6 +19,7 @@ mod compare;
 mod keys;
 mod notify;
 mod overload;
+mod radios;
 mod regroup;
 mod rivals;
 mod sakke;
@@ -61,11 +62,9 @@ async fn main() {
     }
 }
 
-/// Starts a node that, like its rivals, logs no requests.
+/// Starts a node at default settings, so it logs each request. The log goes to a file.
 async fn start(site: &Site) -> Gms {
-    let mut command = site.command(&["--listen", "127.0.0.1:0"]);
-    command.env("GMS_LOG", "info,gms::http=warn,gms::sip=warn,gms::sip::transport=info,sqlx=warn");
-    site.start_with(command).await
+    site.start().await
 }
 
 async fn node(backend: Backend, config: &str) -> Gms {

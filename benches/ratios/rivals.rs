@@ -53,8 +53,9 @@ impl Nginx {
         let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
             .map(|kind| format!("{kind}_temp_path t;"));
         let config = format!(
-            "daemon off; pid pid; worker_processes auto; events {{}}
+            "daemon off; pid pid; worker_processes 2; events {{}}
              http {{ access_log off; sendfile on; tcp_nopush on; keepalive_requests 1000000000; {}
+                     open_file_cache max=1000;
                      server {{ listen {address} reuseport; root .; }} }}",
             temporary.concat()
         );

@@ -1,5 +1,7 @@
 //! Driving a server with wrk.
 
+use std::io::{BufWriter, Write};
+use std::path::Path;
 use std::process::Command;
 
 use crate::support::text;
@@ -29,8 +31,9 @@ pub fn setting(name: &str, default: usize) -> usize {
 impl Load {
     /// Requests per second over 32 connections. Any error or odd answer stops the benchmark.
     pub fn run(&self) -> f64 {
-        let script = tempfile::NamedTempFile::new().unwrap();
-        std::fs::write(&script, self.script()).unwrap();
+        let [script, requests] = [(); 2].map(|()| tempfile::NamedTempFile::new().unwrap());
+        self.write_requests(BufWriter::new(&requests)).unwrap();
+        std::fs::write(&script, self::script(requests.path())).unwrap();
         let duration = format!("{}s", self.seconds);
         let mut wrk = Command::new("wrk");
         wrk.args(["-t1", "-c32", "--timeout", "30s", "-d", &duration, "-s"]).arg(script.path());
@@ -53,27 +56,36 @@ impl Load {
         requests / microseconds * 1e6
     }
 
-    fn script(&self) -> String {
-        let prepare = |request: &Request| {
-            let headers: String = request
-                .headers
-                .iter()
-                .map(|(name, value)| format!("[{name:?}] = {value:?},"))
-                .collect();
+    /// Each request as it is sent, after its length. A Lua script could not hold so many.
+    fn write_requests(&self, mut file: impl Write) -> std::io::Result<()> {
+        let host = self.origin.split_once("//").unwrap().1;
+        for Request { path, headers, body } in &self.requests {
             // The same length as the serial number, so that the headers can be made once.
-            let body = format!("[==[{}]==]", request.body.replace("SERIAL", "SERIAL######"));
-            format!("add({:?}, {{{headers}}}, {body})\n", request.path)
-        };
-        format!(
-            r#"local heads, tails, serial = {{}}, {{}}, {}
-local function add(path, headers, body)
-  local whole = wrk.format("{}", path, headers, body ~= "" and body or nil)
-  local at = whole:find("SERIAL######", 1, true)
-  heads[#heads + 1] = at and whole:sub(1, at - 1) or whole
-  tails[#heads] = at and whole:sub(at + 12)
-end
+            let body = body.replace("SERIAL", "SERIAL######");
+            let length = (!body.is_empty()).then(|| ("Content-Length", body.len().to_string()));
+            let headers = headers.iter().chain(&length);
+            let headers: String =
+                headers.map(|(name, value)| format!("{name}: {value}\r\n")).collect();
+            let whole =
+                format!("{} {path} HTTP/1.1\r\nHost: {host}\r\n{headers}\r\n{body}", self.method);
+            write!(file, "{}\n{whole}", whole.len())?;
+        }
+        file.flush()
+    }
+}
+
+fn script(requests: &Path) -> String {
+    format!(
+        r#"local heads, tails, serial = {{}}, {{}}, {}
 function init()
-{}end
+  local file = io.open({requests:?}, "rb")
+  for length in file:lines() do
+    local whole = file:read(tonumber(length))
+    local at = whole:find("SERIAL######", 1, true)
+    heads[#heads + 1] = at and whole:sub(1, at - 1) or whole
+    tails[#heads] = at and whole:sub(at + 12)
+  end
+end
 function request()
   serial = serial + 1
   local turn = serial % #heads + 1
@@ -84,9 +96,6 @@ function done(run)
   print(run.requests .. " " .. run.duration .. " " .. run.bytes .. " " .. e.connect + e.read + e.write + e.status + e.timeout)
 end
 "#,
-            rand::random::<u32>(),
-            self.method,
-            self.requests.iter().map(prepare).collect::<String>(),
-        )
-    }
+        rand::random::<u32>(),
+    )
 }
