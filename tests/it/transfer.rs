@@ -169,7 +169,10 @@ async fn files_are_read_as_people_save_them(backend: Backend) {
         (ROSTER.replace(',', "|").into_bytes(), "no row has the headers"),
         (b"PK\x03\x04".to_vec(), "save the roster as CSV"),
         (Vec::new(), "the file is empty"),
-        (format!("{ROSTER}member,group\nsip:a@a,sip:g@a\n").into_bytes(), "in:8: these headers differ"),
+        (
+            format!("{ROSTER}member,group\nsip:a@a,sip:g@a\n").into_bytes(),
+            "in:8: these headers differ",
+        ),
         (format!("sip:g@a,sip:a@a\n{ROSTER}").into_bytes(), "in:1: this row is above"),
         (
             b"group,member,member name\nsip:g@a,sip:a@a,\"Big\" Al".to_vec(),
