@@ -7,21 +7,11 @@ use std::collections::HashSet;
 use std::sync::Mutex;
 use std::time::{Duration, SystemTime};
 
-use super::statement::{Sql, args, sql};
+use super::new_dialogs::{Admission, NewDialog};
+use super::statement::{args, sql};
 use super::{Cursor, Error, Store, milliseconds, now, time};
 use crate::sync::lock;
 use crate::xcap::Identity;
-
-/// Takes the subscriber, the time, the ID of a dialog to spare, and how many to displace. Dialogs
-/// that the first release wrote have no `refreshed_at`, and go first.
-const DISPLACE_OLDEST: Sql = sql!(
-    sqlite: "UPDATE dialogs SET subscriber = '' WHERE id IN (
-                 SELECT id FROM dialogs WHERE subscriber = $1 AND expires_at > $2 AND id <> $3
-                 ORDER BY state ->> 'refreshed_at' NULLS FIRST LIMIT $4)",
-    postgres: "UPDATE dialogs SET subscriber = '' WHERE id IN (
-                   SELECT id FROM dialogs WHERE subscriber = $1 AND expires_at > $2 AND id <> $3
-                   ORDER BY (state::json ->> 'refreshed_at')::bigint NULLS FIRST LIMIT $4)",
-);
 
 pub struct DialogRecord<'a> {
     pub id: &'a str,
@@ -43,15 +33,6 @@ pub struct LiveDialog {
     pub refreshed: Option<SystemTime>,
     pub expires: SystemTime,
     pub state: serde_json::Value,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Admission {
-    Admitted,
-    /// Another node has had the same request.
-    Duplicate,
-    /// The subscriber may have no dialogs at all.
-    NoneAllowed,
 }
 
 /// The dialogs that this node has recorded. A restore or a failover can lose such a record, and then
@@ -84,34 +65,19 @@ impl Store {
         if limit == 0 {
             return Ok(Admission::NoneAllowed);
         }
-        let (subscriber, state) = (dialog.subscriber.as_str(), dialog.stored_state());
-        let adding = async {
-            let mut tx = self.database.begin().await?;
-            tx.lock(subscriber).await?;
-            let sql = sql!(
-                "INSERT INTO dialogs (id, node, subscriber, expires_at, state) VALUES ($1, $2, $3, $4, $5)
-                 ON CONFLICT DO NOTHING RETURNING 1"
-            );
-            let values =
-                args![dialog.id, dialog.node, subscriber, milliseconds(dialog.expires), &*state];
-            if tx.fetch::<()>(sql, values).await?.is_empty() {
-                return Ok(Admission::Duplicate);
-            }
-            // A fetch has expired already, so it displaces nothing.
-            let sql =
-                sql!("SELECT count(*) FROM dialogs WHERE subscriber = $1 AND expires_at > $2");
-            let counted: Vec<(i64,)> = tx.fetch(sql, args![subscriber, now()]).await?;
-            let excess =
-                counted.first().map_or(0, |&(count,)| (count as usize).saturating_sub(limit));
-            if excess > 0 {
-                tx.execute(DISPLACE_OLDEST, args![subscriber, now(), dialog.id, excess as i64])
-                    .await?;
-            }
-            tx.commit().await?;
-            lock(&self.own_dialogs.ids).insert(dialog.id.into());
-            Ok(Admission::Admitted)
+        let new = NewDialog {
+            id: dialog.id.into(),
+            node: dialog.node.into(),
+            subscriber: dialog.subscriber.as_str().into(),
+            expires_at: milliseconds(dialog.expires),
+            state: dialog.stored_state(),
+            limit,
         };
-        self.database.in_time(adding).await
+        let admission = self.new_dialogs.add(new).await?;
+        if admission == Admission::Admitted {
+            lock(&self.own_dialogs.ids).insert(dialog.id.into());
+        }
+        Ok(admission)
     }
 
     /// The dialogs of `subscriber` on all nodes that have not expired.

@@ -19,6 +19,7 @@ mod listing;
 mod log;
 mod log_end;
 mod migrations;
+mod new_dialogs;
 mod open;
 mod open_error;
 mod pool;
@@ -45,11 +46,12 @@ pub use blocks::Block;
 pub use cache::{Versions, versions};
 pub use cleanups::{Cleanup, RemoteMarks, RequestOutcome, Reservation};
 pub use cursor::Cursor;
-pub use dialogs::{Admission, DialogRecord};
+pub use dialogs::DialogRecord;
 pub use group_keys::{KeyState, SealedKeys};
 pub use history::{HistoryEntry, HistoryRange, Refusal};
 pub use key_epochs::LatestCommits;
 pub use log::ChangeRecord;
+pub use new_dialogs::Admission;
 pub use open_error::OpenError;
 pub use search::{GroupSummary, Search};
 pub use version::Version;
@@ -62,6 +64,7 @@ use self::batch::Batches;
 use self::current_etags::CurrentEtags;
 use self::database::Database;
 use self::dialogs::OwnDialogs;
+use self::new_dialogs::NewDialogs;
 use self::open::IfOlder;
 use self::write_probe::LastProbe;
 use crate::config::Config;
@@ -107,6 +110,7 @@ pub struct Store {
     committed: Arc<Notify>,
     was_current: bool,
     last_probe: Arc<LastProbe>,
+    new_dialogs: NewDialogs,
     own_dialogs: Arc<OwnDialogs>,
 }
 
@@ -188,6 +192,7 @@ impl Store {
         Ok(Self {
             current_etags: CurrentEtags::spawn(database.clone()),
             batches: Batches::spawn(database.clone()),
+            new_dialogs: NewDialogs::spawn(database.clone()),
             database,
             cache,
             hits: counter!("gms_cache_reads_total", "outcome" => "hit"),
