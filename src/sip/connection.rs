@@ -23,6 +23,9 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(64);
 /// proxy can have with us at once.
 const MAX_QUEUED_RESPONSES: usize = 1024 * 1024;
 
+/// Messages that are waiting share one write, until it is this long.
+const WRITE_TOGETHER: usize = 16 * 1024;
+
 /// The way that a message came, and so the way to send one back.
 #[derive(Clone)]
 pub enum Flow {
@@ -158,9 +161,17 @@ async fn write_all(
     mut queue: mpsc::UnboundedReceiver<Queued>,
     stall_timeout: Duration,
 ) -> io::Result<()> {
-    while let Some(queued) = queue.recv().await {
+    while let Some(first) = queue.recv().await {
+        let (mut length, mut batch) = (first.message.len(), vec![first]);
+        while length < WRITE_TOGETHER
+            && let Ok(next) = queue.try_recv()
+        {
+            length += next.message.len();
+            batch.push(next);
+        }
         let writing = async {
-            writer.write_all(&queued.message).await?;
+            let messages = Vec::from_iter(batch.iter().map(|queued| &queued.message[..]));
+            writer.write_all(&messages.concat()).await?;
             writer.flush().await
         };
         timeout(stall_timeout, writing).await??;
