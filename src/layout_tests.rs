@@ -10,7 +10,7 @@ const LAYERS: [&[&str]; 6] = [
     &["cli", "console", "http", "sip"],
     &["gmop", "keys", "manage", "peer", "subscription"],
     &["service"],
-    &["auth", "client", "config", "listen", "log", "offload", "store", "sync"],
+    &["auth", "client", "config", "listen", "log", "offload", "overload", "store", "sync"],
     &["group", "roster", "usage", "validation"],
     &["mikey", "sip/protocol", "xcap", "xml"],
 ];

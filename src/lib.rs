@@ -26,6 +26,7 @@ mod config;
 mod listen;
 mod log;
 mod offload;
+mod overload;
 mod store;
 mod sync;
 

@@ -8,6 +8,7 @@ mod issuer;
 mod jwk;
 mod jwks;
 pub mod passwords;
+mod priority;
 mod rate_limit;
 mod reloading;
 pub mod secret_file;

@@ -3,6 +3,7 @@
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
@@ -12,6 +13,7 @@ use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use rustls_platform_verifier::BuilderVerifierExt;
 use tokio::net::TcpStream;
+use tokio::time::timeout;
 use tokio_rustls::server::TlsStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector, client};
 use zeroize::Zeroizing;
@@ -20,7 +22,8 @@ use super::reloading::WatchedFiles;
 use super::ticket_keys::{Seeds, TicketKeys};
 use super::tickets::{self, NotingVerifier, Tickets};
 use super::{KeyRing, Protocol, SetupError, secret_file};
-use crate::config::{PeerConfig, TlsConfig};
+use crate::config::{Config, PeerConfig, TlsConfig};
+use crate::overload::HandshakeQueue;
 use crate::store::Store;
 use crate::xcap::Identity;
 
@@ -31,6 +34,7 @@ const HTTP_VERSIONS: [&[u8]; 3] = [b"h2", b"http/1.1", b"http/1.0"];
 pub struct Tls {
     roles: WatchedFiles<Roles>,
     seeds: Arc<Seeds>,
+    handshakes: HandshakeQueue,
     /// `auth.trusted_proxy_certificates`.
     proxies: Vec<Identity>,
 }
@@ -48,18 +52,19 @@ pub struct PeerTls(WatchedFiles<Option<Arc<ClientConfig>>>);
 type Certified<S> = io::Result<(S, Option<Identity>)>;
 
 impl Tls {
-    pub fn new(
-        config: &TlsConfig,
-        data_dir: &Path,
-        proxies: Vec<Identity>,
-    ) -> Result<Self, SetupError> {
-        let (config, token_key) = (config.clone(), KeyRing::ensure(data_dir)?);
-        let paths = [&config.certificate, &config.key, &token_key].into_iter();
-        let paths = paths.chain(&config.client_ca).cloned().collect();
+    /// `None` without `[tls]`.
+    pub fn new(config: &Config) -> Result<Option<Self>, SetupError> {
+        let Some(files) = config.tls.clone() else { return Ok(None) };
+        let token_key = KeyRing::ensure(&config.data_dir)?;
+        let paths = [&files.certificate, &files.key, &token_key].into_iter();
+        let paths = paths.chain(&files.client_ca).cloned().collect();
         let seeds = Arc::<Seeds>::default();
-        let for_loading = seeds.clone();
-        let roles = WatchedFiles::new(paths, move || load(&config, &token_key, &for_loading))?;
-        Ok(Self { roles, seeds, proxies })
+        Ok(Some(Self {
+            seeds: seeds.clone(),
+            roles: WatchedFiles::new(paths, move || load(&files, &token_key, &seeds))?,
+            handshakes: HandshakeQueue::new(config.http.priority_addresses.clone()),
+            proxies: config.auth.trusted_proxy_certificates.clone(),
+        }))
     }
 
     /// From now on, a session can be resumed on any node of this database, and after a restart.
@@ -78,16 +83,25 @@ impl Tls {
         Ok((stream, identity))
     }
 
+    /// The handshake may take `time_limit`, and so may the wait for its turn. With one limit for
+    /// both, a node with a long queue would start only handshakes that have no time left.
     pub async fn accept(
         &self,
         listener: Protocol,
         stream: TcpStream,
+        time_limit: Duration,
     ) -> Certified<TlsStream<TcpStream>> {
+        let began = Instant::now();
+        timeout(time_limit, stream.readable()).await??;
+        let time_left = time_limit.saturating_sub(began.elapsed());
+        timeout(time_limit, self.handshakes.wait_for_turn(stream.peer_addr()?.ip())).await?;
         let config = match listener {
             Protocol::Http => self.roles.get().await.http_server.clone(),
             Protocol::Sip => self.roles.get().await.sip_server.clone(),
         };
-        let stream = tickets::in_handshake(TlsAcceptor::from(config).accept(stream)).await?;
+        // Boxed, so that a connection in the queue takes little memory.
+        let handshake = Box::pin(TlsAcceptor::from(config).accept(stream));
+        let stream = timeout(time_left, tickets::in_handshake(handshake)).await??;
         let identity = self.identity_in(stream.get_ref().1.peer_certificates());
         Ok((stream, identity))
     }

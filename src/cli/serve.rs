@@ -13,10 +13,11 @@ use crate::auth::{self, Authenticator, Tls};
 use crate::config::{Config, Overrides};
 use crate::console;
 use crate::gmop::{Cleanups, Gmop, TearDown};
-use crate::http::{self, App, Capacity, Server};
+use crate::http::{self, Admission, App, Capacity, Server};
 use crate::keys::Keys;
 use crate::listen::listen;
 use crate::manage::Manager;
+use crate::overload::RoutineQueue;
 use crate::peer::Peers;
 use crate::service::Service;
 use crate::sip::{Sip, Sources};
@@ -41,9 +42,7 @@ impl Serve {
         let Self { storage, listen: http_listen, sip_listen } = self;
         let config = load(Overrides { listen: http_listen, sip_listen, ..storage.into() })?;
         auth::create_folder(&config.data_dir)?;
-        let proxies = &config.auth.trusted_proxy_certificates;
-        let tls = config.tls.as_ref().map(|tls| Tls::new(tls, &config.data_dir, proxies.clone()));
-        let tls = tls.transpose()?.map(Arc::new);
+        let tls = Tls::new(&config)?.map(Arc::new);
         let metrics = http::record_metrics()?;
         let registry = Registry::new(config.usage_settings());
         let store = Store::open(&config, registry.clone()).await?;
@@ -68,17 +67,20 @@ impl Serve {
         let origin = format!("{}://{address}", if tls.is_some() { "https" } else { "http" });
         let root = config.http.origin.clone().unwrap_or_else(|| origin.clone())
             + config.http.root.as_str();
+        let routine = Arc::new(RoutineQueue::default());
         let sip = Sip::start(
             &config,
             root,
             authenticator.clone(),
             Sources { hub: hub.clone(), peers: peers.clone(), keys },
             tls.clone(),
+            routine.clone(),
             stopping.clone(),
         )
         .await?;
         let app = App {
             config: config.http.clone(),
+            admission: Admission::new(&config.limits, routine),
             capacity: Capacity::new(&config.limits),
             authenticator,
             hub,

@@ -57,6 +57,7 @@ pub struct HttpConfig {
     pub listen: SocketAddr,
     pub root: Root,
     pub origin: Option<String>,
+    pub priority_addresses: Vec<Network>,
     #[serde(with = "humantime_serde")]
     pub shutdown_timeout: Duration,
 }
@@ -199,6 +200,7 @@ impl Default for HttpConfig {
             listen: (Ipv4Addr::LOCALHOST, 8080).into(),
             root: Root::default(),
             origin: None,
+            priority_addresses: Vec::new(),
             shutdown_timeout: Duration::from_secs(30),
         }
     }

@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::time::timeout;
 use tokio_util::task::TaskTracker;
 
 use super::connection::{ConnectionInfo, Server};
@@ -44,14 +43,19 @@ impl Server {
         socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(
             self.limits.body_timeout.min(Duration::from_secs(86_400)),
         ))?;
-        let connection_info =
-            ConnectionInfo { remote, local: stream.local_addr()?, secure: false, certified: None };
+        let connection_info = ConnectionInfo {
+            remote,
+            local: stream.local_addr()?,
+            secure: false,
+            certified: None,
+            has_been_admitted: false.into(),
+        };
         let Some(tls) = &self.tls else {
             return Box::pin(http1::serve(self, stream, connection_info.into())).await;
         };
-        let handshake = Box::pin(tls.accept(Protocol::Http, stream));
+        let handshake = Box::pin(tls.accept(Protocol::Http, stream, self.limits.header_timeout));
         let serving = {
-            let (stream, certified) = timeout(self.limits.header_timeout, handshake).await??;
+            let (stream, certified) = handshake.await?;
             let connection_info = ConnectionInfo { secure: true, certified, ..connection_info };
             match stream.get_ref().1.alpn_protocol() {
                 Some(b"h2") => http2::serve(self, Box::new(stream), connection_info.into()).boxed(),

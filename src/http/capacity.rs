@@ -1,16 +1,12 @@
-//! Refusing work that the node has no room for, at once and cheaply.
+//! Refusing large bodies that the node has no room for, at once and cheaply.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, Weak};
 
-use axum::extract::{Request, State};
-use axum::middleware::Next;
-use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use bytesize::ByteSize;
-use tokio::sync::Semaphore;
 
-use super::{App, Error};
+use super::Error;
 use crate::auth::Caller;
 use crate::config::Limits;
 use crate::sync::lock;
@@ -21,7 +17,6 @@ use crate::xcap::Identity;
 const SMALL_BODY: usize = 64 * 1024;
 
 pub struct Capacity {
-    requests: Semaphore,
     uploads: Arc<MemoryBudget>,
     downloads: Arc<MemoryBudget>,
     /// The large bodies that are being sent, by their address in memory. Readers of one version
@@ -62,15 +57,6 @@ struct Download {
 /// Lets a `Bytes` keep a [`Download`] alive.
 struct SharedBody(Arc<Download>);
 
-pub async fn admit(State(app): State<Arc<App>>, request: Request, next: Next) -> Response {
-    const OVERLOADED: Error = Error::Overloaded("limits.requests");
-    match app.capacity.requests.try_acquire() {
-        Ok(_slot) => next.run(request).await,
-        Err(_) if request.uri().path().starts_with("/api/") => OVERLOADED.into_json(),
-        Err(_) => OVERLOADED.into_response(),
-    }
-}
-
 impl Capacity {
     pub fn new(limits: &Limits) -> Self {
         let budget = |setting, size: ByteSize| {
@@ -83,7 +69,6 @@ impl Capacity {
             })
         };
         Self {
-            requests: Semaphore::new(limits.requests.min(Semaphore::MAX_PERMITS)),
             uploads: budget("limits.uploads", limits.uploads),
             downloads: budget("limits.downloads", limits.downloads),
             sending: Mutex::default(),

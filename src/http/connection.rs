@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use axum::Router;
@@ -37,6 +38,8 @@ pub struct ConnectionInfo {
     pub secure: bool,
     /// The identity in the client's TLS certificate.
     pub certified: Option<Identity>,
+    /// Whether a radio's read on it has been let in.
+    pub has_been_admitted: AtomicBool,
 }
 
 impl Server {

@@ -29,6 +29,8 @@ pub enum Error {
     UnsupportedCoding,
     #[error("the server is at its capacity ({0}); try again")]
     Overloaded(&'static str),
+    #[error("the server is at its capacity (limits.requests); try again")]
+    TooManyAtOnce { seconds: u64 },
     #[error("too many requests from this sender (limits.rate)")]
     TooFast { seconds: u64 },
     #[error(transparent)]
@@ -80,7 +82,7 @@ impl Error {
             Self::Service(Service::Peer { timed_out: false, .. }) => StatusCode::BAD_GATEWAY,
             Self::Service(Service::Peer { timed_out: true, .. }) => StatusCode::GATEWAY_TIMEOUT,
             Self::TooFast { .. } => StatusCode::TOO_MANY_REQUESTS,
-            Self::Overloaded(_) | Self::Service(Service::Store(_)) => {
+            Self::Overloaded(_) | Self::TooManyAtOnce { .. } | Self::Service(Service::Store(_)) => {
                 StatusCode::SERVICE_UNAVAILABLE
             }
         }
@@ -97,7 +99,9 @@ impl Error {
                     "Bearer realm=\"gms\", error=\"insufficient_scope\"".into(),
                 )]
             }
-            Self::TooFast { seconds } => vec![(RETRY_AFTER, seconds.to_string())],
+            Self::TooFast { seconds } | Self::TooManyAtOnce { seconds } => {
+                vec![(RETRY_AFTER, seconds.to_string())]
+            }
             Self::UnsupportedCoding => vec![(ACCEPT_ENCODING, "gzip".into())],
             Self::MethodNotAllowed(methods) => vec![(ALLOW, (*methods).into())],
             Self::Service(service::Error::ReadOnly) => vec![(ALLOW, "GET, HEAD".into())],

@@ -1,6 +1,7 @@
 //! The HTTP edge: wire requests become typed ones, and results become responses.
 
 mod accept;
+mod admission;
 mod api;
 mod body;
 mod capacity;
@@ -28,6 +29,7 @@ use metrics_exporter_prometheus::PrometheusHandle;
 use tokio_util::sync::CancellationToken;
 use tower_http::catch_panic::CatchPanicLayer;
 
+pub use self::admission::Admission;
 pub use self::api::change_stream;
 pub use self::body::read as read_body;
 pub use self::capacity::{Capacity, ReservedMemory};
@@ -45,6 +47,7 @@ use crate::subscription::Hub;
 
 pub struct App {
     pub config: HttpConfig,
+    pub admission: Admission,
     pub capacity: Capacity,
     pub authenticator: Arc<Authenticator>,
     pub hub: Arc<Hub>,
@@ -63,7 +66,7 @@ pub fn router(app: App, console: Router<Arc<App>>) -> Router {
         .route("/", any(front_page))
         // XCAP paths are full of characters that a router would read as syntax.
         .fallback(xcap::handle)
-        .layer(from_fn_with_state(app.clone(), capacity::admit))
+        .layer(from_fn_with_state(app.clone(), admission::layer))
         // Its sign-in reads a stranger's body, which must not take up the radios' capacity.
         .merge(console)
         .route("/healthz", get(async || "ok\n"))

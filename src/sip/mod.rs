@@ -48,6 +48,7 @@ use self::trust::TrustDomain;
 use crate::auth::{Authenticator, Tls};
 use crate::config::{Config, SetupError};
 use crate::keys::Keys;
+use crate::overload::RoutineQueue;
 use crate::peer::Peers;
 use crate::subscription::{Hub, KeyFeeds, Partners, answer_roll_calls, follow_partners_keys};
 
@@ -73,6 +74,7 @@ impl Sip {
         authenticator: Arc<Authenticator>,
         Sources { hub, peers, keys }: Sources,
         tls: Option<Arc<Tls>>,
+        routine: Arc<RoutineQueue>,
         stopping: CancellationToken,
     ) -> Result<Option<Arc<Self>>, SetupError> {
         for peer in &config.peers {
@@ -102,6 +104,7 @@ impl Sip {
             trust,
             sockets,
             registry,
+            routine,
             subscriptions: Subscriptions::default(),
             terminations: Terminations::new(stopping.clone()),
             tasks: TaskTracker::new(),

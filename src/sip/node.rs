@@ -15,6 +15,7 @@ use super::transport::Sockets;
 use super::trust::TrustDomain;
 use crate::auth::{Authenticator, Caller};
 use crate::config::SubscriptionsConfig;
+use crate::overload::RoutineQueue;
 use crate::subscription::{Hub, KeyFeeds, Partners};
 
 pub struct Node {
@@ -31,6 +32,8 @@ pub struct Node {
     pub sockets: Arc<Sockets>,
     pub client: Client,
     pub registry: DialogRegistry,
+    /// Radios' new subscriptions wait in it, together with their reads.
+    pub routine: Arc<RoutineQueue>,
     pub subscriptions: Subscriptions,
     pub terminations: Terminations,
     /// The tasks that a stop waits for.

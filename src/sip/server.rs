@@ -4,7 +4,8 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use bytes::Bytes;
-use tokio::sync::{Semaphore, mpsc};
+use metrics::counter;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use super::connection::{Flow, Received};
 use super::node::Node;
@@ -15,20 +16,29 @@ use super::protocol::response::{Refusal, Response};
 use super::protocol::server_transaction::{Arrival, ServerTransactions};
 use super::protocol::timers::TRANSACTION_TIMEOUT;
 use super::subscribe::{self, Accepted};
+use crate::overload::RetrySchedule;
 use crate::sync::lock;
 
-/// How many requests are worked on at once. Further ones get 503.
-const MAX_REQUESTS: usize = 1024;
+/// With this many requests being worked on, a new subscription gets 503.
+const MAX_FOR_NEW_SUBSCRIPTIONS: usize = 1024;
+
+/// Further room for other requests, such as refreshes, partners' NOTIFYs and a proxy's probes.
+const KEPT_FOR_OTHERS: usize = 256;
 
 struct Server {
     node: Arc<Node>,
     transactions: Mutex<ServerTransactions>,
     request_slots: Arc<Semaphore>,
+    retries: RetrySchedule,
 }
 
 pub async fn run(node: Arc<Node>, mut received: mpsc::Receiver<Received>) {
-    let request_slots = Arc::new(Semaphore::new(MAX_REQUESTS));
-    let server = Arc::new(Server { node, transactions: Mutex::default(), request_slots });
+    let server = Arc::new(Server {
+        node,
+        transactions: Mutex::default(),
+        request_slots: Arc::new(Semaphore::new(MAX_FOR_NEW_SUBSCRIPTIONS + KEPT_FOR_OTHERS)),
+        retries: RetrySchedule::new(MAX_FOR_NEW_SUBSCRIPTIONS),
+    });
     tokio::spawn(server.clone().expire_transactions());
     while let Some(Received { message, flow }) = received.recv().await {
         if let Some((branch, answer)) = Answer::parse(&message) {
@@ -50,9 +60,11 @@ impl Server {
             Arrival::InProgress => return,
             Arrival::Answered(response) => return sockets.send_response(&request, &flow, response),
         }
-        let Ok(slot) = self.request_slots.clone().try_acquire_owned() else {
+        let Some(slot) = self.slot_for(&request) else {
             lock(&self.transactions).handle_refusal(&request.transaction_key());
-            let response = self.encode(Refusal::busy().into(), &request, &flow);
+            counter!("gms_sip_requests_shed_total").increment(1);
+            let refusal = Refusal::busy_for(self.retries.next(Instant::now()));
+            let response = self.encode(refusal.into(), &request, &flow);
             return sockets.send_response(&request, &flow, response);
         };
         let server = self.clone();
@@ -60,6 +72,14 @@ impl Server {
             server.answer(&request, &flow).await;
             drop(slot);
         });
+    }
+
+    fn slot_for(&self, request: &Request) -> Option<OwnedSemaphorePermit> {
+        let is_new_subscription = request.method == "SUBSCRIBE" && request.to_tag().is_none();
+        if is_new_subscription && self.request_slots.available_permits() <= KEPT_FOR_OTHERS {
+            return None;
+        }
+        self.request_slots.clone().try_acquire_owned().ok()
     }
 
     async fn answer(&self, request: &Request, flow: &Flow) {

@@ -1,5 +1,6 @@
 //! Answering a SUBSCRIBE (RFC 6665 4.2.1).
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -20,6 +21,7 @@ use super::resource_list::ResourceList;
 use super::subscription::{Refresh, Subscription, Terms};
 use crate::auth;
 use crate::auth::{Caller, Role};
+use crate::overload::Turn;
 use crate::store::Admission;
 use crate::subscription::{Lifecycle, MIME_TYPE};
 
@@ -58,9 +60,22 @@ async fn create(
     flow: &Flow,
     subscribe: Subscribe,
 ) -> Result<(Response, Accepted), Refusal> {
-    let Subscribe { event, patching, expires, encoding, suppress_if, body } = subscribe;
-    let caller = identify(&node.authenticator, request, flow, body.token.as_deref()).await?;
+    let token = subscribe.body.token.as_deref();
+    let caller = identify(&node.authenticator, request, flow, token).await?;
     let caller = caller.ok_or_else(|| challenge(&node.authenticator, auth::Refusal::Missing))?;
+    let has_priority = caller.role.is_some() || node.is_partner(&caller);
+    let turn = if has_priority { Turn::OUT_OF_ORDER } else { node.routine.turn().await };
+    turn.run(pin!(create_for(node, caller, request, flow, subscribe))).await
+}
+
+async fn create_for(
+    node: &Node,
+    caller: Caller,
+    request: &Request,
+    flow: &Flow,
+    subscribe: Subscribe,
+) -> Result<(Response, Accepted), Refusal> {
+    let Subscribe { event, patching, expires, encoding, suppress_if, body } = subscribe;
     let list = ResourceList::resolve(node, &caller, request, &body).await?;
     let list = list.ok_or_else(|| Refusal::new(400, "the body needs a resource list"))?;
     list.check_right_to_keys(node, &caller).await?;

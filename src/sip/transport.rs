@@ -220,9 +220,8 @@ impl Sockets {
             let (stream, address) = accept(&listener).await;
             let (sockets, tls) = (self.clone(), tls.clone());
             tokio::spawn(async move {
-                let handshake =
-                    timeout(sockets.stall_timeout, tls.accept(Protocol::Sip, stream)).await;
-                if let Ok(Ok((stream, certified))) = handshake {
+                let handshake = tls.accept(Protocol::Sip, stream, sockets.stall_timeout).await;
+                if let Ok((stream, certified)) = handshake {
                     sockets.serve(stream, address, Transport::Tls, certified);
                 }
             });

@@ -58,6 +58,7 @@ mod log;
 mod masters;
 mod nodes;
 mod openapi;
+mod overload;
 mod partners;
 mod peer_faults;
 mod readme;

@@ -92,7 +92,11 @@ impl Refusal {
     }
 
     pub fn busy() -> Self {
-        Self::new(503, "try again").with("Retry-After", 1)
+        Self::busy_for(1)
+    }
+
+    pub fn busy_for(seconds: u64) -> Self {
+        Self::new(503, "try again").with("Retry-After", seconds)
     }
 
     #[cfg(test)]
