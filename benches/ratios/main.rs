@@ -16,6 +16,7 @@ mod mikey;
 mod xml;
 
 mod compare;
+mod fleet;
 mod keys;
 mod notify;
 mod overload;
@@ -50,6 +51,9 @@ async fn main() {
     }
     if wants("overload") {
         overload::run().await;
+    }
+    if wants("fleet") {
+        fleet::run().await;
     }
     if wants("keys") {
         keys::run().await;
