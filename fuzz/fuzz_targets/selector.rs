@@ -20,7 +20,7 @@ fn check_edit(old: &Document, edit: &Edit) {
     let parsed = Document::parse(edit.document.text().clone(), 8).unwrap();
     assert_eq!(spans(&edit.document), spans(&parsed));
 
-    let splice = edit.splice.as_ref().unwrap();
+    let splice = &edit.splice;
     match xcap::patch(old, &edit.document, splice) {
         Some(patch) => _ = Document::parse(patch.into(), 16).unwrap(),
         None => assert!(splice.text.starts_with(" xmlns:")),

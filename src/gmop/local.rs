@@ -60,7 +60,7 @@ impl Gmop {
             if reservation.is_none() {
                 self.service.check_new_id(target, &formation.temporary.document).await?;
             }
-            let mut writes = vec![Write::put(None, formation.temporary.clone(), None)];
+            let mut writes = vec![Write::create(formation.temporary.clone())];
             writes.extend(write_marks(target, self.check_local(formation).await?).await?);
             let commit = Commit {
                 quota: self.service.quota(caller),

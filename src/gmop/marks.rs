@@ -110,8 +110,8 @@ pub async fn write_marks(
         let (usage, share) = (target.usage.clone(), share.to_vec());
         let write = move |(old, splice): (Arc<Version>, Splice)| {
             let document = old.document.spliced([splice.clone()], usize::MAX)?;
-            let new = old.revised(&*usage, document);
-            Ok(Write::put(Some(old), Arc::new(new), Some(splice)))
+            let new = old.revised(&*usage, document, &splice);
+            Ok(Write::edit_node(old, Arc::new(new), splice))
         };
         offload(size, || share.into_iter().map(write).collect::<Result<Vec<_>, Conflict>>())
     });

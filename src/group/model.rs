@@ -133,6 +133,12 @@ impl<'a> Member<'a> {
         trim(&self.0.value_of("uri")?).parse().ok()
     }
 
+    pub fn is(self, who: &Identity) -> bool {
+        // Most URIs are written in canonical form, and need not be parsed.
+        self.0.value_of("uri").is_some_and(|uri| uri == who.as_str())
+            || self.identity().as_ref() == Some(who)
+    }
+
     pub fn display_name(self) -> Option<String> {
         self.0.child(Name::new(RL, "display-name")).map(text)
     }

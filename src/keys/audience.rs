@@ -121,11 +121,8 @@ impl Audience {
         if subscriber.identities.iter().any(|identity| self.blocked.contains(identity)) {
             return None;
         }
-        let entry_of = |identity| {
-            self.lists.iter().find_map(|list| {
-                Some(Member::of(list.document.element(*list.index.members.get(identity)?)).uri())
-            })
-        };
+        let entry_of =
+            |identity| self.lists.iter().find_map(|list| list.member(identity).map(Member::uri));
         if let Some(uri) = subscriber.identities.iter().find_map(entry_of) {
             return Some((Standing::Member, uri));
         }

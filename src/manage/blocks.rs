@@ -107,8 +107,8 @@ impl Manager {
     ) -> Result<bool, Error> {
         let (store, target) = (&self.service.store, self.group_target(caller, id)?);
         let group = self.service.view(caller, &target).await?;
-        let Some(&entry) = group.index.members.get(identity) else { return Ok(false) };
-        let saved = compose::save_entry(group.document.element(entry));
+        let Some(member) = group.member(identity) else { return Ok(false) };
+        let saved = compose::save_entry(member.element());
         store.save_removed_entry(identity, id, &saved).await?;
 
         let member = identity.clone();

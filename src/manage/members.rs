@@ -75,7 +75,7 @@ impl Manager {
         // Among many changes, an absent member is a conflict. By itself, it is not found.
         let (version, _) = self.service.version_and_visibility(caller, &target).await?;
         let is_absent = target.access(caller, version.owner.as_ref()) == Access::Write
-            && !version.index.members.contains_key(&absent);
+            && version.member(&absent).is_none();
         Err(if is_absent { no_such_member(&absent) } else { refusal })
     }
 

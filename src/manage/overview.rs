@@ -167,8 +167,7 @@ impl Manager {
         }
         offload(version.text().len(), move || {
             let group = group_of(&version)?;
-            let entry = version.index.members.get(&identity);
-            let member = entry.map(|&id| Member::of(version.document.element(id)));
+            let member = version.member(&identity);
             let grant = |right: Right| {
                 let rules =
                     member.map(|_| group.rules_granting(&identity, right)).unwrap_or_default();

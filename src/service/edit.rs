@@ -10,7 +10,7 @@ use crate::store::{Action, Version, Write};
 use crate::usage::Registry;
 use crate::validation::Report;
 use crate::xcap::{Conflict, Edit, Identity};
-use crate::xml::{self, Document};
+use crate::xml::{self, Difference, Document, Splice};
 
 #[derive(Clone)]
 pub enum Change {
@@ -51,6 +51,7 @@ impl PendingEdit {
     pub fn apply(self, change: Change) -> Result<(Write, bool), Error> {
         let usage = &*self.target.usage;
         let is_restore = matches!(change, Change::Revise { is_restore: true, .. });
+        let is_node_edit = self.target.node.is_some() && !matches!(change, Change::Revise { .. });
         let rules = usage.write_rules();
         let old = self.current.as_ref().map(|version| &version.document);
         let Some(Edit { document, splice, created }) = self.edit(old, change)? else {
@@ -67,13 +68,13 @@ impl PendingEdit {
         self.registry.check_auid(usage, |other| document.root().is(other.root))?;
         usage.check_address(&self.target.document, &document)?;
         let version = match &self.current {
-            Some(current) => current.revised(usage, document),
+            Some(current) => current.revised(usage, document, &splice),
             None => Version::new(usage, self.target.document, self.owner, document),
         };
         let Version { document, index, .. } = &version;
-        let was_valid = self.current.as_ref().is_some_and(|current| current.validated);
-        let is_still_valid = was_valid
-            && splice.as_ref().is_some_and(|splice| usage.stays_valid(document, index, splice));
+        let is_still_valid = (self.current.as_ref().filter(|current| current.validated))
+            .and_then(|current| Difference::of(&current.document, document, &splice))
+            .is_some_and(|difference| usage.stays_valid(document, index, &difference));
         if !is_still_valid {
             // All of a restored version was stored once, so it gets the exemptions of stored text.
             let stored = if is_restore { Some(document) } else { old };
@@ -84,30 +85,41 @@ impl PendingEdit {
             report.into_result(document)?;
         }
         rules.map_or(Ok(()), |rules| rules.check_change(old, Some(document)))?;
-        let version = Version { validated: true, ..version };
-        Ok((Write::put(self.current, Arc::new(version), splice), created))
+        let new = Arc::new(Version { validated: true, ..version });
+        let write = match self.current {
+            None => Write::create(new),
+            Some(old) if is_node_edit => Write::edit_node(old, new, splice),
+            Some(old) => Write::revise(old, new, splice),
+        };
+        Ok((write, created))
     }
 
     /// The document after the change; `None` if there is none.
     fn edit(&self, old: Option<&Document>, change: Change) -> Result<Option<Edit>, Error> {
         let Target { node, root, document: selector, .. } = &self.target;
+        let (depth, created) = (self.limits.depth, old.is_none());
+        let splice_to = |text: &str| match old {
+            Some(old) => Splice::between(old.text(), text),
+            None => Splice::default(),
+        };
         Ok(Some(match (change, node.as_ref().zip(old)) {
             (Change::Put(body), None) => {
-                let parsed = xml::decode(body).and_then(|t| Document::parse(t, self.limits.depth));
-                Edit {
-                    document: parsed.map_err(Conflict::from)?,
-                    splice: None,
-                    created: old.is_none(),
-                }
+                let text = xml::decode(body).map_err(Conflict::from)?;
+                // A client that sends a whole document has usually changed only a little of it.
+                let splice = splice_to(&text);
+                let parsed = match old {
+                    Some(old) => old.parse_changed(text, &splice, depth),
+                    None => Document::parse(text, depth),
+                };
+                Edit { document: parsed.map_err(Conflict::from)?, splice, created }
             }
             (Change::Put(body), Some((node, old))) => {
-                node.put(old, body, &format!("{root}/{selector}"), self.limits.depth)?
+                node.put(old, body, &format!("{root}/{selector}"), depth)?
             }
-            (Change::Revise { edit, .. }, _) => Edit {
-                document: edit(old).map_err(Conflict::from)?,
-                splice: None,
-                created: old.is_none(),
-            },
+            (Change::Revise { edit, .. }, _) => {
+                let document = edit(old).map_err(Conflict::from)?;
+                Edit { splice: splice_to(document.text()), document, created }
+            }
             (Change::Delete, Some((node, old))) => node.delete(old)?,
             (Change::Delete, None) => return Ok(None),
         }))

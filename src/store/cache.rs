@@ -15,7 +15,7 @@ use super::{Error, Store, Version};
 use crate::offload::offload;
 use crate::usage::{Address, Index};
 use crate::xcap::ETag;
-use crate::xml::{self, Document};
+use crate::xml::{self, Document, ElementTable};
 
 /// Large documents wait in the database, not in our memory, for a core to parse them.
 static LARGE_LOADS: Semaphore = Semaphore::const_new(4);
@@ -32,7 +32,8 @@ pub struct Bytes;
 impl<K> Weighter<K, Arc<Version>> for Bytes {
     fn weight(&self, _key: &K, version: &Arc<Version>) -> u64 {
         let Index { members, aliases, .. } = &version.index;
-        (1024 + version.document.weight() + 112 * members.len() + 320 * aliases.len()) as u64
+        let index = ElementTable::BYTES_PER_ROW * members.len() + 320 * aliases.len();
+        (1024 + version.document.weight() + index) as u64
     }
 }
 

@@ -1,8 +1,9 @@
 //! One state of one document.
 
+use crate::group::Member;
 use crate::usage::{Index, Usage};
 use crate::xcap::{DocumentSelector, ETag, Identity};
-use crate::xml::Document;
+use crate::xml::{Difference, Document, Splice};
 
 /// Immutable, and named by its ETag for all time.
 #[derive(Debug)]
@@ -20,22 +21,29 @@ impl Version {
     /// Past this many bytes, only a few documents are worked on at once.
     pub const LARGE: usize = 128 * 1024;
 
-    /// A version that is yet to be committed. Its ETag is random, so it is not reused even after
-    /// a deletion or the restoring of a backup.
+    /// A version that is yet to be committed.
     pub fn new(
         usage: &dyn Usage,
         selector: DocumentSelector,
         owner: Option<Identity>,
         document: Document,
     ) -> Self {
-        let etag = ETag::new(hex::encode(rand::random::<[u8; 16]>()));
         let index = usage.index(&selector, &document);
-        Self { selector, owner, etag, index, document, validated: false }
+        Self { selector, owner, etag: new_etag(), index, document, validated: false }
     }
 
-    /// The version that follows this one.
-    pub fn revised(&self, usage: &dyn Usage, document: Document) -> Self {
-        Self::new(usage, self.selector.clone(), self.owner.clone(), document)
+    /// The version that follows this one. `splice` has turned this one's text into `document`.
+    pub fn revised(&self, usage: &dyn Usage, document: Document, splice: &Splice) -> Self {
+        let (selector, owner) = (self.selector.clone(), self.owner.clone());
+        let index = match Difference::of(&self.document, &document, splice) {
+            Some(difference) => usage.index_after(&selector, &document, &self.index, &difference),
+            None => usage.index(&selector, &document),
+        };
+        Self { selector, owner, etag: new_etag(), index, document, validated: false }
+    }
+
+    pub fn member(&self, who: &Identity) -> Option<Member<'_>> {
+        self.index.members.find(&self.document, who)
     }
 
     /// The key under which the database keeps [`Index::one_per_directory`] to one document.
@@ -46,4 +54,9 @@ impl Version {
     pub fn text(&self) -> &str {
         self.document.text()
     }
+}
+
+/// It is random, so it is not reused even after a deletion or the restoring of a backup.
+fn new_etag() -> ETag {
+    ETag::new(hex::encode(rand::random::<[u8; 16]>()))
 }

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::cleanups::{RemoteMarks, Reservation};
 use super::version::Version;
-use crate::group::GroupId;
+use crate::group::{GroupId, Member};
 use crate::xcap::{self, ETag, Identity};
-use crate::xml::Splice;
+use crate::xml::{Difference, Splice};
 
 pub struct Commit {
     pub actor: Identity,
@@ -90,20 +90,47 @@ impl Commit {
 }
 
 impl Write {
-    /// `splice` is given for an edit of one node.
-    pub fn put(old: Option<Arc<Version>>, new: Arc<Version>, splice: Option<Splice>) -> Self {
-        let edit = old.as_ref().zip(splice.as_ref());
-        let patch =
-            edit.and_then(|(old, splice)| xcap::patch(&old.document, &new.document, splice));
-        let splice = splice.unwrap_or_else(|| Splice::between(text(old.as_deref()), new.text()));
-        let joined = members_only_in(Some(&new), old.as_deref());
-        let left = members_only_in(old.as_deref(), Some(&new));
-        Self { old, new: Some(new.clone()), latest: new, splice, patch, joined, left }
+    pub fn create(new: Arc<Version>) -> Self {
+        let splice = Splice::insert(0, new.text());
+        let joined = identities(new.index.members.all(&new.document), None);
+        let (patch, left) = (None, Vec::new());
+        Self { old: None, new: Some(new.clone()), latest: new, splice, patch, joined, left }
+    }
+
+    /// `splice` turns the text of `old` into that of `new`.
+    pub fn revise(old: Arc<Version>, new: Arc<Version>, splice: Splice) -> Self {
+        let (before, after) = (&old.index.members, &new.index.members);
+        let difference = Difference::of(&old.document, &new.document, &splice);
+        let (joined, left) = match difference.filter(|d| before.has_same_list(after, d)) {
+            Some(difference) => (
+                identities(after.among(&new.document, difference.added()), Some(&old)),
+                identities(before.among(&old.document, difference.removed()), Some(&new)),
+            ),
+            None => (
+                identities(after.all(&new.document), Some(&old)),
+                identities(before.all(&old.document), Some(&new)),
+            ),
+        };
+        Self {
+            old: Some(old),
+            new: Some(new.clone()),
+            latest: new,
+            splice,
+            patch: None,
+            joined,
+            left,
+        }
+    }
+
+    /// The same for an edit of one node, which subscribers can be sent as a patch.
+    pub fn edit_node(old: Arc<Version>, new: Arc<Version>, splice: Splice) -> Self {
+        let patch = xcap::patch(&old.document, &new.document, &splice);
+        Self { patch, ..Self::revise(old, new, splice) }
     }
 
     pub fn delete(old: Arc<Version>) -> Self {
         let splice = Splice::remove(0..old.text().len());
-        let mut left = members_only_in(Some(&old), None);
+        let mut left = identities(old.index.members.all(&old.document), None);
         left.extend(old.index.constituents.iter().map(GroupId::to_string));
         Self {
             old: Some(old.clone()),
@@ -148,15 +175,16 @@ impl Action {
     }
 }
 
-fn text(version: Option<&Version>) -> &str {
-    version.map_or("", Version::text)
-}
-
-fn members_only_in(this: Option<&Version>, other: Option<&Version>) -> Vec<String> {
-    let members = this.into_iter().flat_map(|version| version.index.members.keys());
-    let is_new = |member: &&Identity| other.is_none_or(|v| !v.index.members.contains_key(member));
-    let mut members: Vec<String> = members.filter(is_new).map(Identity::to_string).collect();
+/// Each once, and without those who are in `except`.
+fn identities<'a>(
+    members: impl Iterator<Item = Member<'a>>,
+    except: Option<&Version>,
+) -> Vec<String> {
+    let identities = members.filter_map(Member::identity);
+    let identities = identities.filter(|who| except.is_none_or(|v| v.member(who).is_none()));
+    let mut identities = Vec::from_iter(identities.map(|who| who.to_string()));
     // An index takes sorted keys fastest.
-    members.sort_unstable();
-    members
+    identities.sort_unstable();
+    identities.dedup();
+    identities
 }

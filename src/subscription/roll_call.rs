@@ -112,7 +112,7 @@ fn take_roll(
                         identity,
                         Progress { document: Some(is_up_to_date), ..Progress::default() },
                     );
-                } else if version.index.members.contains_key(identity) {
+                } else if version.member(identity).is_some() {
                     roll.add(
                         identity,
                         Progress { constituent: Some(is_up_to_date), ..Progress::default() },

@@ -1,15 +1,16 @@
 //! `org.openmobilealliance.groups`: MCPTT group documents (TS 24.481 7.2).
 
-use std::collections::HashMap;
 use std::ops::Range;
 
 use super::{
     Address, Descriptor, Index, Privilege, Scope, Share, Sharing, Source, Usage, WriteRules,
 };
-use crate::group::{self, Group, GroupId, Pattern, Policy, Right, names, regroup, view};
+use crate::group::{
+    self, Group, GroupId, Member, MemberIndex, Pattern, Policy, Right, names, regroup, view,
+};
 use crate::validation::Report;
 use crate::xcap::{Conflict, DocumentSelector, Identity, NodeSelector, Tree};
-use crate::xml::{Document, Element, Name, Splice};
+use crate::xml::{Difference, Document, Element, Name, Splice};
 
 pub struct Groups {
     pub policy: Policy,
@@ -56,31 +57,31 @@ impl Usage for Groups {
         group::check(document, names::GROUP, &self.policy, report);
     }
 
-    fn consistent_entries(&self, document: &Document, index: &Index) -> Option<Name<'static>> {
-        // The index leaves out a malformed URI, and holds a repeated one once. So if the counts
-        // agree, every member's URI is well-formed and unique.
-        let count = Group::of(document)?.members().count();
-        let is_allowed = self.policy.max_members.is_none_or(|max| count <= max);
-        (is_allowed && count == index.members.len()).then_some(names::ENTRY)
+    fn consistent_entries(
+        &self,
+        _document: &Document,
+        index: &Index,
+        _difference: &Difference,
+    ) -> Option<Name<'static>> {
+        let is_allowed = self.policy.max_members.is_none_or(|max| index.members.len() <= max);
+        (is_allowed && index.members.is_consistent()).then_some(names::ENTRY)
     }
 
     fn index(&self, _selector: &DocumentSelector, document: &Document) -> Index {
-        let Some(group) = Group::of(document) else { return Index::default() };
-        let mut members = HashMap::with_capacity(group.members().count());
-        members.extend(group.members().filter_map(|m| Some((m.identity()?, m.element().id()))));
-        let regroupings =
-            if group.is_temporary() { Vec::from_iter(group.id()) } else { group.regrouped_into() };
-        let member_span =
-            group.element().child(names::LIST).and_then(Element::content_span).unwrap_or_default();
-        Index {
-            group_id: group.id(),
-            name: group.display_name().map(|name| name.chars().take(256).collect()),
-            members,
-            member_span,
-            regroupings,
-            constituents: group.constituents(),
-            ..Index::default()
-        }
+        Group::of(document).map(|group| index(group, MemberIndex::of(group))).unwrap_or_default()
+    }
+
+    fn index_after(
+        &self,
+        _selector: &DocumentSelector,
+        document: &Document,
+        previous: &Index,
+        difference: &Difference,
+    ) -> Index {
+        let group = Group::of(document);
+        group
+            .map(|group| index(group, previous.members.after(group, difference)))
+            .unwrap_or_default()
     }
 
     fn sharing(&self) -> Option<&dyn Sharing> {
@@ -92,13 +93,30 @@ impl Usage for Groups {
     }
 }
 
+fn index(group: Group<'_>, members: MemberIndex) -> Index {
+    let regroupings =
+        if group.is_temporary() { Vec::from_iter(group.id()) } else { group.regrouped_into() };
+    let member_span =
+        group.element().child(names::LIST).and_then(Element::content_span).unwrap_or_default();
+    Index {
+        group_id: group.id(),
+        name: group.display_name().map(|name| name.chars().take(256).collect()),
+        members,
+        member_span,
+        regroupings,
+        constituents: group.constituents(),
+        ..Index::default()
+    }
+}
+
 impl Sharing for Groups {
     fn share(&self, viewer: &[Identity], document: &Document, index: &Index) -> Share {
         let Some(group) = Group::of(document) else { return Share::Nothing };
         if group.is_temporary() {
             return Share::PartIfMemberOf(group.constituents());
         }
-        let mut listed = viewer.iter().filter(|who| index.members.contains_key(who)).peekable();
+        let mut listed =
+            viewer.iter().filter(|who| index.members.find(document, who).is_some()).peekable();
         if listed.peek().is_none() {
             Share::Nothing
         } else if listed.any(|member| group.grants(member, Right::GET_MEMBER_LIST)) {
@@ -109,8 +127,8 @@ impl Sharing for Groups {
     }
 
     fn redact(&self, viewer: &[Identity], document: &Document, index: &Index) -> Vec<Splice> {
-        let own_entries = viewer.iter().filter_map(|who| index.members.get(who));
-        let own_entries = own_entries.map(|&id| document.element(id)).collect();
+        let own_entries = viewer.iter().filter_map(|who| index.members.find(document, who));
+        let own_entries = own_entries.map(Member::element).collect();
         Group::of(document)
             .map(|group| view::reduced(group, viewer, own_entries))
             .unwrap_or_default()

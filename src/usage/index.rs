@@ -1,12 +1,10 @@
 //! The names and keys by which a stored document is found.
 
-use std::collections::HashMap;
 use std::fmt;
 use std::ops::Range;
 
-use crate::group::GroupId;
-use crate::xcap::{DocumentSelector, Identity};
-use crate::xml::ElementId;
+use crate::group::{GroupId, MemberIndex};
+use crate::xcap::DocumentSelector;
 
 /// A name of a stored document.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -22,8 +20,7 @@ pub enum Address {
 pub struct Index {
     pub group_id: Option<GroupId>,
     pub name: Option<String>,
-    /// Each member, with the `entry` element that lists them.
-    pub members: HashMap<Identity, ElementId>,
+    pub members: MemberIndex,
     /// The part of the text that holds nothing but members.
     pub member_span: Range<usize>,
     /// The temporary groups that it is part of, or its own ID if it is one.

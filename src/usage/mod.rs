@@ -35,7 +35,7 @@ pub use self::user_profile::{PROFILES_AUID, profiles_grant};
 use crate::group::GroupId;
 use crate::validation::{self, Fault, Report, check_schema, find_undeclared};
 use crate::xcap::{Conflict, DocumentSelector, ETag, Identity, NodeSelector};
-use crate::xml::{Document, Name, Splice};
+use crate::xml::{Difference, Document, Name};
 
 /// The defaults are those of RFC 4825: documents are stored under their own names, checked
 /// against the schemas, and private to the user in whose tree they are.
@@ -82,14 +82,31 @@ pub trait Usage: Send + Sync {
     }
 
     /// For a usage with long lists: the name of their entries, if `document` keeps the rules that
-    /// compare one entry with another. An edit then need not validate the other entries again.
-    fn consistent_entries(&self, _document: &Document, _index: &Index) -> Option<Name<'static>> {
+    /// compare one entry with another. An edit then need not validate the other entries again. The
+    /// document kept those rules before `difference`.
+    fn consistent_entries(
+        &self,
+        _document: &Document,
+        _index: &Index,
+        _difference: &Difference,
+    ) -> Option<Name<'static>> {
         None
     }
 
     /// The keys by which the store finds the document, besides its path.
     fn index(&self, _selector: &DocumentSelector, _document: &Document) -> Index {
         Index::default()
+    }
+
+    /// The same for an edited document, for a usage that can save work by the index that it had.
+    fn index_after(
+        &self,
+        selector: &DocumentSelector,
+        document: &Document,
+        _previous: &Index,
+        _difference: &Difference,
+    ) -> Index {
+        self.index(selector, document)
     }
 
     fn sharing(&self) -> Option<&dyn Sharing> {
@@ -132,11 +149,14 @@ pub struct DocumentSummary {
 }
 
 impl dyn Usage {
-    /// A quick way to see that a valid document is still so after `splice` has made it `document`.
-    /// `false` means only that the whole must be validated.
-    pub fn stays_valid(&self, document: &Document, index: &Index, splice: &Splice) -> bool {
-        let Some(entry) = self.consistent_entries(document, index) else { return false };
-        let shortened = validation::without_untouched_entries(document, splice.written(), entry);
+    /// A quick way to see that a valid document is still so after `difference` has made it
+    /// `document`. `false` means only that the whole must be validated.
+    pub fn stays_valid(&self, document: &Document, index: &Index, difference: &Difference) -> bool {
+        let Some(entry) = self.consistent_entries(document, index, difference) else {
+            return false;
+        };
+        let shortened =
+            validation::without_untouched_entries(document, difference.written(), entry);
         let Some(shortened) = shortened else { return false };
         let mut report = Report::first_error();
         self.validate(&shortened, &mut report);

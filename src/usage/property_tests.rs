@@ -1,15 +1,15 @@
-//! The short cut for an edit reaches the same verdict as validating the whole document.
+//! The short cuts for an edit give the same index and verdict as going through the whole document.
 
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 
 use super::{Registry, Settings};
-use crate::group::Policy;
 use crate::group::names::{CP, GI, GROUPS_AUID, LS, OXE, RL};
+use crate::group::{Group, Policy};
 use crate::validation::Report;
 use crate::xcap::XcapUri;
-use crate::xml::{Document, Splice};
+use crate::xml::{Difference, Document, Splice};
 
 const FRAGMENTS: &[&str] = &[
     "",
@@ -23,6 +23,10 @@ const FRAGMENTS: &[&str] = &[
     "<entry uri='sip:new@a' xml:id='r'/>",
     "<external anchor='http://a/b'/>",
     "<list/>",
+    "<entry uri='sip:a@a'/> <entry uri='sip:b@a'/>",
+    "<entry uri='sip:a@a'/> <entry uri='sip:a@a'/>",
+    "<list><entry uri='sip:m4@a'/></list>",
+    "<list xmlns:rl='urn:x'/>",
     "<rl:display-name>A</rl:display-name>",
     "<gi:user-priority>3</gi:user-priority>",
     "<gi:user-priority>8</gi:user-priority>",
@@ -67,6 +71,7 @@ proptest! {
         };
         let selector = XcapUri::parse("any/global/name", "").unwrap().document;
         let mut document = Document::parse(valid(is_group).into(), 64).unwrap();
+        let mut index = usage.index(&selector, &document);
         prop_assert!(is_valid(&document));
         for (which, how, fragment) in edits {
             let elements = Vec::from_iter(document.root().subtree());
@@ -77,10 +82,17 @@ proptest! {
                 _ => Splice::append(target, fragment),
             };
             let Ok(edited) = document.spliced([splice.clone()], 64) else { continue };
-            let verdict = is_valid(&edited);
-            prop_assert_eq!(usage.stays_valid(&edited, &usage.index(&selector, &edited), &splice), verdict, "{}", edited.text());
+            let (verdict, afresh) = (is_valid(&edited), usage.index(&selector, &edited));
+            let Some(difference) = Difference::of(&document, &edited, &splice) else { continue };
+            let next = usage.index_after(&selector, &edited, &index, &difference);
+            prop_assert_eq!(usage.stays_valid(&edited, &next, &difference), verdict, "{}", edited.text());
+            prop_assert_eq!(next.members.len(), afresh.members.len());
+            prop_assert_eq!(next.members.is_consistent(), afresh.members.is_consistent());
+            for who in Group::of(&edited).into_iter().flat_map(Group::members).filter_map(|m| m.identity()) {
+                prop_assert_eq!(next.members.find(&edited, &who).unwrap().identity(), Some(who));
+            }
             if verdict {
-                document = edited;
+                (document, index) = (edited, next);
             }
         }
     }

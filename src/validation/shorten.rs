@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::xml::{Document, Element, Name, Splice};
+use crate::xml::{Document, Name, Splice};
 
 /// A copy of `document` without most of the `entry` elements that lie outside the `edited` part.
 ///
@@ -16,22 +16,33 @@ pub fn without_untouched_entries(
     entry: Name<'_>,
 ) -> Option<Document> {
     let list = Name::new(entry.namespace, "list");
-    let can_be_left_out = |element: Element<'_>| {
-        let (span, mut attributes) =
-            (element.span(), element.subtree().flat_map(Element::attributes));
+    let ids = Vec::from_iter(document.offsets_of_attributes("id"));
+    let can_be_left_out = |span: &Range<usize>| {
+        let next_id = ids.get(ids.partition_point(|&id| id < span.start));
         (span.end < edited.start || edited.end < span.start)
-            && attributes.all(|attribute| attribute.name().local != "id")
+            && next_id.is_none_or(|&id| id >= span.end)
     };
     let mut cuts: Vec<Range<usize>> = Vec::new();
-    for list in document.root().subtree_where(|e| !e.is(entry)).filter(|e| e.is(list)) {
-        let children = Vec::from_iter(list.children().map(|child| (child, child.is(entry))));
-        for window in children.windows(3) {
-            let &[(previous, true), (middle, true), (_, true)] = window else { continue };
-            match cuts.last_mut() {
-                _ if !can_be_left_out(middle) => {}
-                Some(cut) if cut.end == previous.span().end => cut.end = middle.span().end,
-                _ => cuts.push(middle.span()),
+    let mut unvisited = vec![document.root()];
+    while let Some(parent) = unvisited.pop() {
+        // The last two children, for as long as they are entries of a list.
+        let (is_list, mut entries) = (parent.is(list), [None, None]);
+        for child in parent.children() {
+            if !child.is(entry) {
+                unvisited.push(child);
+                entries = [None, None];
+                continue;
             }
+            let [previous, middle]: [Option<Range<usize>>; 2] = entries;
+            if let (Some(previous), Some(middle)) = (previous, &middle)
+                && can_be_left_out(middle)
+            {
+                match cuts.last_mut() {
+                    Some(cut) if cut.end == previous.end => cut.end = middle.end,
+                    _ => cuts.push(middle.clone()),
+                }
+            }
+            entries = [middle, is_list.then(|| child.span())];
         }
     }
     document.spliced(cuts.into_iter().map(Splice::remove), usize::MAX).ok()

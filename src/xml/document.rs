@@ -7,7 +7,7 @@ use std::sync::OnceLock;
 
 use bytestring::ByteString;
 
-use super::{XML_NAMESPACE, XMLNS_NAMESPACE, syntax};
+use super::{ElementTable, XML_NAMESPACE, XMLNS_NAMESPACE, syntax};
 
 /// A well-formed XML text. Elements and attributes are offsets into it, in document order.
 #[derive(Debug, Clone, Default)]
@@ -18,9 +18,9 @@ pub struct Document {
     pub(super) namespaces: Vec<Box<str>>,
     /// Comments and processing instructions.
     pub(super) comments_and_instructions: Vec<Range<u32>>,
-    /// For each attribute, the hash of its value and the index of its element, sorted. It is built
-    /// when [`Element::children_with`] first needs it.
-    pub(super) by_value: OnceLock<Vec<(u32, u32)>>,
+    /// Each element under the values of its attributes. It is built when
+    /// [`Element::children_with`] first needs it.
+    pub(super) by_value: OnceLock<ElementTable>,
 }
 
 /// An expanded name. The namespace is empty for a name that has none.
@@ -85,11 +85,21 @@ impl Document {
         self.comments_and_instructions.iter().map(|range| span(range.start, range.end))
     }
 
+    /// Where the attributes with this local name start, in document order.
+    pub fn offsets_of_attributes(&self, local: &str) -> impl Iterator<Item = usize> {
+        let names = self.attributes.iter().map(|attribute| &attribute.name);
+        let named = names.filter(move |name| {
+            (name.end - name.local) as usize == local.len()
+                && self.slice(name.local, name.end) == local
+        });
+        named.map(|name| name.start as usize)
+    }
+
     /// Roughly the memory that the document holds, in bytes.
     pub fn weight(&self) -> usize {
         self.text.len()
             + size_of_val(self.elements.as_slice())
-            + self.attributes.len() * size_of::<(AttributeData, (u32, u32))>()
+            + self.attributes.len() * (size_of::<AttributeData>() + ElementTable::BYTES_PER_ROW)
             + size_of_val(self.comments_and_instructions.as_slice())
             + self.namespaces().map(|name| name.len() + size_of::<Box<str>>()).sum::<usize>()
     }

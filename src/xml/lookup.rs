@@ -1,8 +1,6 @@
 //! Finding one of many children by the value of an attribute.
 
-use std::hash::{DefaultHasher, Hasher};
-
-use super::{Document, Element, ElementId, Name};
+use super::{Difference, Document, Element, ElementTable, Name, Splice};
 
 /// With fewer descendants, it is as quick to look at every child.
 const MIN_DESCENDANTS_FOR_INDEX: u32 = 32;
@@ -16,12 +14,8 @@ impl<'a> Element<'a> {
         if document.elements[id.0 as usize].after - id.0 < MIN_DESCENDANTS_FOR_INDEX {
             return self.children().filter(has_value).collect();
         }
-        let table = document.by_value.get_or_init(|| document.build_value_index());
-        let wanted = hash(value);
-        let from = &table[table.partition_point(|&(hash, _)| hash < wanted)..];
-        let candidates = from.iter().take_while(|&&(hash, _)| hash == wanted);
-        let elements = candidates.map(|&(_, index)| document.element(ElementId(index)));
-        elements
+        let table = document.by_value.get_or_init(|| by_value(document.root().subtree()));
+        (table.candidates(value).map(|candidate| document.element(candidate)))
             .filter(|element| element.parent().map(Self::id) == Some(id))
             .filter(has_value)
             .collect()
@@ -29,21 +23,23 @@ impl<'a> Element<'a> {
 }
 
 impl Document {
-    fn build_value_index(&self) -> Vec<(u32, u32)> {
-        let mut table = Vec::with_capacity(self.attributes.len());
-        for element in self.root().subtree() {
-            table.extend(element.attributes().map(|a| (hash(&a.value()), element.id().0)));
+    /// Takes over the table of the document that `splice` has turned into this one, unless building
+    /// a new one would be about as quick.
+    pub(super) fn inherit_value_table(&mut self, old: &Self, splice: &Splice) {
+        let is_mostly_kept = self.elements.len() > old.elements.len() / 2;
+        if let Some(table) = old.by_value.get().filter(|_| is_mostly_kept)
+            && let Some(difference) = Difference::of(old, self, splice)
+        {
+            let added = by_value(difference.added().map(|id| self.element(id)));
+            self.by_value = table.after(&difference, &added).into();
         }
-        table.sort_unstable();
-        table.dedup();
-        table
     }
 }
 
-fn hash(value: &str) -> u32 {
-    let mut hasher = DefaultHasher::new();
-    hasher.write(value.as_bytes());
-    hasher.finish() as u32
+fn by_value<'a>(elements: impl Iterator<Item = Element<'a>>) -> ElementTable {
+    ElementTable::new(elements.flat_map(|element| {
+        element.attributes().map(move |attribute| (attribute.value(), element.id()))
+    }))
 }
 
 #[cfg(test)]

@@ -5,7 +5,9 @@
 
 mod canonical;
 mod children;
+mod difference;
 mod document;
+mod element_table;
 mod encoding;
 mod error;
 mod graft;
@@ -15,7 +17,9 @@ mod position;
 mod splice;
 pub mod syntax;
 
+pub use difference::Difference;
 pub use document::{Attribute, Document, Element, ElementId, Name};
+pub use element_table::ElementTable;
 pub use encoding::{declare_utf8, declared_encoding, decode, decode_stored, wide_encoding};
 pub use error::{Error, ErrorKind};
 pub use position::{Lines, Position};

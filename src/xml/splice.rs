@@ -3,12 +3,10 @@
 use std::cmp::Reverse;
 use std::ops::Range;
 
-use bytestring::ByteString;
-
 use super::{Document, Element, Error};
 
 /// Replaces a range of a text with other text.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Splice {
     pub range: Range<usize>,
     pub text: String,
@@ -41,10 +39,13 @@ impl Splice {
         self.range.start..self.range.start + self.text.len()
     }
 
-    /// The smallest splice that turns `old` into `new`.
+    /// The smallest splice that turns `old` into `new`, and does not start inside a tag. Otherwise
+    /// an entry that is added to a list would seem to be a change of the tag that follows it.
     pub fn between(old: &str, new: &str) -> Self {
-        let start =
-            old.floor_char_boundary(common_length(old.as_bytes(), new.as_bytes(), <[u8]>::chunks));
+        let same = common_length(old.as_bytes(), new.as_bytes(), <[u8]>::chunks);
+        let last_bracket = memchr::memrchr2(b'<', b'>', &old.as_bytes()[..same]);
+        let open_tag = last_bracket.filter(|&at| old.as_bytes()[at] == b'<');
+        let start = open_tag.unwrap_or(old.floor_char_boundary(same));
         let tail =
             common_length(&old.as_bytes()[start..], &new.as_bytes()[start..], <[u8]>::rchunks);
         let end = old.ceil_char_boundary(old.len() - tail);
@@ -65,21 +66,17 @@ impl Document {
         splices.sort_by_key(|splice| {
             (splice.range.start, !splice.range.is_empty(), Reverse(splice.range.end))
         });
-        let mut pieces = Vec::new();
-        let mut kept_from = 0;
+        let start = splices.first().map_or(0, |first| first.range.start);
+        let (mut pieces, mut end) = (Vec::new(), start);
         for splice in &splices {
-            if splice.range.start >= kept_from {
-                pieces.extend([&self.text[kept_from..splice.range.start], &splice.text]);
-                kept_from = splice.range.end;
+            if splice.range.start >= end {
+                pieces.extend([&self.text[end..splice.range.start], &splice.text]);
+                end = splice.range.end;
             }
         }
-        pieces.push(&self.text[kept_from..]);
-        let text = ByteString::from(pieces.concat());
-        let only = splices.first().filter(|_| splices.len() == 1);
-        match only.and_then(|splice| self.grafted(splice, &text, max_depth)) {
-            Some(document) => Ok(document),
-            None => Self::parse(text, max_depth),
-        }
+        let all = Splice::replace(start..end, pieces.concat());
+        let text = [&self.text[..start], &all.text, &self.text[end..]].concat();
+        self.parse_changed(text.into(), &all, max_depth)
     }
 }
 

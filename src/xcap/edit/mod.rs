@@ -15,8 +15,8 @@ use crate::xml::{self, Document, Element, Name, Splice, XML_NAMESPACE, syntax};
 #[derive(Debug)]
 pub struct Edit {
     pub document: Document,
-    /// The splice that turned the old document into this one. `None` if it was replaced whole.
-    pub splice: Option<Splice>,
+    /// The splice that turned the old document into this one. It is empty if there was none.
+    pub splice: Splice,
     /// Whether the node is new, as opposed to replaced.
     pub created: bool,
 }
@@ -83,7 +83,7 @@ impl NodeSelector {
             let phrase = "the selector would then match another element; add an attribute test";
             return Err(cannot_delete(phrase).into());
         }
-        Ok(Edit { document: edited, splice: Some(splice), created: false })
+        Ok(Edit { document: edited, splice, created: false })
     }
 
     fn put_element(
@@ -119,7 +119,7 @@ impl NodeSelector {
                 syntax::excerpt(&self.element.source)
             )));
         }
-        Ok(Edit { document: edited, splice: Some(splice), created: existing.is_err() })
+        Ok(Edit { document: edited, splice, created: existing.is_err() })
     }
 
     fn put_attribute(
@@ -141,7 +141,7 @@ impl NodeSelector {
         };
         match element.document().spliced([splice.clone()], usize::MAX) {
             Ok(document) if self.read(&document).is_ok_and(|found| found == quoted) => {
-                Ok(Edit { document, splice: Some(splice), created: existing.is_none() })
+                Ok(Edit { document, splice, created: existing.is_none() })
             }
             _ => Err(cannot_insert("the selector would not match the attribute once it is set")),
         }
