@@ -32,7 +32,7 @@ impl MemberIndex {
         }
         let added = || members_among(document, list, difference.added());
         let (entries, are_well_formed) = by_identity(added());
-        let entries = self.entries.after(difference, &entries);
+        let entries = self.entries.after(|id| difference.new_id(id), &entries);
         let index = Self { list, entries, is_consistent: false };
         let is_consistent = are_well_formed
             && index.are_unique(document, added().map(|member| member.element().id()));

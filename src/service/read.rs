@@ -206,14 +206,7 @@ impl Service {
             let etag = ETag::new(hex::encode(&Sha256::digest(&text)[..16]));
             let document = Document::parse(text.into(), usize::MAX)
                 .map_err(|error| store::Error::damaged(&target.document, error))?;
-            Ok(Version {
-                selector: target.document,
-                owner: None,
-                etag,
-                document,
-                index: Index::default(),
-                validated: false,
-            })
+            Ok(Version::from_parts(target.document, None, etag, document, Index::default()))
         })
         .await
     }
@@ -302,7 +295,7 @@ pub async fn cut(version: Arc<Version>, cuts: Vec<Splice>) -> Result<Version, Er
             .spliced(cuts, usize::MAX)
             .map_err(|_| store::Error::damaged(selector, "it has no well-formed view"))?;
         let (selector, owner, etag) = (selector.clone(), owner.clone(), etag.clone());
-        Ok(Version { selector, owner, etag, document, index: Index::default(), validated: false })
+        Ok(Version::from_parts(selector, owner, etag, document, Index::default()))
     })
     .await
 }

@@ -48,7 +48,7 @@ impl Batches {
 
     /// Only for a commit that [can be batched](Commit::can_be_batched).
     pub async fn commit(&self, commit: Arc<Commit>) -> Result<Outcome, Error> {
-        if commit.writes.iter().all(|write| write.latest.text().len() <= Version::LARGE) {
+        if commit.writes.iter().all(|write| write.size() <= Version::LARGE) {
             let (reply, answer) = oneshot::channel();
             _ = self.queue.send((commit.clone(), reply));
             if let Some(outcome) = answer.await.or(Err(sqlx::Error::PoolClosed))?? {
@@ -78,6 +78,7 @@ async fn commit_alone(database: &Database, commit: &Commit) -> Result<Outcome, E
     let rows = Rows::of([commit], now());
     if let [only] = &rows[..]
         && database.is_postgres()
+        && only.fit_one_statement()
     {
         let is_applied = only.apply_in_one_statement(database).await?;
         return Ok(if is_applied { Outcome::Committed } else { Outcome::Overtaken });

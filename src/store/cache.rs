@@ -7,18 +7,11 @@ use std::sync::Arc;
 
 use quick_cache::sync::Cache;
 use quick_cache::{OptionsBuilder, Weighter};
-use tokio::sync::Semaphore;
 
-use super::queries::{identity, selector};
-use super::statement::{args, sql};
 use super::{Error, Store, Version};
-use crate::offload::offload;
-use crate::usage::{Address, Index};
+use crate::usage::{Address, DocumentSummary, Index};
 use crate::xcap::ETag;
-use crate::xml::{self, Document, ElementTable};
-
-/// Large documents wait in the database, not in our memory, for a core to parse them.
-static LARGE_LOADS: Semaphore = Semaphore::const_new(4);
+use crate::xml::ElementTable;
 
 /// How often a read starts again because the document that it found was deleted meanwhile.
 const ATTEMPTS: usize = 8;
@@ -50,12 +43,9 @@ pub fn versions<K: Eq + Hash>(capacity: u64) -> Versions<K> {
     }
 }
 
-#[derive(sqlx::FromRow)]
-struct StoredRow {
-    path: String,
-    owner: Option<String>,
-    etag: String,
-    body: Option<Vec<u8>>,
+pub enum Found {
+    Loaded(Arc<Version>),
+    NotLoaded(DocumentSummary),
 }
 
 impl Store {
@@ -63,6 +53,18 @@ impl Store {
     pub async fn read(&self, address: &Address) -> Result<Option<Arc<Version>>, Error> {
         let Some(etag) = self.current_etag(address).await? else { return Ok(None) };
         self.read_at_least(address, etag).await
+    }
+
+    /// The same, except that a large document is not loaded if it is not in the cache.
+    pub async fn read_unless_costly(&self, address: &Address) -> Result<Option<Found>, Error> {
+        let Some(etag) = self.current_etag(address).await? else { return Ok(None) };
+        if !self.cache.contains_key(&etag)
+            && let Some(summary) = self.summary(address).await?
+            && summary.size > Version::LARGE as u64
+        {
+            return Ok(Some(Found::NotLoaded(summary)));
+        }
+        Ok(self.read_at_least(address, etag).await?.map(Found::Loaded))
     }
 
     /// The document at the first of `addresses` that has one.
@@ -111,42 +113,5 @@ impl Store {
 
     pub async fn current_etag(&self, address: &Address) -> Result<Option<ETag>, Error> {
         Ok(self.database.in_time(self.current_etags.first(&[address])).await?.map(|(_, etag)| etag))
-    }
-
-    async fn load(&self, address: &Address) -> Result<Option<Version>, Error> {
-        let sql = sql!(
-            "SELECT path, owner, etag, CASE WHEN size <= $2 THEN body END AS body FROM documents
-             WHERE path = $1 OR group_id = $1 OR id = (SELECT document_id FROM aliases WHERE alias = $1)"
-        );
-        let (key, mut turn) = (address.to_string(), None);
-        // A large body is left out at first, and fetched once this reader's turn has come.
-        let (path, owner, etag, body) = loop {
-            let largest = if turn.is_some() { i64::MAX } else { Version::LARGE as i64 };
-            match self.database.fetch(sql.clone(), args![&*key, largest]).await?.pop() {
-                None => return Ok(None),
-                Some(StoredRow { path, owner, etag, body: Some(body) }) => {
-                    break (path, owner, etag, body);
-                }
-                Some(_) => turn = Some(LARGE_LOADS.acquire().await),
-            }
-        };
-        let (selector, owner) = (selector(&path)?, identity(&path, owner)?);
-        let usage = self.registry.get(&selector.auid).cloned();
-        offload(body.len(), move || {
-            // The limits may have been lowered since the document was stored.
-            let document = xml::decode_stored(body.into())
-                .and_then(|text| Document::parse(text, usize::MAX))
-                .map_err(|error| Error::damaged(path, error))?;
-            let index = usage.map(|usage| usage.index(&selector, &document)).unwrap_or_default();
-            Ok(Some(Version {
-                selector,
-                owner,
-                etag: ETag::new(etag),
-                document,
-                index,
-                validated: false,
-            }))
-        })
-        .await
     }
 }

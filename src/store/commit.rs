@@ -15,7 +15,10 @@ const MANY_WRITES: usize = 16;
 
 impl Store {
     /// Returns once the commit is durable. The first write is the one that the quota applies to.
-    pub async fn commit(&self, commit: Commit) -> Result<Outcome, Error> {
+    pub async fn commit(&self, mut commit: Commit) -> Result<Outcome, Error> {
+        if !self.older_nodes.may_be_running() {
+            commit.writes.iter_mut().for_each(Write::prefer_edits);
+        }
         let commit = Arc::new(commit);
         let outcome = match self.database.in_time(self.transact(&commit)).await {
             Err(Error::Database(error)) if is_collision(&error) => {
@@ -30,9 +33,14 @@ impl Store {
         };
         if outcome == Outcome::Committed {
             for write in &commit.writes {
+                if let Some(new) = &write.new {
+                    _ = new.layout.set(write.layout);
+                }
                 self.remember(write.old.as_deref(), write.new.as_ref());
             }
-            metrics::counter!("gms_commits_total", "action" => commit.action.name()).increment(1);
+            for action in commit.actions() {
+                metrics::counter!("gms_commits_total", "action" => action.name()).increment(1);
+            }
             self.committed.notify_one();
             if commit.writes.len() >= MANY_WRITES {
                 self.database.start_checkpoint();
@@ -90,7 +98,7 @@ async fn exceeded_quota(
     tx: &mut Transaction,
     quota: Quota,
 ) -> Result<Option<Outcome>, Error> {
-    let grows = write.splice.text.len() > write.splice.range.len();
+    let grows = write.splices().any(|splice| splice.text.len() > splice.range.len());
     let max_documents = quota.documents.filter(|_| write.old.is_none());
     let max_bytes = quota.bytes.filter(|_| grows);
     let (Some(owner), Some(_)) = (&write.latest.owner, max_documents.or(max_bytes)) else {

@@ -4,7 +4,7 @@ use super::queries::{identity, selector};
 use super::statement::{Parameters, Sql, strings};
 use super::{Error, Store, time};
 use crate::group::GroupId;
-use crate::usage::DocumentSummary;
+use crate::usage::{Address, DocumentSummary};
 use crate::xcap::{ETag, Identity};
 
 #[derive(sqlx::FromRow)]
@@ -18,6 +18,16 @@ struct SummaryRow {
 }
 
 impl Store {
+    /// It does not look for aliases.
+    pub(super) async fn summary(
+        &self,
+        address: &Address,
+    ) -> Result<Option<DocumentSummary>, Error> {
+        let (key, mut parameters) = (address.to_string(), self.database.parameters());
+        let key = parameters.bind(&*key);
+        Ok(self.summaries(format!("path = {key} OR group_id = {key}"), parameters).await?.pop())
+    }
+
     /// The documents in a user's tree, and those that the user owns elsewhere.
     pub async fn list(&self, user: &Identity) -> Result<Vec<DocumentSummary>, Error> {
         let mut parameters = self.database.parameters();

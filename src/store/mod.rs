@@ -1,5 +1,6 @@
 //! Documents in SQLite or PostgreSQL, behind a cache that is never stale.
 
+mod apply;
 mod batch;
 mod blocks;
 mod cache;
@@ -12,14 +13,17 @@ mod cursor;
 mod database;
 mod dialogs;
 mod durability;
+mod edits;
 mod group_keys;
 mod history;
 mod key_epochs;
 mod listing;
+mod load;
 mod log;
 mod log_end;
 mod migrations;
 mod new_dialogs;
+mod older_nodes;
 mod open;
 mod open_error;
 mod pool;
@@ -43,7 +47,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 pub use blocks::Block;
-pub use cache::{Versions, versions};
+pub use cache::{Found, Versions, versions};
 pub use cleanups::{Cleanup, RemoteMarks, RequestOutcome, Reservation};
 pub use cursor::Cursor;
 pub use dialogs::DialogRecord;
@@ -65,15 +69,17 @@ use self::current_etags::CurrentEtags;
 use self::database::Database;
 use self::dialogs::OwnDialogs;
 use self::new_dialogs::NewDialogs;
+use self::older_nodes::OlderNodes;
 use self::open::IfOlder;
 use self::write_probe::LastProbe;
-use crate::config::Config;
+use crate::config::{Config, DatabaseUrl};
 use crate::usage::Registry;
 use crate::xcap::ETag;
 
 /// What a copy of the store must have, in the order that their references need.
-const LASTING_TABLES: [&str; 14] = [
+const LASTING_TABLES: [&str; 15] = [
     "documents",
+    "edits",
     "aliases",
     "members",
     "regroupings",
@@ -109,6 +115,7 @@ pub struct Store {
     registry: Registry,
     committed: Arc<Notify>,
     was_current: bool,
+    older_nodes: OlderNodes,
     last_probe: Arc<LastProbe>,
     new_dialogs: NewDialogs,
     own_dialogs: Arc<OwnDialogs>,
@@ -130,6 +137,8 @@ pub enum Error {
     HistoryChanged,
     #[error("a write collided with others in each of its {0} attempts (store.timeout)")]
     KeptColliding(u32),
+    #[error("a write was cut off, together with another that it shared a commit with")]
+    Interrupted,
     #[error("the sequence of the table {0} is behind its rows; move it on with setval()")]
     SequenceBehind(String),
     #[error("the stored document {path} is damaged: {reason}")]
@@ -186,8 +195,13 @@ impl Store {
         registry: Registry,
         if_older: IfOlder,
     ) -> Result<Self, OpenError> {
-        let (database, was_current) =
-            Database::open(&config.database_url(), &config.store, if_older).await?;
+        let url = config.database_url();
+        let is_new = matches!(&url, DatabaseUrl::Sqlite(path) if !path.exists());
+        let (database, was_current) = Database::open(&url, &config.store, if_older).await?;
+        let older_nodes = match if_older {
+            IfOlder::Migrate => OlderNodes::watch(&database, !was_current && !is_new).await,
+            IfOlder::LeaveAsItIs => OlderNodes::assumed(true),
+        };
         let cache = Arc::new(versions(config.store.cache.as_u64()));
         Ok(Self {
             current_etags: CurrentEtags::spawn(database.clone()),
@@ -200,6 +214,7 @@ impl Store {
             registry,
             committed: Arc::default(),
             was_current,
+            older_nodes,
             last_probe: Arc::default(),
             own_dialogs: Arc::default(),
         })

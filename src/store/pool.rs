@@ -33,6 +33,10 @@ const SHORT_WAIT: Duration = Duration::from_secs(1);
 /// How often we ask the server what has become of an abandoned write.
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
+/// sqlx cannot be made to free the buffer that a row arrived in. After a row of this many bytes the
+/// session is closed, and a new one costs far less than parsing that row does.
+const LARGE_ROW: usize = 4 << 20;
+
 pub struct Pool {
     connector: Connector,
     config: StoreConfig,
@@ -58,6 +62,7 @@ pub struct Lease {
     held: Option<Held>,
     running_since: Option<Instant>,
     in_transaction: bool,
+    has_large_buffer: bool,
 }
 
 struct Held {
@@ -106,8 +111,13 @@ impl Pool {
         let must_check = purpose == Purpose::Write
             && session.checked_for_writes.is_none_or(|at| at.elapsed() > RECHECK_AFTER);
         let held = Some(Held { session, _slot: slot, write_slot });
-        let mut lease =
-            Lease { pool: self.clone(), held, running_since: None, in_transaction: false };
+        let mut lease = Lease {
+            pool: self.clone(),
+            held,
+            running_since: None,
+            in_transaction: false,
+            has_large_buffer: false,
+        };
         if must_check {
             Box::pin(lease.check_for_writes()).await?;
         }
@@ -150,7 +160,9 @@ impl Pool {
         Ok(Box::new(session))
     }
 
-    fn give_back(&self, held: Held) {
+    fn give_back(&self, mut held: Held) {
+        // Otherwise each session would keep room for the largest document that it has sent.
+        held.session.connection.shrink_buffers();
         lock(&self.idle).push((held.session, Instant::now()));
     }
 
@@ -221,6 +233,11 @@ impl Pool {
     }
 }
 
+fn size_of_row(row: &PgRow) -> usize {
+    let values = (0..row.len()).filter_map(|column| row.try_get_raw(column).ok());
+    values.filter_map(|value| value.as_bytes().ok()).map(<[u8]>::len).sum()
+}
+
 /// Class 57P is for a server that is shutting down or has crashed.
 fn is_disconnection(error: &sqlx::Error) -> bool {
     let code = error.as_database_error().and_then(|error| error.code());
@@ -238,6 +255,7 @@ impl Lease {
         arguments: PgArguments,
     ) -> sqlx::Result<Vec<PgRow>> {
         let rows = sqlx::query_with(sql, arguments).fetch_all(self.start_statement()?).await;
+        self.has_large_buffer |= rows.iter().flatten().any(|row| size_of_row(row) > LARGE_ROW);
         self.end_statement(rows)
     }
 
@@ -301,6 +319,12 @@ impl Drop for Lease {
                 if let Ok(Ok(_)) = timeout(SHORT_WAIT, rollback).await {
                     pool.give_back(held);
                 }
+            });
+        } else if self.has_large_buffer {
+            tokio::spawn(async move {
+                // Naming the whole keeps its slot taken until it is closed.
+                let held = held;
+                _ = timeout(SHORT_WAIT, held.session.connection.close()).await;
             });
         } else {
             self.pool.give_back(held);

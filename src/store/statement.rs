@@ -24,7 +24,7 @@ macro_rules! args {
 macro_rules! named_row {
     ($(#[$doc:meta])* struct $name:ident<'a> { $($field:ident: $kind:ty,)+ }) => {
         $(#[$doc])*
-        struct $name<'a> { $($field: $kind,)+ }
+        pub struct $name<'a> { $($field: $kind,)+ }
 
         impl $crate::store::statement::NamedRow for $name<'_> {
             const COLUMNS: &'static [&'static str] = &[$(stringify!($field)),+];

@@ -1,7 +1,10 @@
 //! One state of one document.
 
+use std::sync::OnceLock;
+
+use super::edits::Layout;
 use crate::group::Member;
-use crate::usage::{Index, Usage};
+use crate::usage::{Address, Index, Usage};
 use crate::xcap::{DocumentSelector, ETag, Identity};
 use crate::xml::{Difference, Document, Splice};
 
@@ -15,6 +18,8 @@ pub struct Version {
     pub index: Index,
     /// Whether this process has validated it. Another may have had other settings.
     pub validated: bool,
+    /// Set once it has been committed or loaded.
+    pub layout: OnceLock<Layout>,
 }
 
 impl Version {
@@ -29,7 +34,17 @@ impl Version {
         document: Document,
     ) -> Self {
         let index = usage.index(&selector, &document);
-        Self { selector, owner, etag: new_etag(), index, document, validated: false }
+        Self::from_parts(selector, owner, new_etag(), document, index)
+    }
+
+    pub fn from_parts(
+        selector: DocumentSelector,
+        owner: Option<Identity>,
+        etag: ETag,
+        document: Document,
+        index: Index,
+    ) -> Self {
+        Self { selector, owner, etag, document, index, validated: false, layout: OnceLock::new() }
     }
 
     /// The version that follows this one. `splice` has turned this one's text into `document`.
@@ -39,7 +54,15 @@ impl Version {
             Some(difference) => usage.index_after(&selector, &document, &self.index, &difference),
             None => usage.index(&selector, &document),
         };
-        Self { selector, owner, etag: new_etag(), index, document, validated: false }
+        Self::from_parts(selector, owner, new_etag(), document, index)
+    }
+
+    pub fn is_at(&self, address: &Address) -> bool {
+        match address {
+            Address::Path(selector) => self.selector == *selector,
+            Address::GroupId(id) => self.index.group_id.as_ref() == Some(id),
+            Address::Alias(name) => self.index.aliases.iter().any(|alias| alias.name == *name),
+        }
     }
 
     pub fn member(&self, who: &Identity) -> Option<Member<'_>> {

@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
+use bytestring::ByteString;
+
 use super::cleanups::{RemoteMarks, Reservation};
+use super::edits::Layout;
 use super::version::Version;
 use crate::group::{GroupId, Member};
 use crate::xcap::{self, ETag, Identity};
@@ -46,17 +49,41 @@ pub enum Outcome {
     TooManyBytes(u64),
 }
 
-/// The step from one version of a document to the next. Making one compares the two, which
+/// The way from one stored version of a document to the next. Making one compares the two, which
 /// takes a while if they are large.
 pub struct Write {
     pub(super) old: Option<Arc<Version>>,
     pub(super) new: Option<Arc<Version>>,
     /// The new version, or else the old.
     pub(super) latest: Arc<Version>,
-    pub(super) splice: Splice,
-    pub(super) patch: Option<String>,
+    /// The steps of other requests that [share the commit](Commit::after), in order.
+    pub(super) earlier_steps: Vec<(Request, Step)>,
+    pub(super) step: Step,
+    /// Someone who has left and then joined again is in both.
     pub(super) joined: Vec<String>,
     pub(super) left: Vec<String>,
+    /// How the new text is to be stored.
+    pub(super) layout: Layout,
+}
+
+/// What one request does to one document. Each has its own entry in the history.
+pub(super) struct Step {
+    pub previous_etag: Option<ETag>,
+    pub new_etag: Option<ETag>,
+    pub splice: Splice,
+    pub removed: ByteString,
+    pub patch: Option<String>,
+    /// Whether nothing changes but the list of members.
+    pub is_in_list: bool,
+    /// Those who join or leave, one to a line.
+    pub affected: String,
+}
+
+/// The same fields as in a [`Commit`].
+pub(super) struct Request {
+    pub actor: Identity,
+    pub action: Action,
+    pub node: Option<String>,
 }
 
 impl Commit {
@@ -65,9 +92,13 @@ impl Commit {
         Self { actor, action, node: None, writes, quota: None, reservation: None, cleanups: None }
     }
 
-    /// The ETag that the first write gives its document.
+    /// What the first write makes of its document.
+    pub fn new_version(&self) -> Option<&Arc<Version>> {
+        self.writes.first()?.new_version()
+    }
+
     pub fn etag(&self) -> Option<ETag> {
-        Some(self.writes.first()?.new.as_ref()?.etag.clone())
+        Some(self.new_version()?.etag.clone())
     }
 
     /// Whether it only changes the text and members of existing documents, so that nothing but a
@@ -83,6 +114,27 @@ impl Commit {
             && (self.reservation.is_none() && self.cleanups.is_none())
     }
 
+    /// Whether it may be on either side of [`Self::after`].
+    pub fn can_be_shared(&self) -> bool {
+        let is_small = |step: &Step| step.splice.text.len() + step.removed.len() <= Version::LARGE;
+        matches!(&self.writes[..], [only] if is_small(&only.step)) && self.can_be_batched()
+    }
+
+    /// One commit for both. This one revises the version that `earlier` makes.
+    pub fn after(mut self, earlier: Self) -> Self {
+        let Self { actor, action, node, mut writes, .. } = earlier;
+        if let Some((write, earlier)) = self.writes.first_mut().zip(writes.pop()) {
+            write.start_with(Request { actor, action, node }, earlier);
+        }
+        self
+    }
+
+    /// The actions of all the requests that share it.
+    pub(super) fn actions(&self) -> impl Iterator<Item = Action> {
+        let earlier = self.writes.iter().flat_map(|write| &write.earlier_steps);
+        earlier.map(|(request, _)| request.action).chain([self.action])
+    }
+
     /// The ID of the group that the commit creates.
     pub(super) fn claimed_id(&self) -> Option<&GroupId> {
         self.writes.iter().find(|write| write.old.is_none())?.latest.index.group_id.as_ref()
@@ -93,8 +145,7 @@ impl Write {
     pub fn create(new: Arc<Version>) -> Self {
         let splice = Splice::insert(0, new.text());
         let joined = identities(new.index.members.all(&new.document), None);
-        let (patch, left) = (None, Vec::new());
-        Self { old: None, new: Some(new.clone()), latest: new, splice, patch, joined, left }
+        Self::new(None, new, splice, joined, Vec::new())
     }
 
     /// `splice` turns the text of `old` into that of `new`.
@@ -111,35 +162,87 @@ impl Write {
                 identities(before.all(&old.document), Some(&new)),
             ),
         };
-        Self {
-            old: Some(old),
-            new: Some(new.clone()),
-            latest: new,
-            splice,
-            patch: None,
-            joined,
-            left,
-        }
+        Self::new(Some(old), new, splice, joined, left)
     }
 
     /// The same for an edit of one node, which subscribers can be sent as a patch.
     pub fn edit_node(old: Arc<Version>, new: Arc<Version>, splice: Splice) -> Self {
         let patch = xcap::patch(&old.document, &new.document, &splice);
-        Self { patch, ..Self::revise(old, new, splice) }
+        let list = &old.index.member_span;
+        let is_in_list =
+            patch.is_some() && list.start <= splice.range.start && splice.range.end <= list.end;
+        let write = Self::revise(old, new, splice);
+        Self { step: Step { patch, is_in_list, ..write.step }, ..write }
     }
 
     pub fn delete(old: Arc<Version>) -> Self {
         let splice = Splice::remove(0..old.text().len());
         let mut left = identities(old.index.members.all(&old.document), None);
         left.extend(old.index.constituents.iter().map(GroupId::to_string));
-        Self {
-            old: Some(old.clone()),
-            new: None,
-            latest: old,
+        let write = Self::new(Some(old.clone()), old, splice, Vec::new(), left);
+        Self { new: None, step: Step { new_etag: None, ..write.step }, ..write }
+    }
+
+    fn new(
+        old: Option<Arc<Version>>,
+        new: Arc<Version>,
+        splice: Splice,
+        joined: Vec<String>,
+        left: Vec<String>,
+    ) -> Self {
+        let old_text = old.as_ref().map(|old| old.document.text());
+        let removed = old_text.map(|text| text.slice_ref(&text[splice.range.clone()]));
+        let step = Step {
+            previous_etag: old.as_ref().map(|old| old.etag.clone()),
+            new_etag: Some(new.etag.clone()),
             splice,
+            removed: removed.unwrap_or_default(),
             patch: None,
-            joined: Vec::new(),
-            left,
+            is_in_list: false,
+            affected: match old {
+                Some(_) => [&joined[..], &left].concat().join("\n"),
+                None => String::new(),
+            },
+        };
+        let (earlier_steps, layout) = (Vec::new(), Layout::Whole);
+        Self { old, new: Some(new.clone()), latest: new, earlier_steps, step, joined, left, layout }
+    }
+
+    /// Takes in the write that made this one's old version.
+    fn start_with(&mut self, request: Request, earlier: Self) {
+        let Self { old, mut earlier_steps, step, joined, left, .. } = earlier;
+        // A copy, so that the version in between need not stay in memory.
+        self.step.removed = self.step.removed.to_string().into();
+        earlier_steps.push((request, step));
+        (self.old, self.earlier_steps) = (old, earlier_steps);
+        self.joined.extend(joined.into_iter().filter(|who| self.left.binary_search(who).is_err()));
+        self.left.extend(left);
+    }
+
+    pub(super) fn splices(&self) -> impl Iterator<Item = &Splice> {
+        let earlier = self.earlier_steps.iter().map(|(_, step)| step);
+        earlier.chain([&self.step]).map(|step| &step.splice)
+    }
+
+    /// `None` if there is no old version, or if it did not come from the store.
+    pub(super) fn old_layout(&self) -> Option<Layout> {
+        self.old.as_ref()?.layout.get().copied()
+    }
+
+    /// Has it stored as edits, if that pays.
+    pub(super) fn prefer_edits(&mut self) {
+        if let (Some(old), Some(_), Some(layout)) = (&self.old, &self.new, self.old_layout()) {
+            self.layout = layout.after(old.text().len(), self.splices());
+        }
+    }
+
+    /// Roughly how many bytes of text the database has to write.
+    pub(super) fn size(&self) -> usize {
+        match (self.old_layout(), self.layout) {
+            (Some(Layout::Edited { .. }), Layout::Edited { .. }) => {
+                self.splices().map(|splice| splice.text.len() + splice.range.len()).sum()
+            }
+            _ => self.latest.text().len(),
         }
     }
 

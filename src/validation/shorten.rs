@@ -16,6 +16,7 @@ pub fn without_untouched_entries(
     entry: Name<'_>,
 ) -> Option<Document> {
     let list = Name::new(entry.namespace, "list");
+    let is_entry = document.name_test(entry);
     let ids = Vec::from_iter(document.offsets_of_attributes("id"));
     let can_be_left_out = |span: &Range<usize>| {
         let next_id = ids.get(ids.partition_point(|&id| id < span.start));
@@ -28,7 +29,7 @@ pub fn without_untouched_entries(
         // The last two children, for as long as they are entries of a list.
         let (is_list, mut entries) = (parent.is(list), [None, None]);
         for child in parent.children() {
-            if !child.is(entry) {
+            if !is_entry(child) {
                 unvisited.push(child);
                 entries = [None, None];
                 continue;

@@ -50,11 +50,11 @@ impl Difference {
 
     /// Where an element of the old document is in the new one. `None` if it was removed.
     pub fn new_id(&self, ElementId(old): ElementId) -> Option<ElementId> {
-        match old {
-            _ if old < self.old.elements.start => Some(ElementId(old)),
-            _ if old < self.old.elements.end => None,
-            _ => Some(ElementId(old - self.old.elements.end + self.new.elements.end)),
-        }
+        // A table calls this for elements in no order, where a branch would often be mispredicted.
+        let Range { start, end } = self.old.elements;
+        let shift = self.new.elements.end.wrapping_sub(end).wrapping_mul(u32::from(old >= end));
+        let is_removed = old.wrapping_sub(start) < end - start;
+        (!is_removed).then_some(ElementId(old.wrapping_add(shift)))
     }
 }
 

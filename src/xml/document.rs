@@ -7,7 +7,7 @@ use std::sync::OnceLock;
 
 use bytestring::ByteString;
 
-use super::{ElementTable, XML_NAMESPACE, XMLNS_NAMESPACE, syntax};
+use super::{ElementId, ElementTable, XML_NAMESPACE, XMLNS_NAMESPACE, syntax};
 
 /// A well-formed XML text. Elements and attributes are offsets into it, in document order.
 #[derive(Debug, Clone, Default)]
@@ -29,10 +29,6 @@ pub struct Name<'a> {
     pub local: &'a str,
     pub namespace: &'a str,
 }
-
-/// Finds an element again in the document that it came from.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct ElementId(pub(super) u32);
 
 #[derive(Clone, Copy)]
 pub struct Element<'a> {
@@ -93,6 +89,16 @@ impl Document {
                 && self.slice(name.local, name.end) == local
         });
         named.map(|name| name.start as usize)
+    }
+
+    /// The same as [`Element::is`], but quicker for many elements of this document.
+    pub fn name_test<'a>(&self, name: Name<'a>) -> impl Fn(Element<'_>) -> bool + use<'a> {
+        let namespace = self.namespaces().position(|known| known == name.namespace);
+        move |element| {
+            let NameData { local, end, .. } = element.data().name;
+            let local = element.document.text.as_bytes()[span(local, end)].iter();
+            Some(element.namespace_index()) == namespace && local.eq(name.local.as_bytes())
+        }
     }
 
     /// Roughly the memory that the document holds, in bytes.

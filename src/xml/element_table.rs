@@ -2,7 +2,9 @@
 
 use std::hash::{DefaultHasher, Hasher};
 
-use super::{Difference, ElementId};
+/// Finds an element again in the document that it came from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct ElementId(pub(super) u32);
 
 /// It takes eight bytes for an element, and is carried over an edit by one pass over them. A map
 /// that held the keys would have to be built again for each version of the document.
@@ -47,12 +49,13 @@ impl ElementTable {
         pairs.map(|pair| ElementId(pair[1].element))
     }
 
-    /// The table for the next version of the document. `added` has the rows of the new elements.
-    pub fn after(&self, difference: &Difference, added: &Self) -> Self {
+    /// The table for the next version of the document. `new_id` says where an element is there, if
+    /// it has been kept, and `added` has the rows of the new elements.
+    pub fn after(&self, new_id: impl Fn(ElementId) -> Option<ElementId>, added: &Self) -> Self {
         let mut rows = Vec::with_capacity(self.len() + added.len());
         let mut added = added.0.iter().copied().peekable();
         for &Row { hash, element } in &self.0 {
-            let Some(ElementId(element)) = difference.new_id(ElementId(element)) else { continue };
+            let Some(ElementId(element)) = new_id(ElementId(element)) else { continue };
             let kept = Row { hash, element };
             while let Some(row) = added.next_if(|row| *row < kept) {
                 rows.push(row);

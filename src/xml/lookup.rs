@@ -31,7 +31,7 @@ impl Document {
             && let Some(difference) = Difference::of(old, self, splice)
         {
             let added = by_value(difference.added().map(|id| self.element(id)));
-            self.by_value = table.after(&difference, &added).into();
+            self.by_value = table.after(|id| difference.new_id(id), &added).into();
         }
     }
 }

@@ -18,8 +18,8 @@ mod splice;
 pub mod syntax;
 
 pub use difference::Difference;
-pub use document::{Attribute, Document, Element, ElementId, Name};
-pub use element_table::ElementTable;
+pub use document::{Attribute, Document, Element, Name};
+pub use element_table::{ElementId, ElementTable};
 pub use encoding::{declare_utf8, declared_encoding, decode, decode_stored, wide_encoding};
 pub use error::{Error, ErrorKind};
 pub use position::{Lines, Position};

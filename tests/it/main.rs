@@ -52,6 +52,7 @@ mod groups;
 mod http2;
 mod identity_server;
 mod keys;
+mod large_documents;
 mod lifecycle;
 mod load;
 mod log;

@@ -293,5 +293,5 @@ async fn a_copy_to_postgres_keeps_etags_history_and_temporary_groups() {
     let tables = "SELECT name FROM sqlite_schema WHERE type = 'table' AND name NOT LIKE '%sql%'";
     let tables: Vec<String> =
         sqlx::query_scalar(tables).fetch_all(&mut gms.sql().await).await.unwrap();
-    assert_eq!(tables.len(), 20, "decide whether `gms copy` takes each of {tables:?}");
+    assert_eq!(tables.len(), 21, "decide whether `gms copy` takes each of {tables:?}");
 }

@@ -32,6 +32,8 @@ impl Document {
         max_depth: usize,
     ) -> Result<Self, Error> {
         let mut builder = Builder { text: &text, max_depth, ..Builder::default() };
+        // Most elements have two tags. Growing the table by steps would take twice its memory.
+        builder.elements.reserve(memchr::memchr_iter(b'<', text.as_bytes()).count() * 5 / 9);
         for (prefix, namespace) in context.map(Element::bindings).unwrap_or_default() {
             builder.scope.bind(prefix, &namespace);
         }
