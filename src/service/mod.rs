@@ -7,6 +7,7 @@ mod error;
 mod gzip;
 mod queues;
 mod read;
+mod shared_commit;
 mod store_checks;
 mod target;
 mod view_text;

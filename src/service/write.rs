@@ -8,10 +8,11 @@ use bytes::Bytes;
 use futures_util::future::{BoxFuture, OptionFuture};
 
 use super::edit::{Change, PendingEdit};
-use super::{Error, Service, Target};
+use super::{Access, Error, Service, Target};
 use crate::auth::Caller;
+use crate::group::GroupId;
 use crate::offload::offload;
-use crate::store::{Commit, Outcome, Quota, Version};
+use crate::store::{Commit, Found, Outcome, Quota, Version};
 use crate::xcap::{Conflict, ETag, NodeKind, Preconditions};
 use crate::xml::Document;
 
@@ -35,11 +36,18 @@ pub trait DeletionHook: Send + Sync {
 pub type FollowUp = BoxFuture<'static, ()>;
 
 /// A write that lacks only its commit.
-struct Prepared {
-    commit: Commit,
+pub(super) struct Prepared {
+    pub commit: Commit,
     /// Whether it creates the target, as opposed to replacing it.
     creates: bool,
     follow_up: Option<FollowUp>,
+}
+
+impl Prepared {
+    /// The answer, once it has been committed.
+    pub fn written(&self) -> Written {
+        Written { created: self.creates, etag: self.commit.etag() }
+    }
 }
 
 impl Service {
@@ -93,19 +101,71 @@ impl Service {
         change: &Change,
     ) -> Result<(Written, Option<FollowUp>), Error> {
         let address = target.writable().ok_or(Error::ReadOnly)?;
-        let mut current = self.store.read(address).await?;
+        let current = match self.store.read_unless_costly(address).await? {
+            // Loading it takes much memory too, so that waits for the writer's turn.
+            Some(Found::NotLoaded(summary))
+                if target.access(caller, summary.owner.as_ref()) == Access::Write
+                    && !deletes_document(target, change) =>
+            {
+                let key = queue_key(target, summary.group_id.as_ref());
+                let size = Some(summary.size as usize);
+                return self
+                    .wait_and_write(caller, target, preconditions, change, [key].into(), size)
+                    .await;
+            }
+            Some(Found::NotLoaded(_)) => self.store.read(address).await?,
+            Some(Found::Loaded(version)) => Some(version),
+            None => None,
+        };
         target.authorise_write(caller, current.as_deref())?;
 
         let keys = queue_keys(target, current.as_deref(), change);
-        // A writer that has to wait does not keep a large version in memory meanwhile.
-        let large_size = current
-            .take_if(|version| version.text().len() > Version::LARGE)
-            .map(|version| version.text().len());
-        let turn = self.queues.wait_for_turn(keys).await;
-        let _memory = self.queues.reserve_memory(large_size.unwrap_or_default()).await;
-        if turn.waited || large_size.is_some() {
-            current = self.store.read(address).await?;
+        let size = current.as_ref().map(|version| version.text().len());
+        if let Some(_turn) = self.queues.try_turn(&keys, size.unwrap_or_default()) {
+            return self.write_alone(caller, target, preconditions, change, current).await;
         }
+        // A writer that has to wait does not keep a version in memory meanwhile.
+        drop(current);
+        self.wait_and_write(caller, target, preconditions, change, keys, size).await
+    }
+
+    /// `size` is that of the document, if there is one.
+    async fn wait_and_write(
+        &self,
+        caller: &Caller,
+        target: &Target,
+        preconditions: &Preconditions,
+        change: &Change,
+        keys: BTreeSet<String>,
+        size: Option<usize>,
+    ) -> Result<(Written, Option<FollowUp>), Error> {
+        // A quota is judged in the commit, and would fail the others too.
+        let may_share = !deletes_document(target, change)
+            && self.quota(caller).is_none_or(|quota| quota.bytes.is_none());
+        if let Some((key, size)) = keys.first().zip(size).filter(|_| may_share) {
+            let queue = self.queues.queue(key.clone());
+            let shared =
+                self.write_with_others(&queue, size, caller, target, preconditions, change);
+            if let Some(written) = shared.await? {
+                return Ok((written, None));
+            }
+        }
+        let _turn = self.queues.wait_for_turn(keys).await;
+        let _memory = self.queues.wait_for_memory(size.unwrap_or_default()).await;
+        let current = self.store.read(target.writable().ok_or(Error::ReadOnly)?).await?;
+        self.write_alone(caller, target, preconditions, change, current).await
+    }
+
+    /// The writer has its turn, and has read `current`.
+    async fn write_alone(
+        &self,
+        caller: &Caller,
+        target: &Target,
+        preconditions: &Preconditions,
+        change: &Change,
+        mut current: Option<Arc<Version>>,
+    ) -> Result<(Written, Option<FollowUp>), Error> {
+        let address = target.writable().ok_or(Error::ReadOnly)?;
         let mut attempts = self.store.attempts();
         loop {
             attempts.begin_next().await?;
@@ -119,16 +179,16 @@ impl Service {
                     continue;
                 }
             }
-            let Prepared { commit, creates, follow_up } = prepared?;
-            let written = Written { created: creates, etag: commit.etag() };
-            if self.commit(commit).await? {
-                return Ok((written, follow_up));
+            let prepared = prepared?;
+            let written = prepared.written();
+            if self.commit(prepared.commit).await? {
+                return Ok((written, prepared.follow_up));
             }
             current = self.store.read(address).await?;
         }
     }
 
-    async fn prepare(
+    pub(super) async fn prepare(
         &self,
         caller: &Caller,
         target: &Target,
@@ -194,8 +254,7 @@ impl Service {
         let refusal = match self.store.commit(commit).await? {
             Outcome::Committed => return Ok(true),
             Outcome::Overtaken => {
-                // Random back-off, so that one node does not lose every race.
-                tokio::time::sleep(Duration::from_millis(rand::random_range(0..8))).await;
+                back_off().await;
                 return Ok(false);
             }
             Outcome::ReservationLost => {
@@ -215,6 +274,15 @@ impl Service {
     }
 }
 
+/// A random wait after a lost race, so that one node does not lose every time.
+pub(super) async fn back_off() {
+    tokio::time::sleep(Duration::from_millis(rand::random_range(0..8))).await;
+}
+
+fn deletes_document(target: &Target, change: &Change) -> bool {
+    matches!((change, &target.node), (Change::Delete, None))
+}
+
 /// Whether the target's node, if it names one, is there and may be deleted.
 fn check_deletion(target: &Target, document: &Document) -> Result<(), Error> {
     let Some(node) = &target.node else { return Ok(()) };
@@ -226,15 +294,16 @@ fn check_deletion(target: &Target, document: &Document) -> Result<(), Error> {
     refusal.map_or(Ok(()), |why| Err(Error::Forbidden(why.into())))
 }
 
-/// A document that has an ID queues under it, so that writers by either address share a queue. A
-/// deletion also queues for the document's constituents, since it will change them too.
+/// A document that has an ID queues under it, so that writers by either address share a queue.
+fn queue_key(target: &Target, id: Option<&GroupId>) -> String {
+    id.map_or_else(|| target.document.to_string(), GroupId::to_string)
+}
+
+/// A deletion also queues for the document's constituents, since it will change them too.
 fn queue_keys(target: &Target, current: Option<&Version>, change: &Change) -> BTreeSet<String> {
-    let Some(index) =
-        current.map(|version| &version.index).filter(|index| index.group_id.is_some())
-    else {
-        return [target.document.to_string()].into();
-    };
-    let deletes_document = matches!((change, &target.node), (Change::Delete, None));
-    let constituents = index.constituents.iter().filter(|_| deletes_document);
-    index.group_id.iter().chain(constituents).map(ToString::to_string).collect()
+    let index = current.map(|version| &version.index);
+    let own = queue_key(target, index.and_then(|index| index.group_id.as_ref()));
+    let deleted = index.filter(|_| deletes_document(target, change));
+    let constituents = deleted.into_iter().flat_map(|index| &index.constituents);
+    constituents.map(GroupId::to_string).chain([own]).collect()
 }

@@ -33,6 +33,7 @@ mod access;
 mod api;
 mod bad_input;
 mod blocks;
+mod busy_group;
 mod changes;
 mod check;
 mod compression;
