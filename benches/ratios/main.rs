@@ -16,6 +16,7 @@ mod mikey;
 mod xml;
 
 mod compare;
+mod edits;
 mod fleet;
 mod keys;
 mod notify;
@@ -42,6 +43,9 @@ async fn main() {
         |name: &str| arguments.len() == 1 || arguments.iter().any(|argument| argument == name);
     if wants("compare") {
         compare::run().await;
+    }
+    if wants("edits") {
+        edits::run().await;
     }
     if wants("regroup") {
         regroup::run().await;

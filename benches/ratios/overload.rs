@@ -4,8 +4,9 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 
-use crate::support::Backend;
+use crate::edits::full_group;
 use crate::support::fixtures::*;
+use crate::support::{Backend, Gms};
 use crate::{heading, memory, node, percentiles, start, under};
 
 pub async fn run() {
@@ -62,6 +63,13 @@ pub async fn run() {
         format!("Peak memory after 100 at once, to new groups ({} done, the rest 503)", done.len());
     under(&what, memory(&gms, "VmHWM") / 1024.0, 512.0, "MiB");
 
+    let names = Vec::from_iter((0..40).map(|n| format!("cold-{n}")));
+    for name in &names {
+        owner.put(&path(name), full_group(name, 50_000)).await.is(201);
+    }
+    let paths = names.iter().map(|name| member_path(name, "recruit"));
+    edit_all_at_once(&gms, "groups", paths.collect(), &entry("recruit")).await;
+
     let lists = Vec::from_iter((0..40).map(|n| format!("{LISTS}-{n}")));
     for list in &lists {
         owner
@@ -69,16 +77,15 @@ pub async fn run() {
             .await
             .is(201);
     }
+    let paths = lists.iter().map(|list| format!("{list}/~~/*/list/@name"));
+    edit_all_at_once(&gms, "lists that are one long comment", paths.collect(), "'n'").await;
+}
+
+async fn edit_all_at_once(gms: &Gms, documents: &str, paths: Vec<String>, body: &str) {
     let cold = start(&gms.site).await;
-    let owner = owner.at(&cold);
-    let edits = lists
-        .iter()
-        .map(async |list| owner.put(&format!("{list}/~~/*/list/@name"), "'n'").await.is(201));
-    join_all(edits).await;
-    under(
-        "Peak memory of a new node, after 40 such documents are edited at once",
-        memory(&cold, "VmHWM") / 1024.0,
-        512.0,
-        "MiB",
-    );
+    let owner = gms.owner().at(&cold);
+    join_all(paths.iter().map(async |path| owner.put(path, body).await.is(201))).await;
+    let what =
+        format!("Peak memory of a new node, after {} {documents} are edited at once", paths.len());
+    under(&what, memory(&cold, "VmHWM") / 1024.0, 400.0, "MiB");
 }
