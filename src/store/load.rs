@@ -4,6 +4,7 @@ use tokio::sync::Semaphore;
 
 use super::edits::{self, Layout, StoredEdit};
 use super::queries::{identity, selector};
+use super::small_loads::DocumentRow;
 use super::statement::{Sql, args, sql};
 use super::{Error, Store, Version};
 use crate::offload::offload;
@@ -16,12 +17,6 @@ use crate::xml::{self, Document};
 const LARGE_LOAD_BYTES: usize = 20 << 20;
 static LARGE_LOADS: Semaphore = Semaphore::const_new(LARGE_LOAD_BYTES);
 
-/// Leaves out a body that is larger than `$2`.
-const IF_SMALL: Sql = sql!(
-    "SELECT path, owner, etag, size, CASE WHEN size <= $2 THEN body END AS body FROM documents
-     WHERE path = $1 OR group_id = $1 OR id = (SELECT document_id FROM aliases WHERE alias = $1)"
-);
-
 /// One row for each edit, or just one for a document that is stored whole. It is a single statement
 /// so that the edits and the ETag are from one snapshot.
 const WITH_EDITS: Sql = sql!(
@@ -32,15 +27,6 @@ const WITH_EDITS: Sql = sql!(
      FROM documents LEFT JOIN edits ON document_id = id
      WHERE path = $1 OR group_id = $1 OR id = (SELECT document_id FROM aliases WHERE alias = $1)"
 );
-
-#[derive(sqlx::FromRow)]
-struct DocumentRow {
-    path: String,
-    owner: Option<String>,
-    etag: String,
-    size: i64,
-    body: Option<Vec<u8>>,
-}
 
 /// Only the first of a document's rows has its path, owner and ETag.
 #[derive(sqlx::FromRow)]
@@ -58,8 +44,7 @@ struct EditRow {
 impl Store {
     pub(super) async fn load(&self, address: &Address) -> Result<Option<Version>, Error> {
         let key = address.to_string();
-        let found = self.database.fetch(IF_SMALL, args![&*key, Version::LARGE as i64]).await?.pop();
-        let Some(row): Option<DocumentRow> = found else { return Ok(None) };
+        let Some(row) = self.small_loads.fetch(&key).await? else { return Ok(None) };
         if row.body.as_ref().is_some_and(|body| !body.is_empty()) {
             return self.parse(row, Vec::new()).await.map(Some);
         }

@@ -14,6 +14,7 @@ mod database;
 mod dialogs;
 mod durability;
 mod edits;
+mod gather;
 mod group_keys;
 mod history;
 mod key_epochs;
@@ -35,6 +36,7 @@ mod retries;
 mod roll_calls;
 mod rows;
 mod search;
+mod small_loads;
 mod statement;
 mod ticket_seeds;
 mod transfer;
@@ -71,6 +73,7 @@ use self::dialogs::OwnDialogs;
 use self::new_dialogs::NewDialogs;
 use self::older_nodes::OlderNodes;
 use self::open::IfOlder;
+use self::small_loads::SmallLoads;
 use self::write_probe::LastProbe;
 use crate::config::{Config, DatabaseUrl};
 use crate::usage::Registry;
@@ -107,6 +110,7 @@ const TABLES_WITH_SEQUENCES: [(&str, &str); 4] =
 pub struct Store {
     database: Database,
     current_etags: CurrentEtags,
+    small_loads: SmallLoads,
     batches: Batches,
     cache: Arc<Versions<ETag>>,
     /// Reads that the cache could answer, and could not.
@@ -206,6 +210,7 @@ impl Store {
         Ok(Self {
             current_etags: CurrentEtags::spawn(database.clone()),
             batches: Batches::spawn(database.clone()),
+            small_loads: SmallLoads::spawn(database.clone()),
             new_dialogs: NewDialogs::spawn(database.clone()),
             database,
             cache,

@@ -1,20 +1,16 @@
 //! Recording new SIP dialogs. Those that arrive together share one transaction, and so one sync.
 
 use std::collections::{HashMap, HashSet};
-use std::time::Duration;
 
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::timeout;
 
 use super::database::{Database, Transaction};
+use super::gather::in_batches;
 use super::statement::{Sql, args, sql};
 use super::{Error, now};
 
 /// Each takes an advisory lock, and PostgreSQL by default provides for this many in a transaction.
 const MAX_BATCH: usize = 64;
-
-/// A batch that waits for a lock or a distant standby holds up the next for only this long.
-const MAX_WAIT_FOR_BATCH: Duration = Duration::from_millis(20);
 
 /// The locks of [`Transaction::lock`], in an order that keeps two batches from a deadlock.
 const LOCK_SUBSCRIBERS: Sql = sql!(
@@ -80,29 +76,21 @@ pub struct NewDialogs(mpsc::UnboundedSender<Waiter>);
 
 impl NewDialogs {
     pub fn spawn(database: Database) -> Self {
-        let (queue, mut receiver) = mpsc::unbounded_channel::<Waiter>();
-        tokio::spawn(async move {
-            let mut batch = Vec::new();
-            while receiver.recv_many(&mut batch, MAX_BATCH).await > 0 {
-                let database = database.clone();
-                let (dialogs, replies): (Vec<_>, Vec<_>) = batch.drain(..).unzip();
-                let adding = tokio::spawn(async move {
-                    let outcomes = database.in_time(add_together(&database, &dialogs)).await;
-                    for (position, reply) in replies.into_iter().enumerate() {
-                        _ = reply
-                            .send(outcomes.as_ref().map(|all| all[position]).map_err(Error::clone));
-                    }
-                });
-                _ = timeout(MAX_WAIT_FOR_BATCH, adding).await;
-            }
-        });
-        Self(queue)
+        Self(in_batches(MAX_BATCH, move |batch| answer(database.clone(), batch)))
     }
 
     pub async fn add(&self, dialog: NewDialog) -> Result<Admission, Error> {
         let (reply, answer) = oneshot::channel();
         _ = self.0.send((dialog, reply));
         answer.await.or(Err(sqlx::Error::PoolClosed))?
+    }
+}
+
+async fn answer(database: Database, batch: Vec<Waiter>) {
+    let (dialogs, replies): (Vec<_>, Vec<_>) = batch.into_iter().unzip();
+    let outcomes = database.in_time(add_together(&database, &dialogs)).await;
+    for (position, reply) in replies.into_iter().enumerate() {
+        _ = reply.send(outcomes.as_ref().map(|all| all[position]).map_err(Error::clone));
     }
 }
 
