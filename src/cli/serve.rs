@@ -96,7 +96,7 @@ impl Serve {
 
         let limits = config.limits;
         let in_flight =
-            Server { router: http::router(app, console::router()), tls, limits, stopping }
+            Server { routes: http::Routes::new(app, console::router()), tls, limits, stopping }
                 .run(listener)
                 .await;
         tracing::info!("stopping once the requests in flight are done");

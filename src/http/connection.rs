@@ -1,21 +1,17 @@
-//! What connections of both versions of HTTP share: the way to the router, and an orderly end.
+//! What connections of both versions of HTTP share: the way to a handler, and an orderly end.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use axum::Router;
 use axum::extract::Request;
 use axum::response::Response;
-use futures_util::FutureExt;
-use hyper::service::Service;
-use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-use super::observe;
+use super::{Routes, observe};
 use crate::auth::Tls;
 use crate::config::Limits;
 use crate::xcap::Identity;
@@ -25,7 +21,7 @@ use crate::xcap::Identity;
 pub(super) const LINGER: Duration = Duration::from_secs(2);
 
 pub struct Server {
-    pub router: Router,
+    pub routes: Routes,
     pub tls: Option<Arc<Tls>>,
     pub limits: Limits,
     pub stopping: CancellationToken,
@@ -50,8 +46,7 @@ impl Server {
         connection_info: Arc<ConnectionInfo>,
     ) -> impl Future<Output = Response> + use<> {
         request.extensions_mut().insert(connection_info);
-        let router = TowerToHyperService::new(self.router.clone());
-        observe::around(request, move |request| router.call(request).map(|Ok(response)| response))
+        observe::around(request, &self.routes)
     }
 
     /// Writes `last_words`, closes our side, and lingers until the client has closed its own.

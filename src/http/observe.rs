@@ -3,17 +3,17 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use axum::extract::State;
+use axum::extract::{Request, State};
 use axum::http::header::CONTENT_TYPE;
-use axum::http::{HeaderName, HeaderValue, Request};
+use axum::http::{HeaderName, HeaderValue};
 use axum::response::{IntoResponse, Response};
 use futures_util::FutureExt;
 use metrics::gauge;
 use metrics_exporter_prometheus::{BuildError, PrometheusBuilder, PrometheusHandle};
 use tracing::Level;
 
-use super::App;
 use super::series::Series;
+use super::{App, Routes};
 use crate::log::{self, RequestContext};
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
@@ -32,18 +32,11 @@ pub fn record_metrics() -> Result<PrometheusHandle, BuildError> {
     Ok(handle)
 }
 
-/// Serves a request, and then logs and counts it.
-pub fn around<B, F>(
-    request: Request<B>,
-    serve: impl FnOnce(Request<B>) -> F,
-) -> impl Future<Output = Response>
-where
-    F: Future<Output = Response>,
-{
+/// Has a request answered, and then logs and counts it.
+pub fn around(request: Request, routes: &Routes) -> impl Future<Output = Response> + use<> {
     let (began, id) = (Instant::now(), request_id(&request));
     let (series, context) = (Series::of(&request), RequestContext::new(id.clone(), &request));
-    // Not an async function, which would hold the large future of `serve` twice.
-    context.clone().scope(serve(request)).map(move |mut response| {
+    context.clone().scope(routes.answer(request)).map(move |mut response| {
         let (status, took) = (response.status(), began.elapsed());
         if tracing::event_enabled!(Level::INFO) {
             log::answered(&context, status, took);
@@ -55,7 +48,7 @@ where
 }
 
 /// A proxy's ID is kept, if it is fit for a log.
-fn request_id<B>(request: &Request<B>) -> HeaderValue {
+fn request_id(request: &Request) -> HeaderValue {
     let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"-_.".contains(byte);
     let given = request.headers().get(REQUEST_ID);
     let given =
