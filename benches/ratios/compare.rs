@@ -12,7 +12,16 @@ enum Kind {
     Conditional,
     ElementGet,
     ElementPut,
+    /// The body differs from the stored document in one member.
     DocumentPut,
+    /// It differs before the root element, so that nothing of the stored document can be reused.
+    UnlikePut,
+}
+
+impl Kind {
+    fn is_write(self) -> bool {
+        matches!(self, Self::ElementPut | Self::DocumentPut | Self::UnlikePut)
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -31,7 +40,7 @@ const SMALL: Size =
 const LARGE: Size = Size { members: 5000, documents: 64, rounds: 5, seconds: 3, nginx_target: 0.5 };
 
 /// With the multiple of Kamailio's figure to reach.
-const CASES: [(&str, Size, Kind, f64); 9] = [
+const CASES: [(&str, Size, Kind, f64); 10] = [
     ("GET, 50 members", SMALL, Kind::Get, 12.0),
     ("Conditional GET, 50", SMALL, Kind::Conditional, 3.0),
     ("Element GET, 50", SMALL, Kind::ElementGet, 10.0),
@@ -41,6 +50,7 @@ const CASES: [(&str, Size, Kind, f64); 9] = [
     ("Element GET, 5,000", LARGE, Kind::ElementGet, 100.0),
     ("Element PUT, 5,000", LARGE, Kind::ElementPut, 4.0),
     ("Document PUT, 5,000", LARGE, Kind::DocumentPut, 4.0),
+    ("Unlike document PUT, 5,000", LARGE, Kind::UnlikePut, 4.0),
 ];
 
 const USUAL_NOTE: &str = "Patrol unit:";
@@ -110,7 +120,7 @@ impl Subject {
 
     /// Makes each read once, and checks its answer.
     async fn load(&self, size: Size, kind: Kind) -> Load {
-        let is_write = matches!(kind, Kind::ElementPut | Kind::DocumentPut);
+        let is_write = kind.is_write();
         // The requests under way at the end are not counted, which matters if each takes a second.
         let stretch = if is_write && size.members == LARGE.members { 3 } else { 1 };
         let mut load = Load {
@@ -147,12 +157,18 @@ impl Subject {
                     request.headers.push(("Content-Type", "application/xcap-el+xml".into()));
                     request.body = self.entry(size.members / 2, "SERIAL");
                 }
-                Kind::DocumentPut => {
+                Kind::DocumentPut | Kind::UnlikePut => {
                     request.headers.push((
                         "Content-Type",
                         if self.is_group { GROUP_TYPE } else { LISTS_TYPE }.into(),
                     ));
-                    request.body = self.body(size, document, "SERIAL");
+                    request.body = if kind == Kind::UnlikePut {
+                        let root = if self.is_group { "<group " } else { "<resource-lists " };
+                        let body = self.body(size, document, USUAL_NOTE);
+                        body.replacen(root, &format!("<!-- SERIAL -->{root}"), 1)
+                    } else {
+                        self.body(size, document, "SERIAL")
+                    };
                 }
             }
             load.requests.push(request);
@@ -247,7 +263,7 @@ async fn against_rivals(only: &str) {
             Subject::of(&postgres, OWNER, true),
             Subject::of(&sqlite, OWNER, false),
         ];
-        let is_write = matches!(kind, Kind::ElementPut | Kind::DocumentPut);
+        let is_write = kind.is_write();
         let mut loads = Vec::new();
         for subject in &writers {
             subject.fill(size).await;
