@@ -107,7 +107,10 @@ impl Document {
     fn parse_content(parent: Element<'_>, content: &str, max_depth: usize) -> Option<Self> {
         let name = parent.qname();
         let text = ["<", name, ">", content, "</", name, ">"].concat();
-        Self::parse_in(text.into(), Some(parent), max_depth).ok()
+        let fragment = Self::parse_in(text.into(), Some(parent), max_depth).ok()?;
+        // A name may end in `--`, so the content could close the root and hide our end tag in a
+        // comment.
+        (fragment.root().span().end == fragment.text().len()).then_some(fragment)
     }
 
     /// The indices of a region's elements, and of their attributes.

@@ -114,3 +114,16 @@ fn an_entry_added_to_a_whole_text_touches_no_other() {
         assert_eq!((difference.removed().len(), difference.added().len()), (0, 1), "{place}");
     }
 }
+
+#[test]
+fn content_cannot_close_its_parent_and_hide_the_end_tag() {
+    let padding = "<e/>".repeat(20);
+    for content in ["<b/><!-- c -->", "<b><![CDATA[ --><hidden/><!-- ]]></b>"] {
+        let text = format!("<r>{padding}<a-->{content}</a--></r>");
+        let place = text.find(content).unwrap();
+        let old = Document::parse(text.clone().into(), MAX_DEPTH).unwrap();
+        let new = old.spliced([Splice::replace(place..place, "</a--><!--")], MAX_DEPTH);
+        let expected = Document::parse(text.replace("<a-->", "<a--></a--><!--").into(), MAX_DEPTH);
+        assert_eq!(new.as_ref().ok().map(describe), expected.as_ref().ok().map(describe));
+    }
+}
