@@ -19,6 +19,10 @@ use crate::xcap::Preconditions;
 /// With more, the first would wait too long for the last.
 const MAX_WRITES: usize = 64;
 
+/// Whoever sends a [`Change::Revise`] may keep the text before and after it, until it is answered.
+/// No more writes join a commit once those texts come to this much.
+const MAX_KEPT_BYTES: usize = 8 << 20;
+
 impl Service {
     /// `size` is that of the document, which exists.
     pub(super) async fn write_with_others(
@@ -44,17 +48,17 @@ impl Service {
                 answer = &mut answer => return answer.or(Err(store::Error::Interrupted))?,
                 _turn = queue.turn.lock() => {
                     let _memory = self.queues.wait_for_memory(size).await;
-                    self.answer_waiting(queue).await;
+                    self.answer_waiting(queue, size).await;
                 }
             }
         }
     }
 
-    async fn answer_waiting(&self, queue: &Queue) {
+    async fn answer_waiting(&self, queue: &Queue, size: usize) {
         let writes: Vec<WaitingWrite> = {
             let mut waiting = lock(&queue.waiting);
             waiting.retain(|write| !write.reply.is_closed());
-            let count = waiting.len().min(MAX_WRITES);
+            let count = how_many_can_share(waiting.iter().map(|write| &write.change), size);
             waiting.drain(..count).collect()
         };
         let answers = self
@@ -111,8 +115,36 @@ impl Service {
     }
 }
 
+/// How many of the first `changes` to a document of `size` go in one commit.
+fn how_many_can_share<'a>(changes: impl Iterator<Item = &'a Change>, size: usize) -> usize {
+    let mut kept = 0;
+    let has_room = |change: &&Change| {
+        let has_room = kept < MAX_KEPT_BYTES;
+        kept += if matches!(change, Change::Revise { .. }) { 2 * size } else { 0 };
+        has_room
+    };
+    changes.take(MAX_WRITES).take_while(has_room).count()
+}
+
 /// The edits that have been accepted so far, and the version that they make.
 struct Chain {
     latest: Arc<Version>,
     commit: Option<Commit>,
+}
+
+#[cfg(test)]
+mod tests {
+    use std::iter::repeat;
+
+    use super::*;
+
+    #[test]
+    fn fewer_revisions_share_a_commit_the_larger_the_document_is() {
+        let edit = Arc::new(|_: Option<&_>| unreachable!());
+        let revise = Change::Revise { edit, owner: None, is_restore: false };
+        let counts =
+            [10_000, 1 << 20, 10 << 20].map(|size| how_many_can_share(repeat(&revise), size));
+        assert_eq!(counts, [MAX_WRITES, 4, 1]);
+        assert_eq!(how_many_can_share(repeat(&Change::Delete), 10 << 20), MAX_WRITES);
+    }
 }

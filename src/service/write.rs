@@ -139,8 +139,11 @@ impl Service {
         keys: BTreeSet<String>,
         size: Option<usize>,
     ) -> Result<(Written, Option<FollowUp>), Error> {
+        // A large body would be validated twice, if it turned out to change too much to be shared.
+        let is_large = matches!(change, Change::Put(body) if body.len() > Version::LARGE);
         // A quota is judged in the commit, and would fail the others too.
-        let may_share = !deletes_document(target, change)
+        let may_share = !is_large
+            && !deletes_document(target, change)
             && self.quota(caller).is_none_or(|quota| quota.bytes.is_none());
         if let Some((key, size)) = keys.first().zip(size).filter(|_| may_share) {
             let queue = self.queues.queue(key.clone());
