@@ -5,7 +5,7 @@
 
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, SystemTime};
 
@@ -20,10 +20,12 @@ use hyper::body::{Frame, SizeHint};
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
-use super::connection::{ConnectionInfo, Server};
+use super::connection::{ConnectionInfo, LINGER, Server};
+use crate::sync::lock;
 
 struct RequestBody {
-    stream: RecvStream,
+    /// Shared, so that what the handler leaves unread can be thrown away afterwards.
+    stream: Arc<Mutex<RecvStream>>,
     /// What is left of `Content-Length`, if there is one. h2 holds the client to it.
     remaining: Option<u64>,
     /// Is told of the first read, if the client is waiting for `100 Continue`.
@@ -45,7 +47,8 @@ pub async fn answer(
     let remaining = header(CONTENT_LENGTH).and_then(|length| length.parse().ok());
     let expects = header(EXPECT).is_some_and(|value| value.eq_ignore_ascii_case("100-continue"));
     let (first_read, is_read) = expects.then(oneshot::channel).unzip();
-    let body = Body::new(RequestBody { stream, remaining, first_read });
+    let stream = Arc::new(Mutex::new(stream));
+    let body = Body::new(RequestBody { stream: stream.clone(), remaining, first_read });
 
     let response = {
         let mut responding = pin!(server.respond(Request::from_parts(head, body), connection_info));
@@ -65,8 +68,11 @@ pub async fn answer(
         }
     };
     if let Err(error) = send(response, reply, server.limits.body_timeout).await {
-        tracing::debug!("an HTTP/2 answer was not sent: {error}");
+        return tracing::debug!("an HTTP/2 answer was not sent: {error}");
     }
+    // h2 resets a stream whose body is unread. That is allowed, but curl then drops our answer.
+    let mut rest = RequestBody { stream, remaining: None, first_read: None };
+    _ = timeout(LINGER, async { while let Some(Ok(_)) = rest.frame().await {} }).await;
 }
 
 /// Gives up on a client that takes nothing for `stall_timeout`. An error resets the stream.
@@ -82,6 +88,9 @@ async fn send(
     let mut has_ended = body.is_end_stream();
     if let Some(length) = body.size_hint().exact().filter(|_| !has_ended) {
         head.headers.entry(CONTENT_LENGTH).or_insert_with(|| length.into());
+    }
+    if matches!(head.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED) {
+        head.headers.remove(CONTENT_LENGTH);
     }
     let mut stream = reply.send_response(Response::from_parts(head, ()), has_ended)?;
     while !has_ended {
@@ -132,8 +141,10 @@ impl HttpBody for RequestBody {
         if let Some(first_read) = self.first_read.take() {
             _ = first_read.send(());
         }
-        let Some(data) = ready!(self.stream.poll_data(context)?) else { return Poll::Ready(None) };
-        self.stream.flow_control().release_capacity(data.len())?;
+        let mut stream = lock(&self.stream);
+        let Some(data) = ready!(stream.poll_data(context)?) else { return Poll::Ready(None) };
+        stream.flow_control().release_capacity(data.len())?;
+        drop(stream);
         self.remaining = self.remaining.map(|bytes| bytes.saturating_sub(data.len() as u64));
         Poll::Ready(Some(Ok(Frame::data(data))))
     }

@@ -12,6 +12,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::task::JoinHandle;
 
 use crate::digest;
+use crate::readme::shell;
 use crate::support::fixtures::*;
 use crate::support::{
     Authority, Backend, Behaviour, Gms, Reply, ScriptedPeer, Site, Step, eventually, text,
@@ -151,7 +152,12 @@ async fn documents_are_written_and_read(backend: Backend) {
     }
     let head = connection.send(request("HEAD", LISTS), "").await.is(200);
     assert_eq!((head.header("content-length"), &*head.body), (&*large.len().to_string(), ""));
-    connection.send(request("GET", LISTS).header("if-none-match", etag), "").await.is(304);
+    for method in ["GET", "HEAD"] {
+        let unchanged = request(method, LISTS).header("if-none-match", &etag);
+        assert!(
+            !connection.send(unchanged, "").await.is(304).headers.contains_key("content-length")
+        );
+    }
     connection.get(&directory(OWNER)).await.says("uri=\"https://gms.example:8443/xcap-root/");
 
     let (mut response, mut body) =
@@ -316,6 +322,22 @@ async fn digest_is_for_the_path() {
     let answer = |count| digest::answer("SHA-256", OWNER, "secret", &nonce, count);
     connection.send(with(CAPS, &answer(1)), "").await.is(200);
     connection.send(with(LISTS, &answer(2)), "").await.is(401).says("another URI");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs curl; use tests/run"]
+async fn curl_sees_an_answer_that_comes_before_its_body_is_read() {
+    let (gms, authority) = start(Backend::Sqlite, "auth.digest.file = 'passwords'").await;
+    gms.site.write("ca.pem", authority.pem());
+    gms.site.write("lists.xml", resource_lists(&format!("<!--{}-->", "x".repeat(1_000_000))));
+    let put = format!(
+        "curl -sS --cacert ca.pem -o answer -w '%{{http_version}} %{{http_code}},' -T lists.xml \
+         -H 'Content-Type: {LISTS_TYPE}' {}/xcap-root/{LISTS}",
+        gms.origin
+    );
+    assert_eq!(shell(&gms, &put), "2 401,");
+    let with_digest = format!("{put} --digest -u dispatch@police.example:secret\n");
+    assert_eq!(shell(&gms, &with_digest.repeat(8)), format!("2 201,{}", "2 200,".repeat(7)));
 }
 
 #[tokio::test(flavor = "multi_thread")]
