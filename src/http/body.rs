@@ -31,6 +31,7 @@ pub async fn read(
     let declared = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
     admit(declared)?;
     let collect = async {
+        let _place = app.capacity.await_body(caller)?;
         let mut bytes = Vec::with_capacity(declared);
         while let Some(frame) = body.frame().await {
             let frame = frame.map_err(|error| Error::Malformed(format!("bad body: {error}")))?;

@@ -16,7 +16,13 @@ use crate::xcap::Identity;
 /// regroup.
 const SMALL_BODY: usize = 64 * 1024;
 
+/// One identity may always send this many bodies at once, however low `limits.requests` is.
+const MIN_BODIES_PER_IDENTITY: usize = 64;
+
 pub struct Capacity {
+    /// Counts each body that is on its way as one byte. Its request is in progress meanwhile, so a
+    /// client that never sent its bodies could take up all of `limits.requests`.
+    awaited_bodies: Arc<MemoryBudget>,
     uploads: Arc<MemoryBudget>,
     downloads: Arc<MemoryBudget>,
     /// The large bodies that are being sent, by their address in memory. Readers of one version
@@ -69,10 +75,23 @@ impl Capacity {
             })
         };
         Self {
+            awaited_bodies: Arc::new(MemoryBudget {
+                setting: "limits.requests",
+                size: usize::MAX,
+                per_identity: MIN_BODIES_PER_IDENTITY.max(limits.requests / 4),
+                taken: Mutex::default(),
+            }),
             uploads: budget("limits.uploads", limits.uploads),
             downloads: budget("limits.downloads", limits.downloads),
             sending: Mutex::default(),
         }
+    }
+
+    /// Keep the result until the body has come.
+    pub fn await_body(&self, caller: &Caller) -> Result<ReservedMemory, Error> {
+        let mut place = ReservedMemory::new(&self.awaited_bodies, Some(caller));
+        place.add(1)?;
+        Ok(place)
     }
 
     pub fn upload(&self, caller: &Caller) -> ReservedMemory {
@@ -122,7 +141,10 @@ impl ReservedMemory {
         if bytes <= self.bytes.max(SMALL_BODY) {
             return Ok(());
         }
-        let more = bytes - self.bytes;
+        self.add(bytes - self.bytes)
+    }
+
+    fn add(&mut self, more: usize) -> Result<(), Error> {
         let Taken { total, by_holder } = &mut *lock(&self.budget.taken);
         let own = by_holder.get(&self.holder).copied().unwrap_or_default() + more;
         if *total + more > self.budget.size || own > self.limit {
@@ -130,7 +152,7 @@ impl ReservedMemory {
         }
         by_holder.insert(self.holder.clone(), own);
         *total += more;
-        self.bytes = bytes;
+        self.bytes += more;
         Ok(())
     }
 }

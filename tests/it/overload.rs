@@ -83,6 +83,19 @@ async fn a_burst_that_meets_a_slow_database_is_not_refused() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn one_identity_cannot_take_up_the_node_with_bodies_that_never_come() {
+    let gms = Gms::with(Backend::Sqlite, "limits = { requests = 280, body_timeout = '10m' }").await;
+    let stalled = join_all((0..70).map(|_| stalled_request(&gms))).await;
+    let owner = gms.owner();
+    owner.put(LISTS, resource_lists("")).await.is(503).says("limits.requests");
+    gms.admin().create("north", &["a"]).await;
+    gms.user(&uri("a")).get(&by_id("north")).await.is(200);
+    drop(stalled);
+    eventually("it may write", async || owner.put(LISTS, resource_lists("")).await.status == 201)
+        .await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn clients_that_stall_in_their_handshakes_hold_up_nobody() {
     let authority = Authority::new();
     let gms =
