@@ -3,11 +3,14 @@
 //! rustls resumes a session without looking at its certificate again, and gives it a new ticket. So
 //! a client could outlast its certificate for ever. We put the certificates in the ticket, and check
 //! them as in a full handshake. If they fail, the client gets a full handshake, and can show others.
+//!
+//! TLS 1.2 also keeps its secret across resumptions. So a ticket has the time of the full handshake
+//! too, and is refused once that is too long ago.
 
 use std::cell::RefCell;
 use std::fmt;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use rustls::client::danger::HandshakeSignatureValid;
 use rustls::pki_types::{CertificateDer, UnixTime};
@@ -23,10 +26,17 @@ const MAX_CONTENT: usize = 16 * 1024;
 
 type Chain = Vec<CertificateDer<'static>>;
 
+/// What each ticket of a session carries over from its start.
+struct FullHandshake {
+    time: UnixTime,
+    /// The client's certificates.
+    chain: Chain,
+}
+
 tokio::task_local! {
-    /// The client's certificates in this task's handshake. rustls does not tell a ticketer which
-    /// connection it is working for.
-    static CLIENT_CHAIN: RefCell<Chain>;
+    /// That of this task's session. rustls does not tell a ticketer which connection it is working
+    /// for.
+    static FULL_HANDSHAKE: RefCell<FullHandshake>;
 }
 
 pub struct Tickets {
@@ -34,13 +44,14 @@ pub struct Tickets {
     pub verifier: Arc<dyn ClientCertVerifier>,
 }
 
-/// Verifies as the one inside does, and notes the certificates for the ticket.
+/// Verifies as the one inside does, and records the certificates for the ticket.
 #[derive(Debug)]
-pub struct NotingVerifier(pub Arc<dyn ClientCertVerifier>);
+pub struct ChainRecordingVerifier(pub Arc<dyn ClientCertVerifier>);
 
 /// Tickets are given and taken only in a handshake that runs inside this.
 pub fn in_handshake<F: Future>(handshake: F) -> impl Future<Output = F::Output> {
-    CLIENT_CHAIN.scope(RefCell::default(), handshake)
+    let start = FullHandshake { time: UnixTime::now(), chain: Chain::new() };
+    FULL_HANDSHAKE.scope(RefCell::new(start), handshake)
 }
 
 impl Tickets {
@@ -66,21 +77,26 @@ impl ProducesTickets for Tickets {
     }
 
     fn encrypt(&self, session: &[u8]) -> Option<Vec<u8>> {
-        let content = CLIENT_CHAIN.try_with(|chain| join(&chain.borrow(), session)).ok()??;
+        let content = FULL_HANDSHAKE.try_with(|start| join(&start.borrow(), session)).ok()??;
         self.keys.seal(&content, SystemTime::now())
     }
 
     fn decrypt(&self, ticket: &[u8]) -> Option<Vec<u8>> {
         let content = Zeroizing::new(self.keys.open(ticket, SystemTime::now())?);
-        let (chain, session) = split(&content).filter(|(chain, _)| self.accepts(chain))?;
-        CLIENT_CHAIN.try_with(|noted| noted.replace(chain)).ok()?;
+        let (start, session) =
+            split(&content, UnixTime::now()).filter(|(start, _)| self.accepts(&start.chain))?;
+        FULL_HANDSHAKE.try_with(|recorded| recorded.replace(start)).ok()?;
         Some(session.to_vec())
     }
 }
 
-/// The number of certificates, each certificate after its length, and then rustls's `session`.
-fn join(chain: &Chain, session: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
-    let mut content = Zeroizing::new(vec![u8::try_from(chain.len()).ok()?]);
+/// The time, the number of certificates, each certificate after its length, and rustls's `session`.
+fn join(
+    FullHandshake { time, chain }: &FullHandshake,
+    session: &[u8],
+) -> Option<Zeroizing<Vec<u8>>> {
+    let mut content = Zeroizing::new(time.as_secs().to_be_bytes().to_vec());
+    content.push(u8::try_from(chain.len()).ok()?);
     for certificate in chain {
         content.extend(u16::try_from(certificate.len()).ok()?.to_be_bytes());
         content.extend_from_slice(certificate);
@@ -89,8 +105,14 @@ fn join(chain: &Chain, session: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
     (content.len() <= MAX_CONTENT).then_some(content)
 }
 
-fn split(content: &[u8]) -> Option<(Chain, &[u8])> {
-    let (&count, mut rest) = content.split_first()?;
+/// `None` if the full handshake is too long before `now`.
+fn split(content: &[u8], now: UnixTime) -> Option<(FullHandshake, &[u8])> {
+    let (seconds, rest) = content.split_first_chunk()?;
+    let time = UnixTime::since_unix_epoch(Duration::from_secs(u64::from_be_bytes(*seconds)));
+    if now.as_secs().saturating_sub(time.as_secs()) > LIFETIME.as_secs() {
+        return None;
+    }
+    let (&count, mut rest) = rest.split_first()?;
     let mut chain = Chain::new();
     for _ in 0..count {
         let (length, after) = rest.split_first_chunk()?;
@@ -98,7 +120,7 @@ fn split(content: &[u8]) -> Option<(Chain, &[u8])> {
         chain.push(certificate.to_vec().into());
         rest = after;
     }
-    Some((chain, rest))
+    Some((FullHandshake { time, chain }, rest))
 }
 
 impl fmt::Debug for Tickets {
@@ -107,7 +129,7 @@ impl fmt::Debug for Tickets {
     }
 }
 
-impl ClientCertVerifier for NotingVerifier {
+impl ClientCertVerifier for ChainRecordingVerifier {
     fn verify_client_cert(
         &self,
         own: &CertificateDer<'_>,
@@ -116,7 +138,7 @@ impl ClientCertVerifier for NotingVerifier {
     ) -> Result<ClientCertVerified, Error> {
         let verified = self.0.verify_client_cert(own, intermediates, now)?;
         let chain = [own].into_iter().chain(intermediates).map(|der| der.clone().into_owned());
-        _ = CLIENT_CHAIN.try_with(|noted| noted.replace(chain.collect()));
+        _ = FULL_HANDSHAKE.try_with(|recorded| recorded.borrow_mut().chain = chain.collect());
         Ok(verified)
     }
 
@@ -152,5 +174,21 @@ impl ClientCertVerifier for NotingVerifier {
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
         self.0.supported_verify_schemes()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_renewed_ticket_is_refused_when_its_full_handshake_is_too_old() {
+        let at = UnixTime::since_unix_epoch;
+        let start = FullHandshake { time: at(LIFETIME), chain: vec![b"own".to_vec().into()] };
+        let first = join(&start, b"first").unwrap();
+        let (carried, session) = split(&first, at(2 * LIFETIME)).unwrap();
+        assert_eq!((&carried.chain, session), (&start.chain, &b"first"[..]));
+        let renewed = join(&carried, b"second").unwrap();
+        assert!(split(&renewed, at(2 * LIFETIME + Duration::from_secs(1))).is_none());
     }
 }

@@ -20,7 +20,7 @@ use zeroize::Zeroizing;
 
 use super::reloading::WatchedFiles;
 use super::ticket_keys::{Seeds, TicketKeys};
-use super::tickets::{self, NotingVerifier, Tickets};
+use super::tickets::{self, ChainRecordingVerifier, Tickets};
 use super::{KeyRing, Protocol, SetupError, secret_file};
 use crate::config::{Config, PeerConfig, TlsConfig};
 use crate::overload::HandshakeQueue;
@@ -165,7 +165,7 @@ fn load(config: &TlsConfig, token_key: &Path, seeds: &Arc<Seeds>) -> Result<Role
             .with_safe_default_protocol_versions()
             .and_then(|server| {
                 server
-                    .with_client_cert_verifier(Arc::new(NotingVerifier(verifier.clone())))
+                    .with_client_cert_verifier(Arc::new(ChainRecordingVerifier(verifier.clone())))
                     .with_single_cert(chain.clone(), key.clone_key())
             })
             .map_err(SetupError::about(&config.certificate))?;
