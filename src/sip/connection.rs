@@ -21,7 +21,7 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(64);
 
 /// How many bytes of responses may wait to be written. It is enough for all the requests that one
 /// proxy can have with us at once.
-const MAX_QUEUED_RESPONSES: usize = 1024 * 1024;
+const MAX_QUEUED_RESPONSES: usize = 4 * 1024 * 1024;
 
 /// Messages that are waiting share one write, until it is this long.
 const WRITE_TOGETHER: usize = 16 * 1024;

@@ -16,7 +16,6 @@ use super::protocol::response::{Refusal, Response};
 use super::protocol::server_transaction::{Arrival, ServerTransactions};
 use super::protocol::timers::TRANSACTION_TIMEOUT;
 use super::subscribe::{self, Accepted};
-use crate::overload::RetrySchedule;
 use crate::sync::lock;
 
 /// With this many requests being worked on, a new subscription gets 503.
@@ -29,7 +28,6 @@ struct Server {
     node: Arc<Node>,
     transactions: Mutex<ServerTransactions>,
     request_slots: Arc<Semaphore>,
-    retries: RetrySchedule,
 }
 
 pub async fn run(node: Arc<Node>, mut received: mpsc::Receiver<Received>) {
@@ -37,7 +35,6 @@ pub async fn run(node: Arc<Node>, mut received: mpsc::Receiver<Received>) {
         node,
         transactions: Mutex::default(),
         request_slots: Arc::new(Semaphore::new(MAX_FOR_NEW_SUBSCRIPTIONS + KEPT_FOR_OTHERS)),
-        retries: RetrySchedule::new(MAX_FOR_NEW_SUBSCRIPTIONS),
     });
     tokio::spawn(server.clone().expire_transactions());
     while let Some(Received { message, flow }) = received.recv().await {
@@ -63,8 +60,7 @@ impl Server {
         let Some(slot) = self.slot_for(&request) else {
             lock(&self.transactions).handle_refusal(&request.transaction_key());
             counter!("gms_sip_requests_shed_total").increment(1);
-            let refusal = Refusal::busy_for(self.retries.next(Instant::now()));
-            let response = self.encode(refusal.into(), &request, &flow);
+            let response = self.encode(Refusal::busy().into(), &request, &flow);
             return sockets.send_response(&request, &flow, response);
         };
         let server = self.clone();

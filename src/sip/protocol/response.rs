@@ -91,12 +91,10 @@ impl Refusal {
         Self::new(481, "there is no such subscription")
     }
 
+    /// The wait is always short, since a proxy may send us nothing at all during it, not even
+    /// refreshes (RFC 3261 21.5.4).
     pub fn busy() -> Self {
-        Self::busy_for(1)
-    }
-
-    pub fn busy_for(seconds: u64) -> Self {
-        Self::new(503, "try again").with("Retry-After", seconds)
+        Self::new(503, "try again").with("Retry-After", 1)
     }
 
     #[cfg(test)]
