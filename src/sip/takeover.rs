@@ -35,10 +35,10 @@ struct Heartbeat {
 }
 
 pub async fn run(node: Arc<Node>) {
-    let mut detector = FailureDetector::default();
+    let (mut detector, mut displaced_before) = (FailureDetector::default(), HashSet::new());
     let beating = async {
         loop {
-            if let Err(error) = beat(&node, &mut detector).await {
+            if let Err(error) = beat(&node, &mut detector, &mut displaced_before).await {
                 tracing::warn!("cannot keep watch over SIP dialogs: {error}");
                 // While the database is down, the other nodes cannot beat either.
                 detector = FailureDetector::default();
@@ -49,7 +49,11 @@ pub async fn run(node: Arc<Node>) {
     node.stopping.run_until_cancelled(beating).await;
 }
 
-async fn beat(node: &Arc<Node>, detector: &mut FailureDetector) -> Result<(), Error> {
+async fn beat(
+    node: &Arc<Node>,
+    detector: &mut FailureDetector,
+    displaced_before: &mut HashSet<String>,
+) -> Result<(), Error> {
     let (store, node_id) = (&node.registry.store, &node.registry.node_id);
     if store.beat(node_id).await? == 0 {
         tracing::warn!("the database has no record of this node or its dialogs; ending them");
@@ -59,8 +63,12 @@ async fn beat(node: &Arc<Node>, detector: &mut FailureDetector) -> Result<(), Er
     let displaced = HashSet::from_iter(store.take_displaced_dialogs(node_id).await?);
     if !displaced.is_empty() {
         node.terminations.give_up(&displaced);
-        node.subscriptions.displace(&displaced);
     }
+    // A dialog can be displaced in the commit that records it, before its subscription is listed.
+    for ids in [&displaced, &*displaced_before].into_iter().filter(|ids| !ids.is_empty()) {
+        node.subscriptions.displace(ids);
+    }
+    *displaced_before = displaced;
     for (lost, last_beat) in detector.handle_beats(store.beats().await?) {
         store.remove_node(&lost, last_beat).await?;
     }
