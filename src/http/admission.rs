@@ -76,7 +76,7 @@ where
         Some(connection) => {
             turn_to_read(app, connection, request.headers().get(AUTHORIZATION)).await?
         }
-        None => Turn::OUT_OF_ORDER,
+        None => Turn::SKIP_QUEUE,
     };
     turn.run(pin!(serve(request))).await
 }
@@ -95,7 +95,7 @@ async fn turn_to_read<'a>(
     let turn = match has_room.then(|| admission.queue.try_turn()).flatten() {
         Some(turn) => turn,
         // Only a busy node takes the trouble to find out who is asking.
-        None if Box::pin(has_priority(app, connection, authorization)).await => Turn::OUT_OF_ORDER,
+        None if Box::pin(has_priority(app, connection, authorization)).await => Turn::SKIP_QUEUE,
         None if has_room => admission.queue.turn().await,
         None => return Err(admission.refusal()),
     };

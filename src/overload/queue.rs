@@ -37,7 +37,7 @@ impl RoutineQueue {
 
 impl Turn<'_> {
     /// For work that skips the queue.
-    pub const OUT_OF_ORDER: Self = Self(None);
+    pub const SKIP_QUEUE: Self = Self(None);
 
     /// `work` is pinned by the caller, or this future would hold a second copy of it.
     pub async fn run<F: Future>(self, mut work: Pin<&mut F>) -> F::Output {

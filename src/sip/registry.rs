@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use super::protocol::dialog::Dialog;
 use crate::auth::Caller;
-use crate::store::{Admission, DialogRecord, Error, Store};
+use crate::store::{DialogOutcome, DialogRecord, Error, Store};
 use crate::sync::lock;
 
 pub struct DialogRegistry {
@@ -35,7 +35,7 @@ impl DialogRegistry {
         lifetime: Duration,
         dialog: &Dialog,
         limit: usize,
-    ) -> Result<Admission, Error> {
+    ) -> Result<DialogOutcome, Error> {
         self.delete_ended().await?;
         self.store.add_dialog(&self.record(id, caller, lifetime, dialog), limit).await
     }

@@ -22,7 +22,7 @@ use super::subscription::{Refresh, Subscription, Terms};
 use crate::auth;
 use crate::auth::{Caller, Role};
 use crate::overload::Turn;
-use crate::store::Admission;
+use crate::store::DialogOutcome;
 use crate::subscription::{Lifecycle, MIME_TYPE};
 
 /// What is left to do once the response has been sent. It waits so that no NOTIFY overtakes that.
@@ -64,7 +64,7 @@ async fn create(
     let caller = identify(&node.authenticator, request, flow, token).await?;
     let caller = caller.ok_or_else(|| challenge(&node.authenticator, auth::Refusal::Missing))?;
     let has_priority = caller.role.is_some() || node.is_partner(&caller);
-    let turn = if has_priority { Turn::OUT_OF_ORDER } else { node.routine.turn().await };
+    let turn = if has_priority { Turn::SKIP_QUEUE } else { node.routine.turn().await };
     turn.run(pin!(create_for(node, caller, request, flow, subscribe))).await
 }
 
@@ -90,11 +90,11 @@ async fn create_for(
     let is_server = caller.role == Some(Role::Server) || node.is_partner(&caller);
     let limit = if is_server { node.config.per_server } else { node.config.per_identity };
     match node.registry.add(&id, &caller, granted, &recipient.dialog, limit).await? {
-        Admission::Admitted => {}
-        Admission::Duplicate => {
+        DialogOutcome::Admitted => {}
+        DialogOutcome::Duplicate => {
             return Err(Refusal::new(482, "this request has made a subscription already"));
         }
-        Admission::NoneAllowed => {
+        DialogOutcome::NoneAllowed => {
             return Err(Refusal::new(403, format!("{} may have 0 subscriptions", caller.identity)));
         }
     }

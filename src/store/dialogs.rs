@@ -7,7 +7,7 @@ use std::collections::HashSet;
 use std::sync::Mutex;
 use std::time::{Duration, SystemTime};
 
-use super::new_dialogs::{Admission, NewDialog};
+use super::new_dialogs::{DialogOutcome, NewDialog};
 use super::statement::{args, sql};
 use super::{Cursor, Error, Store, milliseconds, now, time};
 use crate::sync::lock;
@@ -61,9 +61,9 @@ impl Store {
         &self,
         dialog: &DialogRecord<'_>,
         limit: usize,
-    ) -> Result<Admission, Error> {
+    ) -> Result<DialogOutcome, Error> {
         if limit == 0 {
-            return Ok(Admission::NoneAllowed);
+            return Ok(DialogOutcome::NoneAllowed);
         }
         let new = NewDialog {
             id: dialog.id.into(),
@@ -73,11 +73,11 @@ impl Store {
             state: dialog.stored_state(),
             limit,
         };
-        let admission = self.new_dialogs.add(new).await?;
-        if admission == Admission::Admitted {
+        let outcome = self.new_dialogs.add(new).await?;
+        if outcome == DialogOutcome::Admitted {
             lock(&self.own_dialogs.ids).insert(dialog.id.into());
         }
-        Ok(admission)
+        Ok(outcome)
     }
 
     /// The dialogs of `subscriber` on all nodes that have not expired.

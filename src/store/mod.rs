@@ -57,7 +57,7 @@ pub use group_keys::{KeyState, SealedKeys};
 pub use history::{HistoryEntry, HistoryRange, Refusal};
 pub use key_epochs::LatestCommits;
 pub use log::ChangeRecord;
-pub use new_dialogs::Admission;
+pub use new_dialogs::DialogOutcome;
 pub use open_error::OpenError;
 pub use search::{GroupSummary, Search};
 pub use version::Version;

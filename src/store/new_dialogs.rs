@@ -61,7 +61,7 @@ pub struct NewDialog {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Admission {
+pub enum DialogOutcome {
     Admitted,
     /// Another node has had the same request.
     Duplicate,
@@ -69,7 +69,7 @@ pub enum Admission {
     NoneAllowed,
 }
 
-type Waiter = (NewDialog, oneshot::Sender<Result<Admission, Error>>);
+type Waiter = (NewDialog, oneshot::Sender<Result<DialogOutcome, Error>>);
 
 #[derive(Clone)]
 pub struct NewDialogs(mpsc::UnboundedSender<Waiter>);
@@ -79,7 +79,7 @@ impl NewDialogs {
         Self(in_batches(MAX_BATCH, move |batch| answer(database.clone(), batch)))
     }
 
-    pub async fn add(&self, dialog: NewDialog) -> Result<Admission, Error> {
+    pub async fn add(&self, dialog: NewDialog) -> Result<DialogOutcome, Error> {
         let (reply, answer) = oneshot::channel();
         _ = self.0.send((dialog, reply));
         answer.await.or(Err(sqlx::Error::PoolClosed))?
@@ -95,7 +95,10 @@ async fn answer(database: Database, batch: Vec<Waiter>) {
 }
 
 /// Returns one outcome for each dialog.
-async fn add_together(database: &Database, dialogs: &[NewDialog]) -> Result<Vec<Admission>, Error> {
+async fn add_together(
+    database: &Database,
+    dialogs: &[NewDialog],
+) -> Result<Vec<DialogOutcome>, Error> {
     let subscribers = Vec::from_iter(dialogs.iter().map(|dialog| dialog.subscriber.clone()));
     let rows = serde_json::to_string(dialogs).map_err(|error| sqlx::Error::Encode(error.into()))?;
     let mut tx = database.begin().await?;
@@ -108,9 +111,9 @@ async fn add_together(database: &Database, dialogs: &[NewDialog]) -> Result<Vec<
         // Of two with the same ID in one batch, the first was inserted.
         if inserted.remove(&dialog.id) {
             newest.insert(dialog.subscriber.as_str(), dialog);
-            outcomes.push(Admission::Admitted);
+            outcomes.push(DialogOutcome::Admitted);
         } else {
-            outcomes.push(Admission::Duplicate);
+            outcomes.push(DialogOutcome::Duplicate);
         }
     }
     displace_excess(&mut tx, &subscribers, newest).await?;
