@@ -75,7 +75,7 @@ use self::older_nodes::OlderNodes;
 use self::open::IfOlder;
 use self::small_loads::SmallLoads;
 use self::write_probe::LastProbe;
-use crate::config::{Config, DatabaseUrl};
+use crate::config::Config;
 use crate::usage::Registry;
 use crate::xcap::ETag;
 
@@ -200,10 +200,9 @@ impl Store {
         if_older: IfOlder,
     ) -> Result<Self, OpenError> {
         let url = config.database_url();
-        let is_new = matches!(&url, DatabaseUrl::Sqlite(path) if !path.exists());
         let (database, was_current) = Database::open(&url, &config.store, if_older).await?;
         let older_nodes = match if_older {
-            IfOlder::Migrate => OlderNodes::watch(&database, !was_current && !is_new).await,
+            IfOlder::Migrate => OlderNodes::watch(&database, !was_current).await?,
             IfOlder::LeaveAsItIs => OlderNodes::assumed(true),
         };
         let cache = Arc::new(versions(config.store.cache.as_u64()));

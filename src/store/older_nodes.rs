@@ -8,11 +8,12 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use sqlx::postgres::PgArguments;
-use sqlx::{Arguments, Row, SqlSafeStr};
+use sqlx::{Arguments, Row, SqlSafeStr, SqliteConnection};
 
 use super::Error;
 use super::database::{Database, Pools};
 use super::pool::{Pool, Purpose};
+use super::statement::{args, sql};
 
 /// An older node may be between two sessions for a moment. It counts as gone after so many checks
 /// in a row have not found it.
@@ -39,15 +40,20 @@ impl OlderNodes {
         Self { may_be_running: Arc::new(may_be_running.into()) }
     }
 
-    /// SQLite cannot say who else has its file open. So a process that has migrated the file assumes
-    /// that an older one does.
-    pub async fn watch(database: &Database, has_upgraded: bool) -> Self {
-        let Pools::Postgres(pool) = database.pools.clone() else {
-            return Self::assumed(has_upgraded);
+    /// `has_migrated` says whether this process has just changed the tables.
+    pub async fn watch(database: &Database, has_migrated: bool) -> Result<Self, sqlx::Error> {
+        let pool = match &database.pools {
+            Pools::Sqlite { writer, .. } => {
+                let are_gone = were_found_gone(&mut *writer.acquire().await?).await?;
+                return Ok(Self::assumed(!are_gone));
+            }
+            Pools::Postgres(pool) => pool.clone(),
         };
         let database = database.clone();
-        if are_absent(&database, &pool).await {
-            return Self::assumed(false);
+        // One check is too few just after an upgrade, when older nodes are to be expected.
+        let has_upgraded = has_migrated && has_documents(&database).await;
+        if !has_upgraded && are_absent(&database, &pool).await {
+            return Ok(Self::assumed(false));
         }
         tracing::info!("a node of an older release may be running; documents are written whole");
         let older_nodes = Self::assumed(true);
@@ -63,12 +69,37 @@ impl OlderNodes {
                 "no node of an older release is left; large documents are stored as edits"
             );
         });
-        older_nodes
+        Ok(older_nodes)
     }
 
     pub fn may_be_running(&self) -> bool {
         self.may_be_running.load(Relaxed)
     }
+}
+
+/// If nobody else has the migrated SQLite file open, no older release can ever open it again. This
+/// records that in the file's `user_version`. Close the connection afterwards, to give up its lock.
+pub async fn record_if_gone(connection: &mut SqliteConnection) -> Result<(), sqlx::Error> {
+    if !were_found_gone(connection).await? {
+        let alone =
+            "PRAGMA busy_timeout = 0; PRAGMA locking_mode = EXCLUSIVE; PRAGMA user_version = 1";
+        if let Err(error) = sqlx::raw_sql(alone).execute(connection).await {
+            tracing::info!(
+                "an older release may have the file open ({error}); documents are written whole"
+            );
+        }
+    }
+    Ok(())
+}
+
+async fn were_found_gone(connection: &mut SqliteConnection) -> Result<bool, sqlx::Error> {
+    sqlx::query_scalar("PRAGMA user_version").fetch_one(connection).await
+}
+
+/// In doubt, it has.
+async fn has_documents(database: &Database) -> bool {
+    let found = database.fetch::<()>(sql!("SELECT 1 FROM documents LIMIT 1"), args![]).await;
+    !found.is_ok_and(|rows| rows.is_empty())
 }
 
 async fn are_absent(database: &Database, pool: &Arc<Pool>) -> bool {

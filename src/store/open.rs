@@ -12,7 +12,7 @@ use super::connector::{Connector, Session};
 use super::database::{Database, Pools};
 use super::pool::Pool;
 use super::postgres_url::PostgresUrl;
-use super::{OpenError, migrations, requirements};
+use super::{OpenError, migrations, older_nodes, requirements};
 use crate::config::{DatabaseUrl, StoreConfig};
 
 /// SQLite's journal grows for as long as a reader keeps an old snapshot. Afterwards it is cut back
@@ -70,13 +70,24 @@ async fn sqlite(
         .pragma("temp_store", "memory")
         .pragma("wal_autocheckpoint", "4096")
         .pragma("journal_size_limit", JOURNAL_SIZE_LIMIT.to_string());
+    let has_migrated = if_older == IfOlder::Migrate && migrate_sqlite(&roomy).await?;
     let writer = pool(1).connect_with(roomy).await?;
-    let is_current = migrations::is_sqlite_current(&mut *writer.acquire().await?).await?;
-    if !is_current && if_older == IfOlder::Migrate {
-        migrations::SQLITE.run(&writer).await?;
-    }
+    let was_current =
+        !has_migrated && migrations::is_sqlite_current(&mut *writer.acquire().await?).await?;
     let readers = pool(config.connections).connect_lazy_with(options.pragma("query_only", "on"));
-    Ok((Pools::Sqlite { readers, writer }, is_current))
+    Ok((Pools::Sqlite { readers, writer }, was_current))
+}
+
+/// Returns whether there was anything to migrate.
+async fn migrate_sqlite(options: &SqliteConnectOptions) -> Result<bool, OpenError> {
+    let mut connection = options.connect().await?;
+    let was_current = migrations::is_sqlite_current(&mut connection).await?;
+    if !was_current {
+        migrations::SQLITE.run(&mut connection).await?;
+    }
+    older_nodes::record_if_gone(&mut connection).await?;
+    connection.close().await?;
+    Ok(!was_current)
 }
 
 fn private_file(path: &Path, then: fn(&File) -> std::io::Result<()>) -> Result<File, OpenError> {

@@ -158,6 +158,24 @@ async fn documents_stay_whole_while_an_older_node_is_connected() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn documents_stay_whole_until_a_node_has_had_the_sqlite_file_to_itself() {
+    let site = Site::new(Backend::Sqlite, "").await;
+    site.start().await.owner().put(&path("north"), large("north")).await.is(201);
+    let mut older_node = site.sql().await;
+    sqlx::query("PRAGMA user_version = 0").execute(&mut older_node).await.unwrap();
+    for name in ["a", "b"] {
+        site.start().await.owner().add("north", name).await.is(201);
+    }
+    let count = sqlx::query_scalar::<_, i64>("SELECT count(*) FROM edits");
+    assert_eq!(count.fetch_one(&mut older_node).await.unwrap(), 0);
+
+    sqlx::Connection::close(older_node).await.unwrap();
+    let _alone = site.start().await;
+    site.start().await.owner().add("north", "c").await.is(201);
+    assert_eq!(stored_edits(&site).await, 2);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs PostgreSQL; use tests/run"]
 async fn a_copy_to_postgres_takes_the_edits_along() {
     let (gms, site) = (Gms::start(Backend::Sqlite).await, Site::new(Backend::Postgres, "").await);
