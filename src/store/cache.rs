@@ -19,14 +19,23 @@ const ATTEMPTS: usize = 8;
 /// Versions under some key, up to a number of bytes.
 pub type Versions<K> = Cache<K, Arc<Version>, Bytes>;
 
+/// A text above this size is charged for three more copies. Loading and editing it makes as many,
+/// and the allocator is slow to give such large blocks back.
+const HUGE: usize = 4 << 20;
+
 #[derive(Clone)]
-pub struct Bytes;
+pub struct Bytes {
+    /// Keeps the charge for copies from shutting a document out of a small cache.
+    max_for_copies: u64,
+}
 
 impl<K> Weighter<K, Arc<Version>> for Bytes {
     fn weight(&self, _key: &K, version: &Arc<Version>) -> u64 {
         let Index { members, aliases, .. } = &version.index;
         let index = ElementTable::BYTES_PER_ROW * members.len() + 320 * aliases.len();
-        (1024 + version.document.weight() + index) as u64
+        let size = version.text().len();
+        let copies = if size > HUGE { self.max_for_copies.min(3 * size as u64) } else { 0 };
+        (1024 + version.document.weight() + index) as u64 + copies
     }
 }
 
@@ -37,9 +46,10 @@ pub fn versions<K: Eq + Hash>(capacity: u64) -> Versions<K> {
         .shards(1)
         .estimated_items_capacity((capacity / 16_384) as usize)
         .weight_capacity(capacity);
+    let bytes = Bytes { max_for_copies: capacity / 8 };
     match options.build() {
-        Ok(options) => Cache::with_options(options, Bytes, Default::default(), Default::default()),
-        Err(_) => Cache::with_weighter(1024, capacity, Bytes),
+        Ok(options) => Cache::with_options(options, bytes, Default::default(), Default::default()),
+        Err(_) => Cache::with_weighter(1024, capacity, bytes),
     }
 }
 
