@@ -45,7 +45,9 @@ pub async fn run() {
         runs.push(run);
     }
     report(fleet.size(), &runs);
-    if !ratios.is_empty() {
+    if ratios.is_empty() {
+        println!("\nNot compared with another build, since BENCH_OTHER_BINARY is not set.");
+    } else {
         let ratio = median(ratios);
         println!(
             "\nThis build is {ratio:.2} times as fast (at least 2: {})",

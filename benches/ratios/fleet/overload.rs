@@ -49,8 +49,16 @@ pub async fn run(network: &Network, peak_rate: f64) {
         "| Radios a second | {rate:.0}, or {share:.0}% of the peak | at least 80%: {} |",
         verdict(share >= 80.0)
     );
-    println!("| Refused with Retry-After, over HTTP | {} | |", tally.refused_by_http);
-    println!("| Refused with Retry-After, over SIP | {} | |", tally.refused_by_sip);
+    let (started, time) = tally.first_rush;
+    let times_peak = started as f64 / time.as_secs_f64() / peak_rate;
+    println!(
+        "| Arrivals, until the sockets ran out | {started} at {times_peak:.1} times the peak | |"
+    );
+    let (by_http, by_sip) = (tally.refused_by_http, tally.refused_by_sip);
+    println!(
+        "| Refused with Retry-After | {by_http} over HTTP, {by_sip} over SIP | some: {} |",
+        verdict(by_http + by_sip > 0)
+    );
     println!("| Connections dropped | {} | |", tally.dropped);
     println!(
         "| Peak memory, with up to {sockets} connections | {:.0} MiB | |",

@@ -1,5 +1,6 @@
 //! What each radio does when it is switched on. It obeys `Retry-After`, and checks every answer.
 
+use std::io::ErrorKind;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -30,6 +31,8 @@ pub enum Arrival {
 pub struct Tally {
     pub radios: usize,
     pub elapsed: Duration,
+    /// How many radios were started, and in what time, before the first had to wait for a place.
+    pub first_rush: (usize, Duration),
     /// Summed over the radios, for each of [`STEPS`].
     pub time_in_steps: [Duration; 4],
     pub refused_by_http: usize,
@@ -73,13 +76,16 @@ pub async fn switch_on(network: &Network, gms: &Gms, arrival: Arrival) -> Tally 
 async fn run(shared: Arc<Shared>, arrival: Arrival) -> Tally {
     let (Arrival::InTurn { at_once } | Arrival::AtRate { sockets: at_once, .. }) = arrival;
     let (places, mut radios) = (Arc::new(Semaphore::new(at_once)), JoinSet::new());
-    let began = Instant::now();
+    let (began, mut first_rush) = (Instant::now(), None);
     for number in 0..shared.fleet.size() {
         if let Arrival::AtRate { per_second, .. } = arrival {
             let due = began + Duration::from_secs_f64(number as f64 / per_second);
             if due > Instant::now() {
                 sleep_until(due.into()).await;
             }
+        }
+        if first_rush.is_none() && places.available_permits() == 0 {
+            first_rush = Some((number, began.elapsed()));
         }
         let place = places.clone().acquire_owned().await;
         let start_up = StartUp { shared: shared.clone(), number, connection: None, failures: 0 };
@@ -91,8 +97,13 @@ async fn run(shared: Arc<Shared>, arrival: Arrival) -> Tally {
             finished.unwrap();
         }
     }
+    let first_rush = first_rush.unwrap_or((shared.fleet.size(), began.elapsed()));
     radios.join_all().await;
-    Tally { elapsed: began.elapsed(), ..std::mem::take(&mut shared.tally.lock().unwrap()) }
+    Tally {
+        elapsed: began.elapsed(),
+        first_rush,
+        ..std::mem::take(&mut shared.tally.lock().unwrap())
+    }
 }
 
 impl StartUp {
@@ -135,6 +146,7 @@ impl StartUp {
         while self.connection.is_none() {
             match Box::pin(self.shared.connector.connect(self.number)).await {
                 Ok(connection) => self.connection = Some(connection),
+                Err(error) if error.kind() == ErrorKind::InvalidData => panic!("TLS: {error}"),
                 Err(_) => self.fail(Duration::from_secs(1), |tally| tally.dropped += 1).await,
             }
         }

@@ -39,7 +39,7 @@ impl Authority {
     }
 
     fn sign(&self, params: &CertificateParams) -> String {
-        let key = KeyPair::generate().unwrap();
+        let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
         params.signed_by(&key, &self.0).unwrap().pem() + &key.serialize_pem()
     }
 
