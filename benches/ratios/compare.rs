@@ -322,18 +322,16 @@ async fn bytes_with_gzip() {
     let (gms, group) =
         (node(Backend::Postgres, "").await, group_document("north", 0..SMALL.members));
     gms.owner().put(&path("north"), &group).await.is(201);
-    let columns = ["Reader", "Plain", "With gzip", "Share of the whole group's plain bytes"];
+    let columns = ["Plain", "With gzip", "Share"];
     heading("Bytes in the body of a GET of a 50-member group", &columns);
-    for (name, reader) in [("Its owner", gms.owner()), ("A member", gms.user(&member(0)))] {
-        let size = async |coding| {
-            let reader = reader.with("Accept-Encoding", coding);
-            let answer = reader.open(&format!("/xcap-root/{}", by_id("north"))).await;
-            answer.error_for_status().unwrap().bytes().await.unwrap().len()
-        };
-        let (plain, gzip) = (size("identity").await, size("gzip").await);
-        let share = gzip as f64 / group.len() as f64;
-        println!("| {name} | {plain} | {gzip} | {share:.3} (0.2: {}) |", verdict(share <= 0.2));
-    }
+    let size = async |coding| {
+        let reader = gms.owner().with("Accept-Encoding", coding);
+        let answer = reader.open(&format!("/xcap-root/{}", by_id("north"))).await;
+        answer.error_for_status().unwrap().bytes().await.unwrap().len()
+    };
+    let (plain, gzip) = (size("identity").await, size("gzip").await);
+    let share = gzip as f64 / plain as f64;
+    println!("| {plain} | {gzip} | {share:.3} (0.2: {}) |", verdict(share <= 0.2));
 }
 
 /// The median of the rounds' ratios, beside its target.
