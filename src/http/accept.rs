@@ -8,7 +8,8 @@ use futures_util::FutureExt;
 use tokio::net::{TcpListener, TcpStream};
 use tokio_util::task::TaskTracker;
 
-use super::connection::{ConnectionInfo, Server};
+use super::connection::Server;
+use super::connection_info::ConnectionInfo;
 use super::{http1, http2};
 use crate::auth::Protocol;
 use crate::listen::accept;

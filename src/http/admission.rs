@@ -16,7 +16,7 @@ use axum::response::{IntoResponse, Response};
 use futures_util::FutureExt;
 use tokio::sync::Semaphore;
 
-use super::connection::ConnectionInfo;
+use super::connection_info::ConnectionInfo;
 use super::{App, Error};
 use crate::config::Limits;
 use crate::overload::{RetrySchedule, RoutineQueue, Turn};

@@ -1,8 +1,6 @@
 //! What connections of both versions of HTTP share: the way to a handler, and an orderly end.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use axum::extract::Request;
@@ -11,10 +9,10 @@ use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
+use super::connection_info::ConnectionInfo;
 use super::{Routes, observe};
 use crate::auth::Tls;
 use crate::config::Limits;
-use crate::xcap::Identity;
 
 /// How long the rest of a refused request is read and thrown away. Closing with it unread would
 /// reset the connection, and the client might never see why it was refused.
@@ -25,17 +23,6 @@ pub struct Server {
     pub tls: Option<Arc<Tls>>,
     pub limits: Limits,
     pub stopping: CancellationToken,
-}
-
-/// What is known of a connection.
-pub struct ConnectionInfo {
-    pub remote: SocketAddr,
-    pub local: SocketAddr,
-    pub secure: bool,
-    /// The identity in the client's TLS certificate.
-    pub certified: Option<Identity>,
-    /// Whether a radio's read on it has been let in.
-    pub has_been_admitted: AtomicBool,
 }
 
 impl Server {

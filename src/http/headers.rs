@@ -9,7 +9,7 @@ use axum::http::request::Parts;
 use axum::http::uri::Authority;
 use axum::http::{HeaderMap, HeaderName};
 
-use super::connection::ConnectionInfo;
+use super::connection_info::ConnectionInfo;
 use super::{App, Error};
 use crate::auth::{Caller, Credentials, Protocol, Refusal};
 use crate::log::RequestContext;

@@ -14,7 +14,8 @@ use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::io::{AsyncRead, AsyncWrite};
 
-use super::connection::{ConnectionInfo, Server};
+use super::connection::Server;
+use super::connection_info::ConnectionInfo;
 
 pub async fn serve(
     server: &Server,

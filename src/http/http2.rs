@@ -14,7 +14,8 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use super::connection::{ConnectionInfo, LINGER, Server};
+use super::connection::{LINGER, Server};
+use super::connection_info::ConnectionInfo;
 use super::http2_stream;
 use crate::config::Limits;
 

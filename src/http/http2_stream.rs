@@ -20,7 +20,8 @@ use hyper::body::{Frame, SizeHint};
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
-use super::connection::{ConnectionInfo, LINGER, Server};
+use super::connection::{LINGER, Server};
+use super::connection_info::ConnectionInfo;
 use crate::sync::lock;
 
 struct RequestBody {

@@ -16,7 +16,7 @@ use hyper::service::Service;
 use hyper_util::service::TowerToHyperService;
 use tower_http::catch_panic::{CatchPanicLayer, DefaultResponseForPanic, ResponseForPanic};
 
-use super::{App, Error, admission, api, observe, xcap};
+use super::{App, Error, admission, api, prometheus, xcap};
 use crate::service;
 
 /// The first segment of every route but XCAP's. The XCAP root may be `/` itself, so it cannot be
@@ -41,7 +41,7 @@ impl Routes {
             .merge(console)
             .route("/healthz", get(async || "ok\n"))
             .route("/readyz", get(ready))
-            .route("/metrics", get(observe::metrics))
+            .route("/metrics", get(prometheus::metrics))
             .layer(CatchPanicLayer::new())
             .with_state(app.clone());
         Self { app, router: TowerToHyperService::new(router) }
