@@ -14,7 +14,7 @@ use axum::http::header::AUTHORIZATION;
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use futures_util::FutureExt;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::connection_info::ConnectionInfo;
 use super::{App, Error};
@@ -44,10 +44,15 @@ impl Admission {
         }
     }
 
-    fn has_room_for_radio(&self, connection: &ConnectionInfo) -> bool {
+    /// For a request that may use all of `limits.requests`.
+    fn any_slot(&self) -> Result<SemaphorePermit<'_>, Error> {
+        self.slots.try_acquire().map_err(|_| self.refusal())
+    }
+
+    fn slot_for_radio(&self, connection: &ConnectionInfo) -> Option<SemaphorePermit<'_>> {
         let is_new = !connection.has_been_admitted.load(Relaxed);
         let kept = if is_new { self.kept_from_newcomers } else { self.kept_from_radios };
-        self.slots.available_permits() >= kept
+        (self.slots.available_permits() > kept).then(|| self.slots.try_acquire().ok()).flatten()
     }
 
     fn refusal(&self) -> Error {
@@ -70,13 +75,13 @@ pub async fn admit<F>(
 where
     F: Future<Output = Result<Response, Error>>,
 {
-    let _slot = app.admission.slots.try_acquire().map_err(|_| app.admission.refusal())?;
     let connection = request.extensions().get::<Arc<ConnectionInfo>>();
-    let turn = match connection.filter(|_| request.method().is_safe() && !is_for_api(&request)) {
+    let is_read = request.method().is_safe() && !is_for_api(&request);
+    let (_slot, turn) = match connection.filter(|_| is_read) {
         Some(connection) => {
-            turn_to_read(app, connection, request.headers().get(AUTHORIZATION)).await?
+            admit_read(app, connection, request.headers().get(AUTHORIZATION)).await?
         }
-        None => Turn::SKIP_QUEUE,
+        None => (app.admission.any_slot()?, Turn::SKIP_QUEUE),
     };
     turn.run(pin!(serve(request))).await
 }
@@ -85,22 +90,27 @@ fn is_for_api(request: &Request) -> bool {
     request.uri().path().starts_with("/api/")
 }
 
-async fn turn_to_read<'a>(
+async fn admit_read<'a>(
     app: &'a App,
     connection: &ConnectionInfo,
     authorization: Option<&HeaderValue>,
-) -> Result<Turn<'a>, Error> {
+) -> Result<(SemaphorePermit<'a>, Turn<'a>), Error> {
     let admission = &app.admission;
-    let has_room = admission.has_room_for_radio(connection);
-    let turn = match has_room.then(|| admission.queue.try_turn()).flatten() {
-        Some(turn) => turn,
-        // Only a busy node takes the trouble to find out who is asking.
-        None if Box::pin(has_priority(app, connection, authorization)).await => Turn::SKIP_QUEUE,
-        None if has_room => admission.queue.turn().await,
-        None => return Err(admission.refusal()),
+    let at_once = admission.slot_for_radio(connection).zip(admission.queue.try_turn());
+    let admitted = match at_once {
+        Some(admitted) => admitted,
+        // Only a busy node takes the trouble to find out who is asking. That may have to wait for
+        // keys or for the database, so it holds no slot: the radios could fill the kept ones.
+        None if Box::pin(has_priority(app, connection, authorization)).await => {
+            (admission.any_slot()?, Turn::SKIP_QUEUE)
+        }
+        None => {
+            let slot = admission.slot_for_radio(connection).ok_or_else(|| admission.refusal())?;
+            (slot, admission.queue.turn().await)
+        }
     };
     connection.has_been_admitted.store(true, Relaxed);
-    Ok(turn)
+    Ok(admitted)
 }
 
 async fn has_priority(

@@ -83,6 +83,27 @@ async fn a_burst_that_meets_a_slow_database_is_not_refused() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL; use tests/run"]
+async fn radios_whose_tokens_are_still_being_checked_leave_the_kept_slots_free() {
+    let config = "store.timeout = '10m'\nlimits = { requests = 8, body_timeout = '10m' }";
+    let gms = Gms::with(Backend::Postgres, config).await;
+    let (radio, mut sql) = (gms.user(&uri("a")), gms.sql().await);
+    let _stalled = join_all((0..6).map(|_| stalled_request(&gms))).await;
+    sqlx::raw_sql("BEGIN; LOCK TABLE revocations").execute(&mut sql).await.unwrap();
+    // By then the node must read the revocations again before it accepts a token.
+    tokio::time::sleep(Duration::from_secs(2)).await;
+
+    let (replies, ()) = tokio::join!(join_all((0..20).map(|_| radio.get(CAPS))), async {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        gms.anonymous().delete(LISTS).await.is(401);
+        sqlx::raw_sql("COMMIT").execute(&mut sql).await.unwrap();
+    });
+    for reply in replies {
+        reply.is(503);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn one_identity_cannot_take_up_the_node_with_bodies_that_never_come() {
     let gms = Gms::with(Backend::Sqlite, "limits = { requests = 280, body_timeout = '10m' }").await;
     let stalled = join_all((0..70).map(|_| stalled_request(&gms))).await;
