@@ -20,23 +20,19 @@ const MAX_BATCH: usize = 512;
 /// All reads wait for this one query, so after this long it is tried on another connection.
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
-/// A look-up for each key, in a form that leaves the planner no other way.
+/// A look-up for each key, in a form that leaves the planner no other way. Takes the paths, the
+/// group IDs and the aliases.
 const ANY_KIND: Sql = sql!(
-    "SELECT value, coalesce((SELECT etag FROM documents WHERE path = value),
-                            (SELECT etag FROM documents WHERE group_id = value),
-                            (SELECT etag FROM aliases JOIN documents ON id = document_id
-                             WHERE alias = value))
-     FROM " ["$1"] " AS keys"
+    "SELECT value, (SELECT etag FROM documents WHERE path = value) FROM " ["$1"] " AS paths
+     UNION ALL
+     SELECT value, (SELECT etag FROM documents WHERE group_id = value) FROM " ["$2"] " AS group_ids
+     UNION ALL
+     SELECT value, (SELECT etag FROM aliases JOIN documents ON id = document_id WHERE alias = value)
+     FROM " ["$3"] " AS names"
 );
 
-/// PostgreSQL sets up each subquery for each execution, even if no key gets that far. So this and
-/// the next two are for batches that need fewer.
-const PATHS_AND_GROUP_IDS: Sql = sql!(
-    "SELECT value, coalesce((SELECT etag FROM documents WHERE path = value),
-                            (SELECT etag FROM documents WHERE group_id = value))
-     FROM " ["$1"] " AS keys"
-);
-
+/// PostgreSQL sets up each subquery for each execution, even if it has no keys. So this and the next
+/// are for batches that need only one.
 const PATHS: Sql =
     sql!("SELECT value, (SELECT etag FROM documents WHERE path = value) FROM " ["$1"] " AS keys");
 
@@ -48,40 +44,20 @@ const GROUP_IDS: Sql = sql!(
 pub struct CurrentEtags(mpsc::UnboundedSender<Waiter>);
 
 struct Waiter {
-    keys: Vec<String>,
-    kinds: Kinds,
+    keys: Vec<(Kind, String)>,
     reply: oneshot::Sender<Result<Option<(usize, ETag)>, Error>>,
 }
 
-/// Which kinds of address are among some keys.
+/// The kind of address that a key is, and so the one column in which it can be found.
 #[derive(Clone, Copy, PartialEq)]
-enum Kinds {
-    Paths,
-    GroupIds,
-    PathsAndGroupIds,
-    Any,
+enum Kind {
+    Path,
+    GroupId,
+    Alias,
 }
 
 /// Each key with its ETag, if it has one. They are sorted.
 struct Found(Vec<(String, Option<String>)>);
-
-impl Kinds {
-    fn of(address: &Address) -> Self {
-        match address {
-            Address::Path(_) => Self::Paths,
-            Address::GroupId(_) => Self::GroupIds,
-            Address::Alias(_) => Self::Any,
-        }
-    }
-
-    fn and(self, other: Self) -> Self {
-        match (self, other) {
-            _ if self == other => self,
-            (Self::Any, _) | (_, Self::Any) => Self::Any,
-            _ => Self::PathsAndGroupIds,
-        }
-    }
-}
 
 impl Found {
     fn etag(&self, key: &str) -> Option<ETag> {
@@ -101,9 +77,11 @@ impl CurrentEtags {
                     Ok(found) => found,
                     Err(_) => query(&database, &batch).await,
                 };
-                for Waiter { keys, reply, .. } in batch.drain(..) {
+                for Waiter { keys, reply } in batch.drain(..) {
                     let first = found.as_ref().map(|found| {
-                        keys.iter().enumerate().find_map(|(n, key)| Some((n, found.etag(key)?)))
+                        keys.iter()
+                            .enumerate()
+                            .find_map(|(n, (_, key))| Some((n, found.etag(key)?)))
                     });
                     _ = reply.send(first.map_err(Error::clone));
                 }
@@ -116,36 +94,44 @@ impl CurrentEtags {
     /// looked up in one snapshot.
     pub async fn first(&self, addresses: &[&Address]) -> Result<Option<(usize, ETag)>, Error> {
         let keys = addresses.iter().copied().map(key).collect();
-        let kinds = addresses.iter().copied().map(Kinds::of).reduce(Kinds::and);
-        let Some(kinds) = kinds else { return Ok(None) };
         let (reply, answer) = oneshot::channel();
-        _ = self.0.send(Waiter { keys, kinds, reply });
+        _ = self.0.send(Waiter { keys, reply });
         answer.await.unwrap_or_else(|_| Err(sqlx::Error::PoolClosed.into()))
     }
 }
 
-fn key(address: &Address) -> String {
+fn key(address: &Address) -> (Kind, String) {
+    let kind = match address {
+        Address::Path(_) => Kind::Path,
+        Address::GroupId(_) => Kind::GroupId,
+        Address::Alias(_) => Kind::Alias,
+    };
     // With room for the usual path, so that it need not grow piece by piece.
     let mut key = String::with_capacity(128);
     _ = write!(key, "{address}");
-    key
+    (kind, key)
 }
 
 async fn query(database: &Database, batch: &[Waiter]) -> Result<Found, Error> {
-    let mut keys: Vec<String> =
-        batch.iter().flat_map(|waiter| waiter.keys.iter().cloned()).collect();
-    // PostgreSQL refuses a NUL in text, which would fail everyone's read. No stored key has one.
-    keys.retain(|key| !key.contains('\0'));
-    keys.sort_unstable();
-    keys.dedup();
-    let sql = match batch.iter().map(|waiter| waiter.kinds).reduce(Kinds::and) {
-        None => return Ok(Found(Vec::new())),
-        Some(Kinds::Paths) => PATHS,
-        Some(Kinds::GroupIds) => GROUP_IDS,
-        Some(Kinds::PathsAndGroupIds) => PATHS_AND_GROUP_IDS,
-        Some(Kinds::Any) => ANY_KIND,
+    let keys = [Kind::Path, Kind::GroupId, Kind::Alias].map(|kind| keys_of_kind(batch, kind));
+    let mut rows: Vec<(String, Option<String>)> = match keys.each_ref().map(Vec::as_slice) {
+        [[], [], []] => Vec::new(),
+        [paths, [], []] => database.fetch(PATHS, args![paths]).await?,
+        [[], group_ids, []] => database.fetch(GROUP_IDS, args![group_ids]).await?,
+        [paths, group_ids, aliases] => {
+            database.fetch(ANY_KIND, args![paths, group_ids, aliases]).await?
+        }
     };
-    let mut rows: Vec<(String, Option<String>)> = database.fetch(sql, args![&keys[..]]).await?;
     rows.sort_unstable();
     Ok(Found(rows))
+}
+
+fn keys_of_kind(batch: &[Waiter], wanted: Kind) -> Vec<String> {
+    let all = batch.iter().flat_map(|waiter| &waiter.keys);
+    // PostgreSQL refuses a NUL in text, which would fail everyone's read. No stored key has one.
+    let fit = all.filter(|(kind, key)| *kind == wanted && !key.contains('\0'));
+    let mut keys = Vec::from_iter(fit.map(|(_, key)| key.clone()));
+    keys.sort_unstable();
+    keys.dedup();
+    keys
 }
