@@ -32,6 +32,10 @@ use std::time::Duration;
 
 use support::{Backend, Gms, Site};
 
+/// The fleet's radios share the cores with the server, and this leaves it more of them.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 #[tokio::main]
 async fn main() {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
