@@ -15,8 +15,8 @@ pub const MAX_AGE: Duration = Duration::from_secs(1);
 
 pub struct Reloading<T> {
     loaded: Mutex<Loaded<T>>,
-    /// Held during a reload.
-    turn: tokio::sync::Mutex<()>,
+    /// Locked for writing during a reload.
+    turn: tokio::sync::RwLock<()>,
 }
 
 struct Loaded<T> {
@@ -38,7 +38,13 @@ impl<T: Clone> Reloading<T> {
         }
         // Boxed, or each request would have to set aside the memory for a reload.
         Box::pin(async move {
-            let _turn = self.turn.lock().await;
+            // Those who wait for a reload go on together. On a busy node they are thousands, and
+            // passing a lock from each to the next would keep the last one waiting.
+            drop(self.turn.read().await);
+            if let Some(value) = self.fresh_at(arrived) {
+                return value;
+            }
+            let _turn = self.turn.write().await;
             if let Some(value) = self.fresh_at(arrived) {
                 return value;
             }
