@@ -131,6 +131,9 @@ impl Store {
 
     /// Gives `node` the dialogs of nodes that are gone, and returns them.
     pub async fn adopt_dialogs(&self, node: &str) -> Result<Vec<AdoptedDialog>, Error> {
+        if !self.has_dialogs_of_lost_node().await? {
+            return Ok(Vec::new());
+        }
         let sql = sql!(
             "UPDATE dialogs SET node = $1 WHERE node NOT IN (SELECT id FROM nodes)
              RETURNING id, expires_at, state"
@@ -141,6 +144,21 @@ impl Store {
             AdoptedDialog { id, remaining: Duration::from_millis(remaining), state }
         });
         Ok(adopted.collect())
+    }
+
+    /// Each node asks this at each heartbeat. So it does not read every dialog, but steps through
+    /// the index from one holder to the next.
+    async fn has_dialogs_of_lost_node(&self) -> Result<bool, Error> {
+        let sql = sql!(
+            "WITH RECURSIVE holders (holder) AS (
+                 SELECT min(node) FROM dialogs
+                 UNION ALL
+                 SELECT (SELECT min(node) FROM dialogs WHERE node > holder)
+                 FROM holders WHERE holder IS NOT NULL)
+             SELECT 1 FROM holders
+             WHERE holder IS NOT NULL AND holder NOT IN (SELECT id FROM nodes)"
+        );
+        Ok(!self.database.fetch::<()>(sql, args![]).await?.is_empty())
     }
 
     /// Counts up the heartbeat of `node`, and returns it. It is 0 for a node that is new, that
