@@ -6,12 +6,13 @@ use std::time::Duration;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::timeout;
 
-/// Enough to keep a core busy, and for requests to share their queries.
-const TURNS_PER_CORE: usize = 128;
+/// Enough to keep a core busy, and for requests to share their queries. Four times as many would
+/// serve a tenth more radios, but a regroup would take three times as long among them.
+const TURNS_PER_CORE: usize = 32;
 
 /// Work that takes longer is waiting for something else, such as a partner or a slow database. It
 /// goes on, but no longer holds up the queue.
-const LONGEST_TURN: Duration = Duration::from_millis(100);
+const LONGEST_TURN: Duration = Duration::from_millis(250);
 
 pub struct RoutineQueue(Semaphore);
 
