@@ -94,7 +94,7 @@ async fn admit_read<'a>(
     app: &'a App,
     connection: &ConnectionInfo,
     authorization: Option<&HeaderValue>,
-) -> Result<(SemaphorePermit<'a>, Turn<'a>), Error> {
+) -> Result<(SemaphorePermit<'a>, Turn), Error> {
     let admission = &app.admission;
     let at_once = admission.slot_for_radio(connection).zip(admission.queue.try_turn());
     let admitted = match at_once {

@@ -9,7 +9,7 @@ mod queue;
 mod retry_schedule;
 
 pub use self::handshakes::HandshakeQueue;
-pub use self::queue::{RoutineQueue, Turn};
+pub use self::queue::{RoutineQueue, Turn, give_up_turn};
 pub use self::retry_schedule::RetrySchedule;
 
 fn cores() -> usize {

@@ -9,6 +9,7 @@ use super::{MEMBER_OF, Peer, Peers, describe, group_and_node};
 use crate::auth::Caller;
 use crate::client::{self, Failure};
 use crate::group::GroupId;
+use crate::overload::give_up_turn;
 use crate::service::{Error, Representation, Target};
 use crate::xcap::{ETag, Identity, Precondition, Preconditions};
 
@@ -63,6 +64,7 @@ impl Peers {
             timed_out,
             why: format!("cannot read {id}: {why}"),
         };
+        give_up_turn();
         let answer = client::send(request, self.max_document).await;
         let answer = answer
             .map_err(|failure| failed(matches!(failure, Failure::TimedOut), failure.to_string()))?;
