@@ -8,8 +8,8 @@ use std::time::Duration;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
-/// Enough to keep a core busy, and for requests to share their queries. Four times as many would
-/// serve a tenth more radios, but a regroup would take three times as long among them.
+/// Enough to keep a core busy, and for requests to share their queries. With four times as many,
+/// a regroup among them takes more than twice as long.
 const TURNS_PER_CORE: usize = 32;
 
 /// Work that takes longer is waiting for something else, such as a slow database. It goes on,

@@ -12,7 +12,7 @@ use super::gather::in_batches;
 use super::statement::{Sql, args, sql};
 use super::{Error, Version};
 
-/// So the bodies in one answer come to at most 4 MiB.
+/// So the bodies in one answer come to at most 8 MiB.
 const MAX_BATCH: usize = 64;
 
 /// Leaves out a body that is larger than `$2`.
