@@ -4,19 +4,15 @@
 //! goes on by itself.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::timeout;
 
 use super::database::Database;
+use super::gather::in_batches;
 use super::rows::Rows;
 use super::{Commit, Error, Outcome, Version, now};
 
 const MAX_BATCH: usize = 64;
-
-/// A batch that waits for a lock or a distant standby holds up the next for only this long.
-const MAX_WAIT_FOR_BATCH: Duration = Duration::from_millis(20);
 
 /// The answer is `None` if the commit has not been applied, perhaps because another in its batch failed.
 type Waiter = (Arc<Commit>, oneshot::Sender<Result<Option<Outcome>, Error>>);
@@ -29,21 +25,16 @@ pub struct Batches {
 
 impl Batches {
     pub fn spawn(database: Database) -> Self {
-        let (queue, mut receiver) = mpsc::unbounded_channel::<Waiter>();
-        let batches = Self { database: database.clone(), queue };
-        tokio::spawn(async move {
-            let mut batch = Vec::new();
-            while receiver.recv_many(&mut batch, MAX_BATCH).await > 0 {
-                let database = database.clone();
-                let (commits, replies): (Vec<_>, Vec<_>) = batch.drain(..).unzip();
-                let committing = tokio::spawn(async move {
-                    let outcome = database.in_time(commit_together(&database, &commits)).await;
-                    replies.into_iter().for_each(|reply| _ = reply.send(outcome.clone()));
-                });
-                _ = timeout(MAX_WAIT_FOR_BATCH, committing).await;
+        let committer = database.clone();
+        let queue = in_batches(MAX_BATCH, move |batch: Vec<Waiter>| {
+            let database = committer.clone();
+            async move {
+                let (commits, replies): (Vec<_>, Vec<_>) = batch.into_iter().unzip();
+                let outcome = database.in_time(commit_together(&database, &commits)).await;
+                replies.into_iter().for_each(|reply| _ = reply.send(outcome.clone()));
             }
         });
-        batches
+        Self { database, queue }
     }
 
     /// Only for a commit that [can be batched](Commit::can_be_batched).
