@@ -11,7 +11,7 @@ use multer::Multipart;
 
 use super::session::{Operator, check_origin};
 use super::{Failure, Fields, Result};
-use crate::http::{self, App, ReservedMemory};
+use crate::http::{self, App, Reserved};
 
 /// A form of ours has far fewer.
 const MAX_FIELDS: usize = 32;
@@ -22,7 +22,7 @@ pub struct Uploaded {
     pub form: Fields,
     /// Its name and its content. `None` if no file was chosen.
     pub file: Option<(String, Bytes)>,
-    pub memory: ReservedMemory,
+    pub memory: Reserved,
 }
 
 impl FromRequest<Arc<App>> for Uploaded {

@@ -5,7 +5,7 @@ use axum::http::HeaderMap;
 use bytes::Bytes;
 use http_body_util::BodyExt;
 
-use super::capacity::ReservedMemory;
+use super::capacity::Reserved;
 use super::coding::Coding;
 use super::inflate::inflate;
 use super::{App, Error};
@@ -18,7 +18,7 @@ pub async fn read(
     mut body: Body,
     app: &App,
     caller: &Caller,
-) -> Result<(Bytes, ReservedMemory), Error> {
+) -> Result<(Bytes, Reserved), Error> {
     let coding = Coding::of_body(headers)?;
     let (limits, mut memory) = (&app.service.limits, app.capacity.upload(caller));
     let mut admit = |size: usize| {

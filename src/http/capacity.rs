@@ -20,18 +20,19 @@ const SMALL_BODY: usize = 64 * 1024;
 const MIN_BODIES_PER_IDENTITY: usize = 64;
 
 pub struct Capacity {
-    /// Counts each body that is on its way as one byte. Its request is in progress meanwhile, so a
-    /// client that never sent its bodies could take up all of `limits.requests`.
-    awaited_bodies: Arc<MemoryBudget>,
-    uploads: Arc<MemoryBudget>,
-    downloads: Arc<MemoryBudget>,
+    /// Counts the bodies that are on their way. Their requests are in progress meanwhile, so a client
+    /// that never sent its bodies could take up all of `limits.requests`.
+    awaited_bodies: Arc<Budget>,
+    /// These two count bytes.
+    uploads: Arc<Budget>,
+    downloads: Arc<Budget>,
     /// The large bodies that are being sent, by their address in memory. Readers of one version
     /// share its bytes, so they share one reservation too.
     sending: Mutex<HashMap<usize, Weak<Download>>>,
 }
 
-/// Memory for bodies in one direction.
-struct MemoryBudget {
+/// A limited amount of something, which callers share.
+struct Budget {
     setting: &'static str,
     size: usize,
     /// What one identity without a role may take.
@@ -39,7 +40,7 @@ struct MemoryBudget {
     taken: Mutex<Taken>,
 }
 
-/// The bytes that are reserved now.
+/// How much is reserved now.
 #[derive(Default)]
 struct Taken {
     total: usize,
@@ -47,17 +48,17 @@ struct Taken {
     by_holder: HashMap<Option<Identity>, usize>,
 }
 
-/// Part of a [`MemoryBudget`], which is given back when this is dropped.
-pub struct ReservedMemory {
-    budget: Arc<MemoryBudget>,
+/// Part of a [`Budget`], which is given back when this is dropped.
+pub struct Reserved {
+    budget: Arc<Budget>,
     holder: Option<Identity>,
     limit: usize,
-    bytes: usize,
+    amount: usize,
 }
 
 struct Download {
     body: Bytes,
-    _memory: ReservedMemory,
+    _memory: Reserved,
 }
 
 /// Lets a `Bytes` keep a [`Download`] alive.
@@ -67,7 +68,7 @@ impl Capacity {
     pub fn new(limits: &Limits) -> Self {
         let budget = |setting, size: ByteSize| {
             let size = usize::try_from(size.max(limits.body).as_u64()).unwrap_or(usize::MAX);
-            Arc::new(MemoryBudget {
+            Arc::new(Budget {
                 setting,
                 size,
                 per_identity: limits.body_bytes().max(size / 2),
@@ -75,7 +76,7 @@ impl Capacity {
             })
         };
         Self {
-            awaited_bodies: Arc::new(MemoryBudget {
+            awaited_bodies: Arc::new(Budget {
                 setting: "limits.requests",
                 size: usize::MAX,
                 per_identity: MIN_BODIES_PER_IDENTITY.max(limits.requests / 4),
@@ -88,14 +89,14 @@ impl Capacity {
     }
 
     /// Keep the result until the body has come.
-    pub fn await_body(&self, caller: &Caller) -> Result<ReservedMemory, Error> {
-        let mut place = ReservedMemory::new(&self.awaited_bodies, Some(caller));
+    pub fn await_body(&self, caller: &Caller) -> Result<Reserved, Error> {
+        let mut place = Reserved::new(&self.awaited_bodies, Some(caller));
         place.add(1)?;
         Ok(place)
     }
 
-    pub fn upload(&self, caller: &Caller) -> ReservedMemory {
-        ReservedMemory::new(&self.uploads, Some(caller))
+    pub fn upload(&self, caller: &Caller) -> Reserved {
+        Reserved::new(&self.uploads, Some(caller))
     }
 
     /// Returns the same bytes, which now count against `limits.downloads` until they have been
@@ -109,7 +110,7 @@ impl Capacity {
         if let Some(shared) = shared.filter(|shared| shared.body.len() == body.len()) {
             return Ok(Bytes::from_owner(SharedBody(shared)));
         }
-        let mut memory = ReservedMemory::new(&self.downloads, caller);
+        let mut memory = Reserved::new(&self.downloads, caller);
         // A document may be larger than a limit that was lowered since it was stored.
         memory.grow_to(body.len().min(self.downloads.per_identity))?;
         let shared = Arc::new(Download { body, _memory: memory });
@@ -122,8 +123,8 @@ impl Capacity {
     }
 }
 
-impl ReservedMemory {
-    fn new(budget: &Arc<MemoryBudget>, caller: Option<&Caller>) -> Self {
+impl Reserved {
+    fn new(budget: &Arc<Budget>, caller: Option<&Caller>) -> Self {
         let limit = if caller.is_some_and(|caller| caller.role.is_some()) {
             budget.size
         } else {
@@ -133,15 +134,15 @@ impl ReservedMemory {
             budget: budget.clone(),
             holder: caller.map(|caller| caller.identity.clone()),
             limit,
-            bytes: 0,
+            amount: 0,
         }
     }
 
     pub fn grow_to(&mut self, bytes: usize) -> Result<(), Error> {
-        if bytes <= self.bytes.max(SMALL_BODY) {
+        if bytes <= self.amount.max(SMALL_BODY) {
             return Ok(());
         }
-        self.add(bytes - self.bytes)
+        self.add(bytes - self.amount)
     }
 
     fn add(&mut self, more: usize) -> Result<(), Error> {
@@ -152,17 +153,17 @@ impl ReservedMemory {
         }
         by_holder.insert(self.holder.clone(), own);
         *total += more;
-        self.bytes += more;
+        self.amount += more;
         Ok(())
     }
 }
 
-impl Drop for ReservedMemory {
+impl Drop for Reserved {
     fn drop(&mut self) {
         let Taken { total, by_holder } = &mut *lock(&self.budget.taken);
-        *total -= self.bytes;
-        if let Some(own) = by_holder.remove(&self.holder).filter(|&own| own > self.bytes) {
-            by_holder.insert(self.holder.clone(), own - self.bytes);
+        *total -= self.amount;
+        if let Some(own) = by_holder.remove(&self.holder).filter(|&own| own > self.amount) {
+            by_holder.insert(self.holder.clone(), own - self.amount);
         }
     }
 }

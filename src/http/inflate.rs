@@ -6,7 +6,7 @@ use bytes::Bytes;
 use flate2::bufread::GzDecoder;
 
 use super::Error;
-use super::capacity::ReservedMemory;
+use super::capacity::Reserved;
 use crate::config::Limits;
 use crate::offload::offload;
 
@@ -24,9 +24,9 @@ const MAX_MEMBERS: usize = 1024;
 /// `memory` is what has been reserved for `compressed`. It grows with the result.
 pub async fn inflate(
     compressed: Bytes,
-    mut memory: ReservedMemory,
+    mut memory: Reserved,
     limits: Limits,
-) -> Result<(Bytes, ReservedMemory), Error> {
+) -> Result<(Bytes, Reserved), Error> {
     // Only inflating a body tells how large it is. So a small one is tried here first.
     if compressed.len() <= SMALL {
         let outcome = inflate_while(&compressed, |size| {

@@ -28,7 +28,7 @@ use tokio_util::sync::CancellationToken;
 pub use self::admission::Admission;
 pub use self::api::change_stream;
 pub use self::body::read as read_body;
-pub use self::capacity::{Capacity, ReservedMemory};
+pub use self::capacity::{Capacity, Reserved};
 pub use self::connection::Server;
 pub use self::error::Error;
 pub use self::headers::{is_secure, token_holder};

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use super::{ApiError, Path, Result, strict_json, with_etag};
 use crate::auth::Caller;
 use crate::group::GroupId;
-use crate::http::capacity::ReservedMemory;
+use crate::http::capacity::Reserved;
 use crate::http::{App, Error, body, headers};
 use crate::manage::fields::{self, Regrouping};
 use crate::offload::offload;
@@ -27,7 +27,7 @@ pub struct Conditions(Preconditions);
 pub struct Sent {
     pub caller: Caller,
     pub body: Value,
-    _memory: ReservedMemory,
+    _memory: Reserved,
 }
 
 pub async fn put_group(
