@@ -9,8 +9,12 @@ const SMALL: usize = 64 * 1024;
 
 /// One permit for each core. More tasks at once would finish no sooner, and each holds a large
 /// document in memory.
-static CORES: LazyLock<Semaphore> =
-    LazyLock::new(|| Semaphore::new(std::thread::available_parallelism().map_or(2, usize::from)));
+static CORES: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(cores()));
+
+/// How many cores this process may use.
+pub fn cores() -> usize {
+    std::thread::available_parallelism().map_or(2, usize::from)
+}
 
 /// Runs `work`, whose cost is in proportion to `size` bytes of XML.
 pub async fn offload<T: Send + 'static>(

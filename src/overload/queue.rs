@@ -8,6 +8,8 @@ use std::time::Duration;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
+use crate::offload::cores;
+
 /// Enough to keep a core busy, and for requests to share their queries. With four times as many,
 /// a regroup among them takes more than twice as long.
 const TURNS_PER_CORE: usize = 32;
@@ -26,7 +28,7 @@ tokio::task_local! {
 
 impl Default for RoutineQueue {
     fn default() -> Self {
-        Self(Semaphore::new(TURNS_PER_CORE * super::cores()).into())
+        Self(Semaphore::new(TURNS_PER_CORE * cores()).into())
     }
 }
 

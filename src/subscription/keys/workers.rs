@@ -8,6 +8,7 @@ use metrics::gauge;
 
 use super::feed::{Feed, Urgency};
 use crate::keys::Keys;
+use crate::offload::cores;
 use crate::sync::lock;
 
 /// After each subscriber, so that a request or the database gets the core if it is waiting for it.
@@ -25,7 +26,7 @@ impl Workers {
     /// One thread for each core.
     pub fn start(keys: &Arc<Keys>) -> std::io::Result<Arc<Self>> {
         let workers = Arc::new(Self::default());
-        for _ in 0..std::thread::available_parallelism().map_or(2, usize::from) {
+        for _ in 0..cores() {
             let (workers, keys) = (workers.clone(), keys.clone());
             std::thread::Builder::new().name("keys".into()).spawn(move || {
                 loop {
