@@ -30,7 +30,7 @@ pub fn is_ncname(name: &str) -> bool {
 
 /// Splits a qualified name into its prefix, which may be empty, and its local part.
 pub fn split_qname(name: &str) -> Option<(&str, &str)> {
-    match name.split_once(':') {
+    match split_at_byte(name, b':') {
         Some((prefix, local)) => (is_ncname(prefix) && is_ncname(local)).then_some((prefix, local)),
         None => is_ncname(name).then_some(("", name)),
     }
@@ -38,12 +38,16 @@ pub fn split_qname(name: &str) -> Option<(&str, &str)> {
 
 /// Splits a text that starts with a quoted string into what is in the quotes and what follows.
 pub fn split_quoted(text: &str) -> Option<(&str, &str)> {
-    let quote = text.chars().next().filter(|c| matches!(c, '"' | '\''))?;
-    text[1..].split_once(quote)
+    let quote = text.bytes().next().filter(|byte| matches!(byte, b'"' | b'\''))?;
+    split_at_byte(&text[1..], quote)
 }
 
 /// Checks what stands between the quotes of an `AttValue`, and returns the value that it means.
 pub fn attribute_value(raw: &str) -> Result<Cow<'_, str>, String> {
+    let needs_a_look = |byte: u8| !(b' '..=b'~').contains(&byte) | (byte == b'<') | (byte == b'&');
+    if !raw.bytes().fold(false, |any, byte| any | needs_a_look(byte)) {
+        return Ok(raw.into());
+    }
     if raw.contains('<') {
         return Err("an attribute value cannot contain \"<\"; write &lt;".into());
     }
@@ -161,7 +165,7 @@ pub(super) fn attributes(
         if attribute.len() == spaced.len() {
             return Some(Err((start, "white space must come before an attribute")));
         }
-        let parts = attribute.split_once('=').and_then(|(name, quoted)| {
+        let parts = split_at_byte(attribute, b'=').and_then(|(name, quoted)| {
             Some((name, split_quoted(quoted.trim_start_matches(is_space))?))
         });
         let Some((name, (value, after))) = parts else {
@@ -170,6 +174,12 @@ pub(super) fn attributes(
         rest = after;
         Some(Ok(RawAttribute { name: trim(name), value, start, end: text.len() - after.len() }))
     })
+}
+
+/// `str::split_once` for an ASCII character. It is much quicker on texts as short as names.
+fn split_at_byte(text: &str, separator: u8) -> Option<(&str, &str)> {
+    let at = text.bytes().position(|byte| byte == separator)?;
+    Some((&text[..at], &text[at + 1..]))
 }
 
 fn is_char(c: char) -> bool {

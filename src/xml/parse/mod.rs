@@ -16,7 +16,7 @@ use quick_xml::events::Event;
 use self::scope::Scope;
 use super::document::{AttributeData, ElementData, NameData};
 use super::error::Fault;
-use super::syntax::{self, excerpt};
+use super::syntax::{self, RawAttribute, excerpt};
 use super::{Document, Element, Error, ErrorKind};
 
 impl Document {
@@ -64,6 +64,8 @@ struct Builder<'a> {
     scope: Scope<'a>,
     /// The elements whose end tag is still to come.
     open: Vec<u32>,
+    /// Those of the start tag that is being read. It is a field so that its memory is used again.
+    attributes_in_tag: Vec<RawAttribute<'a>>,
 }
 
 impl<'a> Builder<'a> {
@@ -115,7 +117,8 @@ impl<'a> Builder<'a> {
             return Err(Fault::new(ErrorKind::Refused, span.start, message));
         }
         let inside = span.start + 1..span.end - closer.len();
-        let name_length = self.text[inside.clone()].find(syntax::is_space);
+        let name_length =
+            self.text[inside.clone()].bytes().position(|byte| syntax::is_space(byte.into()));
         let name_end = name_length.map_or(inside.end, |length| inside.start + length);
 
         self.scope.enter();
@@ -142,14 +145,16 @@ impl<'a> Builder<'a> {
     /// Takes two passes, since a declaration also covers the attributes that come before it.
     fn read_attributes(&mut self, span: Range<usize>) -> Result<Range<u32>, Fault> {
         let source: &'a str = &self.text[span.clone()];
+        self.attributes_in_tag.clear();
         for raw in syntax::attributes(source) {
             let raw = raw.map_err(|(at, why)| Fault::malformed(span.start + at, why))?;
             syntax::attribute_value(raw.value)
                 .and_then(|value| self.scope.note_attribute(raw.name, &value))
                 .map_err(|why| Fault::malformed(span.start + raw.start, why))?;
+            self.attributes_in_tag.push(raw);
         }
         let first = self.attributes.len();
-        for raw in syntax::attributes(source).flatten() {
+        for raw in &self.attributes_in_tag {
             let (start, end) = (span.start + raw.start, span.start + raw.end);
             let name = self.name(start..start + raw.name.len(), Scope::of_attribute)?;
             let quote = (end - raw.value.len() - 2) as u32;
@@ -202,7 +207,8 @@ impl<'a> Builder<'a> {
         if source.starts_with('&') {
             syntax::attribute_value(source).map_err(|why| Fault::malformed(span.start, why))?;
         } else if !source.starts_with('<')
-            && let Some(at) = source.find("]]>")
+            && let Some(at) = memchr::memchr_iter(b']', source.as_bytes())
+                .find(|&at| source[at..].starts_with("]]>"))
         {
             return Err(Fault::malformed(span.start + at, "text cannot contain \"]]>\""));
         }

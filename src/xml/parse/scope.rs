@@ -1,7 +1,7 @@
-//! The namespace bindings in force while parsing. Each operation takes constant time, however
-//! many declarations there are.
+//! The namespace bindings in force while parsing. Each operation is quick, however many
+//! declarations there are.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use crate::xml::syntax::excerpt;
 use crate::xml::{XML_NAMESPACE, XMLNS_NAMESPACE};
@@ -11,7 +11,8 @@ const XMLNS: u32 = 1;
 
 pub struct Scope<'a> {
     indices: HashMap<Box<str>, u32>,
-    bindings: HashMap<&'a str, u32>,
+    /// Most documents have a few short prefixes, which are compared sooner than they are hashed.
+    bindings: BTreeMap<&'a str, u32>,
     /// For each declaration in force, its prefix and the binding that it shadows, if any.
     shadowed: Vec<(&'a str, Option<u32>)>,
     /// The length of `shadowed` when each open element began.
@@ -22,7 +23,7 @@ impl Default for Scope<'_> {
     fn default() -> Self {
         let indices = [("".into(), NO_NAMESPACE), (XMLNS_NAMESPACE.into(), XMLNS)].into();
         let mut scope =
-            Self { indices, bindings: HashMap::new(), shadowed: vec![], element_starts: vec![] };
+            Self { indices, bindings: BTreeMap::new(), shadowed: vec![], element_starts: vec![] };
         scope.bind("", "");
         scope.bind("xml", XML_NAMESPACE);
         scope
