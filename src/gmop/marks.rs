@@ -12,7 +12,7 @@ use crate::offload::offload;
 use crate::service::{Error, Target};
 use crate::store::{Action, Commit, Store, Version, Write};
 use crate::usage::Address;
-use crate::validation::{Report, check_schema, without_untouched_entries};
+use crate::validation::{Report, check_schema, without_redundant_entries};
 use crate::xcap::{Conflict, ETag};
 use crate::xml::Splice;
 
@@ -130,11 +130,10 @@ async fn write_peers_mark(
         && !mark.is_empty()
     {
         offload(marked.text().len(), move || {
-            let shortened = without_untouched_entries(&marked.document, mark, ENTRY);
-            let checked = shortened.as_ref().unwrap_or(&marked.document);
+            let checked = without_redundant_entries(&marked.document, mark, ENTRY);
             let mut report = Report::first_error();
-            check_schema(checked, GROUP, &mut report);
-            report.into_result(checked)
+            check_schema(&checked, GROUP, &mut report);
+            report.into_result(&checked)
         })
         .await?;
     }

@@ -72,10 +72,9 @@ impl PendingEdit {
             None => Version::new(usage, self.target.document, self.owner, document),
         };
         let Version { document, index, .. } = &version;
-        let is_still_valid = (self.current.as_ref().filter(|current| current.validated))
-            .and_then(|current| Difference::of(&current.document, document, &splice))
-            .is_some_and(|difference| usage.stays_valid(document, index, &difference));
-        if !is_still_valid {
+        let from_valid = (self.current.as_ref().filter(|current| current.validated))
+            .and_then(|current| Difference::of(&current.document, document, &splice));
+        if !usage.is_surely_valid(document, index, from_valid.as_ref()) {
             // All of a restored version was stored once, so it gets the exemptions of stored text.
             let stored = if is_restore { Some(document) } else { old };
             let exempt =

@@ -61,7 +61,7 @@ impl Usage for Groups {
         &self,
         _document: &Document,
         index: &Index,
-        _difference: &Difference,
+        _difference: Option<&Difference>,
     ) -> Option<Name<'static>> {
         let is_allowed = self.policy.max_members.is_none_or(|max| index.members.len() <= max);
         (is_allowed && index.members.is_consistent()).then_some(names::ENTRY)

@@ -82,13 +82,13 @@ pub trait Usage: Send + Sync {
     }
 
     /// For a usage with long lists: the name of their entries, if `document` keeps the rules that
-    /// compare one entry with another. An edit then need not validate the other entries again. The
-    /// document kept those rules before `difference`.
+    /// compare one entry with another. Most of the entries then need not be validated. If there is a
+    /// `difference`, the document kept those rules before it.
     fn consistent_entries(
         &self,
         _document: &Document,
         _index: &Index,
-        _difference: &Difference,
+        _difference: Option<&Difference>,
     ) -> Option<Name<'static>> {
         None
     }
@@ -149,15 +149,19 @@ pub struct DocumentSummary {
 }
 
 impl dyn Usage {
-    /// A quick way to see that a valid document is still so after `difference` has made it
-    /// `document`. `false` means only that the whole must be validated.
-    pub fn stays_valid(&self, document: &Document, index: &Index, difference: &Difference) -> bool {
+    /// A quick way to see that `document` is valid. `difference` is given if it was made from a valid
+    /// one. `false` means only that the whole must be validated.
+    pub fn is_surely_valid(
+        &self,
+        document: &Document,
+        index: &Index,
+        difference: Option<&Difference>,
+    ) -> bool {
         let Some(entry) = self.consistent_entries(document, index, difference) else {
             return false;
         };
-        let shortened =
-            validation::without_untouched_entries(document, difference.written(), entry);
-        let Some(shortened) = shortened else { return false };
+        let unchecked = difference.map_or(0..document.text().len(), Difference::written);
+        let shortened = validation::without_redundant_entries(document, unchecked, entry);
         let mut report = Report::first_error();
         self.validate(&shortened, &mut report);
         !report.has_error()

@@ -1,4 +1,4 @@
-//! The short cuts for an edit give the same index and verdict as going through the whole document.
+//! The short cuts for long lists give the same index and verdict as going through the whole document.
 
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
@@ -33,15 +33,21 @@ const FRAGMENTS: &[&str] = &[
     "<gi:user-prority>3</gi:user-prority>",
     "<cp:rule id='five'/>",
     "<x:extension><entry/></x:extension>",
+    "text",
+    "<entry uri='%% not a URI'><rl:display-name>&lt;\u{A0}</rl:display-name></entry>",
+    "<entry uri='sip:new@a'><rl:display-name/></entry>",
+    "<entry uri='sip:new@a'><rl:display-name xml:lang='no such'>M</rl:display-name></entry>",
 ];
+
+const MEMBERS: usize = 16;
 
 fn valid(is_group: bool) -> String {
     let prefixes = format!("xmlns:rl='{RL}' xmlns:gi='{GI}' xmlns:cp='{CP}' xmlns:x='urn:x'");
     let entry = |n| {
         let id = if n == 5 { " xml:id='five'" } else { "" };
-        format!("\n<entry uri='sip:m{n}@a'{id}><rl:display-name>M</rl:display-name></entry>")
+        format!("\n<entry uri='sip:m{n}@a'{id}><rl:display-name>M{n}</rl:display-name></entry>")
     };
-    let list = format!("<list>{}</list>", (0..10).map(entry).collect::<String>());
+    let list = format!("<list>{}</list>", (0..MEMBERS).map(entry).collect::<String>());
     if !is_group {
         return format!("<resource-lists xmlns='{RL}' {prefixes}>{list}</resource-lists>");
     }
@@ -61,7 +67,7 @@ proptest! {
         is_group: bool,
         edits in prop::collection::vec((any::<Index>(), 0..3, select(FRAGMENTS)), 20),
     ) {
-        let groups = Policy { max_members: Some(10), ..Policy::default() };
+        let groups = Policy { max_members: Some(MEMBERS), ..Policy::default() };
         let registry = Registry::new(Settings { groups, default_user: None });
         let usage = &**registry.get(if is_group { GROUPS_AUID } else { "resource-lists" }).unwrap();
         let is_valid = |document: &Document| {
@@ -83,9 +89,10 @@ proptest! {
             };
             let Ok(edited) = document.spliced([splice.clone()], 64) else { continue };
             let (verdict, afresh) = (is_valid(&edited), usage.index(&selector, &edited));
+            prop_assert_eq!(usage.is_surely_valid(&edited, &afresh, None), verdict, "{}", edited.text());
             let Some(difference) = Difference::of(&document, &edited, &splice) else { continue };
             let next = usage.index_after(&selector, &edited, &index, &difference);
-            prop_assert_eq!(usage.stays_valid(&edited, &next, &difference), verdict, "{}", edited.text());
+            prop_assert_eq!(usage.is_surely_valid(&edited, &next, Some(&difference)), verdict, "{}", edited.text());
             prop_assert_eq!(next.members.len(), afresh.members.len());
             prop_assert_eq!(next.members.is_consistent(), afresh.members.is_consistent());
             for who in Group::of(&edited).into_iter().flat_map(Group::members).filter_map(|m| m.identity()) {

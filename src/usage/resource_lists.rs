@@ -30,9 +30,11 @@ impl Usage for ResourceLists {
         &self,
         document: &Document,
         _index: &Index,
-        difference: &Difference,
+        difference: Option<&Difference>,
     ) -> Option<Name<'static>> {
-        let is_consistent = if difference.added().len() <= FEW_ELEMENTS {
+        let is_consistent = if let Some(difference) = difference
+            && difference.added().len() <= FEW_ELEMENTS
+        {
             difference.added().all(|id| !repeats_a_sibling(document.element(id)))
         } else {
             let mut report = Report::first_error();

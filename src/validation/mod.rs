@@ -9,5 +9,5 @@ mod undeclared;
 pub use catalogue::Catalogue;
 pub use report::{Fault, Report, Severity, Strictness};
 pub use schema::check_schema;
-pub use shorten::without_untouched_entries;
+pub use shorten::without_redundant_entries;
 pub use undeclared::{find_undeclared, is_any_ext};

@@ -27,6 +27,9 @@ const XSI: &str = "http://www.w3.org/2001/XMLSchema-instance";
 /// A schema set remembers every name that it meets, so past this size it is compiled afresh.
 const MAX_NAME_BYTES: usize = 1 << 20;
 
+/// A longer number is refused without being given to the validator.
+pub(super) const MAX_DIGITS: usize = 1000;
+
 self_cell::self_cell! {
     struct Compiled {
         owner: SchemaSet,
@@ -199,7 +202,7 @@ impl<'a> Walk<'a> {
             |most: usize| value.split(|c: char| !c.is_ascii_digit()).any(|run| run.len() > most);
         let has_huge_year =
             is_date && syntax::trim(&value).trim_start_matches('-').find('-') > Some(9);
-        if (has_huge_year || (value.len() > 1000 && has_digits(1000)))
+        if (has_huge_year || (value.len() > MAX_DIGITS && has_digits(MAX_DIGITS)))
             && Catalogue::get().declares(element.name())
         {
             let message = || format!("<{}>: a number is too long", excerpt(element.qname()));
