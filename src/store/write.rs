@@ -157,10 +157,13 @@ impl Write {
                 identities(after.among(&new.document, difference.added()), Some(&old)),
                 identities(before.among(&old.document, difference.removed()), Some(&new)),
             ),
-            None => (
-                identities(after.all(&new.document), Some(&old)),
-                identities(before.all(&old.document), Some(&new)),
-            ),
+            None => {
+                let (earlier, later) = (|| before.all(&old.document), || after.all(&new.document));
+                (
+                    identities(not_in_same_place(later(), earlier()), Some(&old)),
+                    identities(not_in_same_place(earlier(), later()), Some(&new)),
+                )
+            }
         };
         Self::new(Some(old), new, splice, joined, left)
     }
@@ -276,6 +279,16 @@ impl Action {
             Self::Ungroup => "ungroup",
         }
     }
+}
+
+/// Leaves out those who are at the same position in `others`, which is much quicker to see than
+/// whether they are there at all.
+fn not_in_same_place<'a>(
+    members: impl Iterator<Item = Member<'a>>,
+    mut others: impl Iterator<Item = Member<'a>>,
+) -> impl Iterator<Item = Member<'a>> {
+    let uri = |member: Member<'a>| member.element().value_of("uri");
+    members.filter(move |&member| others.next().map(uri) != Some(uri(member)))
 }
 
 /// Each once, and without those who are in `except`.
