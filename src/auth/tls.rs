@@ -94,14 +94,19 @@ impl Tls {
         let began = Instant::now();
         timeout(time_limit, stream.readable()).await??;
         let time_left = time_limit.saturating_sub(began.elapsed());
-        timeout(time_limit, self.handshakes.wait_for_turn(stream.peer_addr()?.ip())).await?;
+        let client = stream.peer_addr()?.ip();
+        let place = timeout(time_limit, self.handshakes.wait_to_start(client)).await?;
         let config = match listener {
             Protocol::Http => self.roles.get().await.http_server.clone(),
             Protocol::Sip => self.roles.get().await.sip_server.clone(),
         };
+        // Not sooner. While the files are being checked, the whole queue would move up to that wait,
+        // and then start its handshakes at once.
+        drop(place);
         // Boxed, so that a connection in the queue takes little memory.
         let handshake = Box::pin(TlsAcceptor::from(config).accept(stream));
-        let stream = timeout(time_left, tickets::in_handshake(handshake)).await??;
+        let handshake = self.handshakes.run(client, tickets::in_handshake(handshake));
+        let stream = timeout(time_left, handshake).await??;
         let identity = self.identity_in(stream.get_ref().1.peer_certificates());
         Ok((stream, identity))
     }

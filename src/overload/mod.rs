@@ -5,13 +5,10 @@
 //! a request is refused only because too many are waiting.
 
 mod handshakes;
+mod network_queue;
 mod queue;
 mod retry_schedule;
 
 pub use self::handshakes::HandshakeQueue;
 pub use self::queue::{RoutineQueue, Turn, give_up_turn};
 pub use self::retry_schedule::RetrySchedule;
-
-fn cores() -> usize {
-    std::thread::available_parallelism().map_or(2, usize::from)
-}

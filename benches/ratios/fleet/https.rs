@@ -54,10 +54,11 @@ impl Connector {
         Self { tls: Arc::new(config).into(), server }
     }
 
-    /// The radios are spread over loopback's addresses, since one has too few ports.
+    /// Each radio has an address of its own, in one of 250 networks of 127.1.0.0/16.
     pub async fn connect(&self, radio: usize) -> io::Result<Connection> {
         let socket = TcpSocket::new_v4()?;
-        socket.bind((Ipv4Addr::new(127, 0, 0, 2 + (radio % 250) as u8), 0).into())?;
+        let (network, host) = (radio % 250, 1 + radio / 250 % 250);
+        socket.bind((Ipv4Addr::new(127, 1, network as u8, host as u8), 0).into())?;
         socket.set_nodelay(true)?;
         // Otherwise each run would leave the next with a table full of closed sockets.
         socket2::SockRef::from(&socket).set_linger(Some(Duration::ZERO))?;
