@@ -17,6 +17,10 @@ const SCOPE_CLAIMS: [&str; 2] = ["scope", "scp"];
 pub struct Claims(Map<String, Value>);
 
 impl Claims {
+    pub fn issuer(&self) -> Option<&str> {
+        self.get("iss")?.as_str()
+    }
+
     /// In seconds since 1970.
     pub fn expiry(&self) -> u64 {
         self.get("exp").and_then(Value::as_f64).unwrap_or_default() as u64

@@ -46,10 +46,7 @@ impl Issuers {
 
     /// `iss` is what the token claims. It only chooses whose keys are tried.
     pub async fn verify(&self, token: &str, iss: Option<&str>) -> Result<Caller, String> {
-        let candidates = Vec::from_iter(self.0.iter().filter(|issuer| match iss {
-            Some(name) => issuer.config.issuer == name,
-            None => !issuer.config.require_iss,
-        }));
+        let candidates = Vec::from_iter(self.candidates(iss));
         if candidates.is_empty() {
             return Err(match iss {
                 Some(_) => "the token's iss claim names an issuer that is not trusted here".into(),
@@ -69,6 +66,22 @@ impl Issuers {
             }
         }
         Err("the token is not signed with a key of its issuer; check its kid and alg".into())
+    }
+
+    /// Whom the token would stand for, with each issuer that may have signed it. Nothing is verified.
+    pub fn claimed_holders(&self, token: &str) -> Vec<Caller> {
+        let Ok(claims) = jsonwebtoken::dangerous::insecure_decode_claims::<Claims>(token) else {
+            return Vec::new();
+        };
+        let issuers = self.candidates(claims.issuer());
+        issuers.filter_map(|issuer| claims.holder(&issuer.config).ok()).collect()
+    }
+
+    fn candidates(&self, iss: Option<&str>) -> impl Iterator<Item = &Issuer> {
+        self.0.iter().filter(move |issuer| match iss {
+            Some(name) => issuer.config.issuer == name,
+            None => !issuer.config.require_iss,
+        })
     }
 }
 

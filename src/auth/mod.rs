@@ -216,19 +216,23 @@ impl Authenticator {
     }
 
     async fn bearer(&self, token: &str) -> Result<Caller, Refusal> {
-        let (keys, digest) = (self.keys.get().await, TokenDigest::of(token));
-        if let Some((claims, _)) = self.verified.get(&digest, &keys) {
-            return self.unless_revoked(token, &claims).await;
-        }
-        match self.issuers.verified(token, &digest).await {
-            Some(caller) => Ok(caller),
+        match self.verified_before(token).await {
+            Some(verdict) => verdict,
             // Boxed, or each request would have to set aside the memory for fetching keys.
-            None => Box::pin(self.verify(token, keys)).await,
+            None => Box::pin(self.verify(token)).await,
         }
     }
 
-    /// For a token that is not in a cache.
-    async fn verify(&self, token: &str, keys: Arc<KeyRing>) -> Result<Caller, Refusal> {
+    /// `None` if the token is not in a cache.
+    async fn verified_before(&self, token: &str) -> Option<Result<Caller, Refusal>> {
+        let (keys, digest) = (self.keys.get().await, TokenDigest::of(token));
+        match self.verified.get(&digest, &keys) {
+            Some((claims, _)) => Some(self.unless_revoked(token, &claims).await),
+            None => self.issuers.verified(token, &digest).await.map(Ok),
+        }
+    }
+
+    async fn verify(&self, token: &str) -> Result<Caller, Refusal> {
         #[derive(serde::Deserialize)]
         struct Unverified {
             iss: Option<serde_json::Value>,
@@ -239,6 +243,7 @@ impl Authenticator {
         let not_text = || Refusal::Token("the token's iss claim is not text".into());
         let iss = iss.as_ref().map(|iss| iss.as_str().ok_or_else(not_text)).transpose()?;
         if iss == Some(token::ISSUER) {
+            let keys = self.keys.get().await;
             let claims = Arc::new(keys.verify(token).map_err(Refusal::Token)?);
             self.verified.insert(TokenDigest::of(token), keys, claims.expires(), claims.clone());
             return self.unless_revoked(token, &claims).await;

@@ -15,13 +15,30 @@ impl Authenticator {
     ) -> bool {
         let sender = match authorization.and_then(|header| header.split_once(' ')) {
             Some((scheme, token)) if scheme.eq_ignore_ascii_case("Bearer") => {
-                self.bearer(token.trim()).await.ok()
+                self.holder_unless_routine(token.trim()).await
             }
             Some(_) => None,
             None => certified.cloned().map(Caller::new),
         };
-        sender.map(|sender| self.with_configured_role(sender)).is_some_and(|sender| {
-            sender.role.is_some() || self.peers.iter().any(|peer| peer.identity == sender.identity)
-        })
+        sender.is_some_and(|sender| self.goes_first(&self.with_configured_role(sender)))
+    }
+
+    /// The same for a caller who has been authenticated.
+    pub fn goes_first(&self, caller: &Caller) -> bool {
+        caller.role.is_some() || self.peers.iter().any(|peer| peer.identity == caller.identity)
+    }
+
+    /// An identity server's signature is costly to check. If its token does not even claim to go
+    /// first, that is left until the request has its turn. Many requests never get one.
+    async fn holder_unless_routine(&self, token: &str) -> Option<Caller> {
+        if let Some(verdict) = self.verified_before(token).await {
+            return verdict.ok();
+        }
+        let claimed = self.issuers.claimed_holders(token);
+        let is_routine = |holder| !self.goes_first(&self.with_configured_role(holder));
+        if !claimed.is_empty() && claimed.into_iter().all(is_routine) {
+            return None;
+        }
+        Box::pin(self.verify(token)).await.ok()
     }
 }

@@ -63,8 +63,8 @@ async fn create(
     let token = subscribe.body.token.as_deref();
     let caller = identify(&node.authenticator, request, flow, token).await?;
     let caller = caller.ok_or_else(|| challenge(&node.authenticator, auth::Refusal::Missing))?;
-    let has_priority = caller.role.is_some() || node.is_partner(&caller);
-    let turn = if has_priority { Turn::SKIP_QUEUE } else { node.routine.turn().await };
+    let goes_first = node.authenticator.goes_first(&caller);
+    let turn = if goes_first { Turn::SKIP_QUEUE } else { node.routine.turn().await };
     turn.run(pin!(create_for(node, caller, request, flow, subscribe))).await
 }
 

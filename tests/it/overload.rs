@@ -4,9 +4,11 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use serde_json::json;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 
+use crate::identity_server::{Key, key_set, with_issuer};
 use crate::subscriptions::SIP;
 use crate::support::fixtures::*;
 use crate::support::radio::subscribe_body;
@@ -100,6 +102,23 @@ async fn radios_whose_tokens_are_still_being_checked_leave_the_kept_slots_free()
     });
     for reply in replies {
         reply.is(503);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_identity_servers_token_goes_first_only_if_it_is_genuine() {
+    let settings = format!(
+        "roles = {{ claim = 'roles', server = ['mcptt'] }}\n[auth]\nadmins = ['{}']\n\
+         [limits]\nrequests = 8\nbody_timeout = '10m'",
+        uri("chief")
+    );
+    let (key, forger) = (Key::ec("k"), Key::ec("k"));
+    let gms = with_issuer(Backend::Sqlite, key_set(&[&key]), &settings).await;
+    let _stalled = join_all((0..6).map(|_| stalled_request(&gms))).await;
+    gms.bearer(&key.sign("idms", json!({}))).get(CAPS).await.is(503);
+    for claims in [json!({"roles": "mcptt"}), json!({"mcptt_id": uri("chief")})] {
+        gms.bearer(&key.sign("idms", claims.clone())).get(CAPS).await.is(200);
+        gms.bearer(&forger.sign("idms", claims)).get(CAPS).await.is(503);
     }
 }
 
