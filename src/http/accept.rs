@@ -50,6 +50,7 @@ impl Server {
             secure: false,
             certified: None,
             has_been_admitted: false.into(),
+            due_back: None.into(),
         };
         let Some(tls) = &self.tls else {
             return Box::pin(http1::serve(self, stream, connection_info.into())).await;

@@ -6,7 +6,7 @@
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use axum::extract::{Request, State};
 use axum::http::HeaderValue;
@@ -19,7 +19,12 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use super::connection_info::ConnectionInfo;
 use super::{App, Error};
 use crate::config::Limits;
+use crate::offload::cores;
 use crate::overload::{RetrySchedule, RoutineQueue, Turn};
+
+/// How many refused clients are told to come back in any one second. It is a little more than the
+/// radios that a core can start up in that time. More would only be refused again.
+const RETURNS_PER_CORE: usize = 512;
 
 pub struct Admission {
     slots: Semaphore,
@@ -40,23 +45,32 @@ impl Admission {
             kept_from_radios: slots / 8,
             kept_from_newcomers: slots / 4,
             queue,
-            retries: RetrySchedule::new(slots - slots / 4),
+            retries: RetrySchedule::new((RETURNS_PER_CORE * cores()).min(slots - slots / 4)),
         }
     }
 
     /// For a request that may use all of `limits.requests`.
-    fn any_slot(&self) -> Result<SemaphorePermit<'_>, Error> {
-        self.slots.try_acquire().map_err(|_| self.refusal())
+    fn any_slot(&self) -> Option<SemaphorePermit<'_>> {
+        self.slots.try_acquire().ok()
     }
 
     fn slot_for_radio(&self, connection: &ConnectionInfo) -> Option<SemaphorePermit<'_>> {
-        let is_new = !connection.has_been_admitted.load(Relaxed);
-        let kept = if is_new { self.kept_from_newcomers } else { self.kept_from_radios };
-        (self.slots.available_permits() > kept).then(|| self.slots.try_acquire().ok()).flatten()
+        let has_room = self.slots.available_permits() > self.kept_from(connection);
+        has_room.then(|| self.any_slot()).flatten()
     }
 
-    fn refusal(&self) -> Error {
-        Error::TooManyAtOnce { seconds: self.retries.next(Instant::now()) }
+    /// How many slots a radio's read on this connection must leave free.
+    fn kept_from(&self, connection: &ConnectionInfo) -> usize {
+        let is_new = !connection.has_been_admitted.load(Relaxed);
+        if is_new { self.kept_from_newcomers } else { self.kept_from_radios }
+    }
+
+    fn refusal(&self, connection: Option<&Arc<ConnectionInfo>>) -> Error {
+        let seconds = self.retries.next(Instant::now());
+        if let Some(connection) = connection {
+            connection.expect_back_in(Duration::from_secs(seconds));
+        }
+        Error::TooManyAtOnce { seconds }
     }
 }
 
@@ -77,12 +91,11 @@ where
 {
     let connection = request.extensions().get::<Arc<ConnectionInfo>>();
     let is_read = request.method().is_safe() && !is_for_api(&request);
-    let (_slot, turn) = match connection.filter(|_| is_read) {
-        Some(connection) => {
-            admit_read(app, connection, request.headers().get(AUTHORIZATION)).await?
-        }
-        None => (app.admission.any_slot()?, Turn::SKIP_QUEUE),
+    let admitted = match connection.filter(|_| is_read) {
+        Some(connection) => admit_read(app, connection, request.headers().get(AUTHORIZATION)).await,
+        None => app.admission.any_slot().map(|slot| (slot, Turn::SKIP_QUEUE)),
     };
+    let (_slot, turn) = admitted.ok_or_else(|| app.admission.refusal(connection))?;
     turn.run(pin!(serve(request))).await
 }
 
@@ -90,11 +103,12 @@ fn is_for_api(request: &Request) -> bool {
     request.uri().path().starts_with("/api/")
 }
 
+/// `None` if there is no room for it.
 async fn admit_read<'a>(
     app: &'a App,
     connection: &ConnectionInfo,
     authorization: Option<&HeaderValue>,
-) -> Result<(SemaphorePermit<'a>, Turn), Error> {
+) -> Option<(SemaphorePermit<'a>, Turn)> {
     let admission = &app.admission;
     let at_once = admission.slot_for_radio(connection).zip(admission.queue.try_turn());
     let admitted = match at_once {
@@ -104,13 +118,10 @@ async fn admit_read<'a>(
         None if Box::pin(has_priority(app, connection, authorization)).await => {
             (admission.any_slot()?, Turn::SKIP_QUEUE)
         }
-        None => {
-            let slot = admission.slot_for_radio(connection).ok_or_else(|| admission.refusal())?;
-            (slot, admission.queue.turn().await)
-        }
+        None => (admission.slot_for_radio(connection)?, admission.queue.turn().await),
     };
     connection.has_been_admitted.store(true, Relaxed);
-    Ok(admitted)
+    Some(admitted)
 }
 
 async fn has_priority(

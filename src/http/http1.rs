@@ -1,7 +1,9 @@
 //! One HTTP/1.1 connection.
 
 use std::convert::Infallible;
+use std::pin::Pin;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use axum::body::Body;
 use axum::http::header::CONNECTION;
@@ -9,6 +11,7 @@ use axum::http::{HeaderValue, Request};
 use axum::response::Response;
 use futures_util::FutureExt;
 use hyper::body::{Body as _, Incoming};
+use hyper::rt::{Sleep, Timer};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -31,7 +34,7 @@ pub async fn serve(
         )
     });
     let mut connection = http1::Builder::new()
-        .timer(TokioTimer::new())
+        .timer(HeaderTimer(connection_info.clone()))
         .header_read_timeout(server.limits.header_timeout)
         // A client may close its side once it has sent the request. This also keeps hyper from
         // cancelling a write whose client has gone.
@@ -41,7 +44,7 @@ pub async fn serve(
         biased;
         outcome = &mut connection => outcome,
         () = server.stopping.cancelled() => {
-            std::pin::Pin::new(&mut connection).graceful_shutdown();
+            Pin::new(&mut connection).graceful_shutdown();
             (&mut connection).await
         }
     };
@@ -51,6 +54,23 @@ pub async fn serve(
         outcome.is_err_and(|error| error.is_timeout()) && !parts.read_buf.is_empty();
     let last_words = if has_partial_headers { header_timeout_response() } else { String::new() };
     server.close(parts.io.into_inner(), last_words.as_bytes()).await
+}
+
+/// hyper's timer for `limits.header_timeout`. It allows more time to a client that we have told to wait.
+struct HeaderTimer(Arc<ConnectionInfo>);
+
+impl Timer for HeaderTimer {
+    fn sleep(&self, duration: Duration) -> Pin<Box<dyn Sleep>> {
+        self.sleep_until(Instant::now() + duration)
+    }
+
+    fn sleep_until(&self, deadline: Instant) -> Pin<Box<dyn Sleep>> {
+        TokioTimer::new().sleep_until(deadline + self.0.time_until_due_back())
+    }
+
+    fn reset(&self, sleep: &mut Pin<Box<dyn Sleep>>, deadline: Instant) {
+        TokioTimer::new().reset(sleep, deadline + self.0.time_until_due_back());
+    }
 }
 
 /// hyper closes the connection after a request whose body was not read, so the client must be told

@@ -65,7 +65,7 @@ async fn accept_requests(
     loop {
         // The client confirms our GOAWAY only after it has read the end of its last answer.
         let patience = match is_going_away {
-            false => limits.header_timeout,
+            false => limits.header_timeout.saturating_add(connection_info.time_until_due_back()),
             true if has_been_used && !is_stopping => limits.body_timeout,
             true => LINGER,
         };

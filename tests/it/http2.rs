@@ -232,6 +232,27 @@ async fn an_idle_connection_is_closed_unless_it_has_an_event_stream() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_refused_client_keeps_its_connection_until_it_is_due_back() {
+    let config = "limits = { requests = 1, header_timeout = '2s', body_timeout = '10m' }";
+    let (gms, authority) = start(Backend::Sqlite, config).await;
+    let writer = Connection::open(&gms, &authority).await;
+    let mut stalled = Vec::new();
+    // A write is itself refused if the read gets the only slot first.
+    eventually("the node is full", async || {
+        stalled.push(writer.begin(put_lists()).await);
+        tokio::time::sleep(Duration::from_millis(200)).await;
+        writer.get(CAPS).await.status == 503
+    })
+    .await;
+
+    let refused = Connection::open(&gms, &authority).await;
+    while refused.get(CAPS).await.is(503).header("retry-after").parse::<u64>().unwrap() < 5 {}
+    tokio::time::sleep(Duration::from_secs(4)).await;
+    refused.get(CAPS).await.is(503);
+    refused.closed().await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_client_that_stops_reading_loses_its_answer() {
     let (gms, authority) = start(Backend::Sqlite, "limits.body_timeout = '3s'").await;
     let connection = Connection::open(&gms, &authority).await;

@@ -123,6 +123,31 @@ async fn an_identity_servers_token_goes_first_only_if_it_is_genuine() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_refused_client_keeps_its_connection_until_it_is_due_back() {
+    let config = "limits = { requests = 1, header_timeout = '2s', body_timeout = '10m' }";
+    let gms = Gms::with(Backend::Sqlite, config).await;
+    let _stalled = stalled_request(&gms).await;
+    let mut stream = BufReader::new(TcpStream::connect(gms.address()).await.unwrap());
+    let mut ask_for_wait = async || {
+        stream.write_all(b"GET /xcap-root/any HTTP/1.1\r\nHost: gms\r\n\r\n").await.unwrap();
+        let mut lines = (&mut stream).lines();
+        loop {
+            let line = lines.next_line().await.unwrap().expect("the connection has been closed");
+            if let Some(seconds) = line.strip_prefix("retry-after: ") {
+                return seconds.parse::<u64>().unwrap();
+            }
+        }
+    };
+    while ask_for_wait().await < 5 {}
+    tokio::time::sleep(Duration::from_secs(4)).await;
+    ask_for_wait().await;
+
+    let mut rest = Vec::new();
+    let closed = tokio::time::timeout(Duration::from_secs(60), stream.read_to_end(&mut rest));
+    assert!(closed.await.is_ok(), "it is still closed if it stays idle after that");
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn one_identity_cannot_take_up_the_node_with_bodies_that_never_come() {
     let gms = Gms::with(Backend::Sqlite, "limits = { requests = 280, body_timeout = '10m' }").await;
     let stalled = join_all((0..70).map(|_| stalled_request(&gms))).await;
