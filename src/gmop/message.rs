@@ -36,6 +36,10 @@ impl MarkRequest {
 }
 
 impl Request {
+    pub fn is_read(&self) -> bool {
+        matches!(self, Self::GetExcludingMemberList)
+    }
+
     pub fn parse(body: Bytes, max_depth: usize) -> Result<Self, Conflict> {
         let document = Document::parse(xml::decode(body)?, max_depth)?;
         let mut report = Report::first_error();

@@ -82,21 +82,28 @@ impl Gmop {
         }
     }
 
+    /// The request in the body of a POST.
+    pub async fn parse(
+        &self,
+        caller: &Caller,
+        target: &Target,
+        body: Bytes,
+    ) -> Result<Request, Error> {
+        let depth = self.service.limits.depth;
+        let request = offload(body.len(), move || Request::parse(body, depth)).await;
+        let request = request.map_err(Error::from);
+        self.service.record_if_refused(caller, Action::Regroup, target, request).await
+    }
+
     /// `services` are those that a peer's temporary group may be for.
     pub async fn post(
         &self,
         caller: &Caller,
         target: &Target,
         preconditions: &Preconditions,
-        body: Bytes,
+        request: Request,
         services: Services,
     ) -> Result<Answer, Error> {
-        let depth = self.service.limits.depth;
-        let request = offload(body.len(), move || Request::parse(body, depth)).await;
-        let request = self
-            .service
-            .record_if_refused(caller, Action::Regroup, target, request.map_err(Error::from))
-            .await?;
         match (request, constituent::marked_for(target)) {
             (Request::GetExcludingMemberList, None) => {
                 self.get_excluding_list(caller, target, preconditions).await.map(Answer::Group)

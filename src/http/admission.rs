@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use axum::extract::{Request, State};
 use axum::http::HeaderValue;
 use axum::http::header::AUTHORIZATION;
+use axum::http::request::Parts;
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use futures_util::FutureExt;
@@ -97,6 +98,23 @@ where
     };
     let (_slot, turn) = admitted.ok_or_else(|| app.admission.refusal(connection))?;
     turn.run(pin!(serve(request))).await
+}
+
+/// GMOP has a read that is sent by POST. It has been given a slot as a write would be, since only
+/// its body shows what it is. From here on it is treated as a GET is.
+pub async fn turn_for_posted_read(app: &App, request: &Parts) -> Result<Turn, Error> {
+    let admission = &app.admission;
+    let Some(connection) = request.extensions.get::<Arc<ConnectionInfo>>() else {
+        return Ok(Turn::SKIP_QUEUE);
+    };
+    if has_priority(app, connection, request.headers.get(AUTHORIZATION)).await {
+        return Ok(Turn::SKIP_QUEUE);
+    }
+    if admission.slots.available_permits() < admission.kept_from(connection) {
+        return Err(admission.refusal(Some(connection)));
+    }
+    connection.has_been_admitted.store(true, Relaxed);
+    Ok(admission.queue.turn().await)
 }
 
 fn is_for_api(request: &Request) -> bool {

@@ -1,5 +1,6 @@
 //! Everything below the XCAP root.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use axum::body::Body;
@@ -12,10 +13,11 @@ use axum::http::{HeaderMap, HeaderValue, Method, StatusCode};
 use axum::response::{IntoResponse, Response};
 
 use super::coding::Coding;
-use super::{App, Error, body, headers};
+use super::{App, Error, admission, body, headers};
 use crate::auth::Caller;
 use crate::gmop::{self, Answer, Gmop};
 use crate::group::names::GMOP_TYPES;
+use crate::overload::Turn;
 use crate::service::{self, Change, Representation, Target, Written};
 use crate::usage::Descriptor;
 use crate::xcap::{ETag, Precondition, Preconditions, XcapUri};
@@ -119,7 +121,13 @@ async fn write(
             let sent = headers::content_type(&request.headers, &GMOP_TYPES)?;
             let (body, _memory) = body::read(&request.headers, body, app, &caller).await?;
             let services = gmop::services_in(&request.headers);
-            match app.gmop.post(&caller, &target, &preconditions, body, services).await? {
+            let posted = app.gmop.parse(&caller, &target, body).await?;
+            let turn = match posted.is_read() {
+                true => admission::turn_for_posted_read(app, request).await?,
+                false => Turn::SKIP_QUEUE,
+            };
+            let answering = pin!(app.gmop.post(&caller, &target, &preconditions, posted, services));
+            match turn.run(answering).await? {
                 Answer::Group(group) => {
                     answer_with_body(
                         app,

@@ -12,7 +12,7 @@ use crate::identity_server::{Key, key_set, with_issuer};
 use crate::subscriptions::SIP;
 use crate::support::fixtures::*;
 use crate::support::radio::subscribe_body;
-use crate::support::{Authority, Backend, Gms, Radio, eventually};
+use crate::support::{Authority, Backend, Client, Gms, Radio, eventually};
 
 on_both_stores!(
     new_radios_are_refused_first_and_a_regroup_last,
@@ -44,9 +44,16 @@ async fn new_radios_are_refused_first_and_a_regroup_last(backend: Backend) {
     let refused = newcomer.get(&by_id("north")).await.is(503).says("limits.requests");
     assert_eq!(refused.header("retry-after"), "1");
     starting.get(&by_id("north")).await.is(200);
+    let read_by_post = async |client: &Client| {
+        client.post(&by_id("north"), gmop("get-excluding-memberlist", "")).await
+    };
+    read_by_post(&newcomer).await.is(503).says("limits.requests");
+    read_by_post(&starting).await.is(200);
 
     stalled.push(stalled_request(&gms).await);
     starting.get(&by_id("north")).await.is(503);
+    read_by_post(&gms.user(&uri("a"))).await.is(503);
+    read_by_post(&admin).await.is(200);
     gms.bearer("forged").get(&by_id("north")).await.is(503);
     let listed =
         reqwest::Client::builder().tls_certs_only([]).local_address(IpAddr::from([127, 0, 0, 2]));
